@@ -1,0 +1,1 @@
+"""Many chains: noise, chunks, devices, streaming sums and checkpoints."""

@@ -1,0 +1,1 @@
+"""The `Result`, and its tables, figures and files."""

@@ -1,0 +1,1 @@
+"""From sums or series to error bars and warnings."""

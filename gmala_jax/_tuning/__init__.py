@@ -1,0 +1,1 @@
+"""Choosing coordinates, skew and step size from an ensemble."""
