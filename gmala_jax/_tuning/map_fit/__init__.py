@@ -1,0 +1,6 @@
+"""Fit a change of coordinates under which the target is near N(0, I)."""
+
+from gmala_jax._tuning.map_fit.divergence import misfit
+from gmala_jax._tuning.map_fit.fit import fit_map
+
+__all__ = ["fit_map", "misfit"]
