@@ -1,0 +1,79 @@
+"""Counter-based noise: a function of the seed, the chain, the step and the coordinate alone.
+
+So no answer depends on how chains are grouped, or on where a run was paused. The generator is
+JAX's own, Threefry-2x32-20. It is written out here, with the logarithm and the sine, because XLA
+vectorises plain arithmetic on a CPU and not those: see docs/architecture.md.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from gmala_jax._kernels.base import Noise
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+def threefry(key: Words, counter: Words) -> Words:
+    """Return two random words for each counter (Salmon et al., 2011)."""
+    schedule = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+    a, b = counter[0] + schedule[0], counter[1] + schedule[1]
+    for i in range(1, 6):
+        for distance in _ROTATIONS[(i - 1) % 2]:
+            a = a + b
+            b = a ^ ((b << distance) | (b >> (32 - distance)))
+        a, b = a + schedule[i % 3], b + schedule[(i + 1) % 3] + i
+    return a, b
+
+
+def draw_noise(keys: Words, steps: Array, dimension: int, num_uniforms: int, dtype: Any) -> Noise:
+    """Return noise shaped (step, coordinate, chain), given one key for each chain."""
+
+    def words(first: int, count: int) -> Words:
+        rows = first + jnp.arange((count + 1) // 2, dtype=jnp.uint32)
+        counter = steps[:, None, None], rows[None, :, None]
+        return threefry((keys[0][None, None], keys[1][None, None]), counter)
+
+    normal = jnp.concatenate(_box_muller(words(0, dimension), dtype), axis=1)
+    uniform = jnp.concatenate([_uniform(w, dtype) for w in words(dimension, num_uniforms)], axis=1)
+    return Noise(normal[:, :dimension], uniform[:, :num_uniforms])
+
+
+def _uniform(word: Array, dtype: Any) -> Array:
+    """The midpoints of as many equal cells of (0, 1) as the dtype can tell apart, up to 2³²."""
+    bits = min(32, jnp.finfo(dtype).nmant)
+    return ((word >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
+
+
+def _box_muller(words: Words, dtype: Any) -> tuple[Array, Array]:
+    radius = jnp.sqrt(jnp.maximum(-2 * _log((words[0].astype(dtype) + 0.5) * 2.0**-32), 0))
+    half_angle = math.pi * (_uniform(words[1], dtype) - 0.5)
+    num_terms = 7 if radius.dtype.itemsize == 4 else 11
+    series = [(-1) ** (n // 2) / math.factorial(n) for n in range(2 * num_terms)]
+    cos = _polynomial(series[::2], half_angle**2)
+    sin = half_angle * _polynomial(series[1::2], half_angle**2)
+    return radius * (cos - sin) * (cos + sin), radius * 2 * sin * cos
+
+
+def _log(u: Array) -> Array:
+    """log u = e·log 2 + 2·atanh((m − 1)/(m + 1)), where u = m·2ᵉ and m is within √2 of 1."""
+    if u.dtype.itemsize == 4:
+        return jnp.log(u)
+    bits = jax.lax.bitcast_convert_type(u, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    m = jax.lax.bitcast_convert_type(bits - (exponent << 52), u.dtype)
+    s = (m - 1) / (m + 1)
+    atanh = s * _polynomial([1 / (2 * n + 1) for n in range(10)], s * s)
+    return exponent.astype(jnp.int32).astype(u.dtype) * math.log(2) + 2 * atanh
+
+
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * x + coefficient
+    return value

@@ -1,0 +1,213 @@
+"""What all samplers share: from a user's pytree and key to a flat kernel and its noise."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmala_jax._kernels.moves import Chain, Info, Mover
+from gmala_jax._parts import checks
+from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.layout import Layout, as_arrays
+from gmala_jax._parts.maps import Map, as_map
+from gmala_jax._parts.skews import Field, Skew
+from gmala_jax._parts.tracing import as_pytree, trace, trace_scalar
+from gmala_jax._parts.truncation import Truncation
+from gmala_jax._parts.types import PyTree, Scalar, Vector
+
+
+class State(NamedTuple):
+    """One chain, in the user's structure and coordinates. `direction` is ξ = ±1."""
+
+    position: PyTree
+    logdensity: Any
+    logdensity_grad: PyTree
+    direction: Any
+
+
+class Noise(NamedTuple):
+    """All the randomness of one step: d normals, and a few uniforms on [0, 1)."""
+
+    normal: Vector
+    uniform: Vector
+
+
+class Kernel(eqx.Module):
+    """A sampler bound to one shape of position: a pure function of a flat chain and noise."""
+
+    dynamics: Dynamics
+    mover: Any
+    step_size: Scalar
+    jitter: Scalar | None
+    num_decisions: eqx.AbstractClassVar[int]
+
+    @abc.abstractmethod
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]: ...
+
+    @property
+    def num_uniforms(self) -> int:
+        return self.num_decisions + (self.jitter is not None)
+
+    @property
+    def needs_jacobian(self) -> bool:
+        return self.mover is not None and self.mover._needs_jacobian(self.dynamics)
+
+    def __call__(self, chain: Chain, noise: Noise) -> tuple[Chain, Info]:
+        h = self.step_size
+        if self.jitter is not None:  # Drawn whatever the state, so the mixture is exact.
+            h = h * jnp.minimum(1, noise.uniform[-1] / self.jitter) ** 3
+        return self.transition(chain, h, noise)
+
+    def probe(self, positions: np.ndarray) -> None:
+        """Refuse a target on which the moves would be wrong, judged at a few flat positions."""
+        if self.mover is not None:
+            self.mover._probe(self.dynamics, np.resize(positions, (8, positions.shape[1])))
+
+
+class Sampler(eqx.Module):
+    """The base of MALA, GMALA and GHMALA, which all take these arguments.
+
+    Args:
+        logdensity_fn: The log density of one position, up to a constant.
+        step_size: h, in y = x + hg + √(2h)χ.
+        preconditioner: The target's variances, its covariance matrix, or a `Map`. The chain moves
+            in the whitened coordinates, and h, J and the truncation apply there.
+        truncation: A `Truncation`, for gradients that are not Lipschitz.
+        jitter: The share of steps that take a much smaller, random step size. That lets chains
+            through regions for which h is too large.
+    """
+
+    logdensity_fn: Callable[[PyTree], Scalar]
+    step_size: Scalar
+    preconditioner: Map | None
+    truncation: Truncation
+    jitter: Scalar | None
+    _kernel_class: ClassVar[type[Kernel]]
+
+    def __init__(
+        self,
+        logdensity_fn: Callable[[PyTree], Scalar],
+        step_size: Any,
+        *,
+        preconditioner: Any = None,
+        truncation: Truncation | None = None,
+        jitter: Any = None,
+    ) -> None:
+        if not isinstance(truncation, Truncation | None):
+            raise TypeError(f"`truncation` must be a Truncation, not {truncation!r}.")
+        if jitter is not None and not (checks.is_traced(jitter) or 0 <= jitter <= 1):
+            raise ValueError(f"`jitter` must be a share between 0 and 1, but it is {jitter}.")
+        self.logdensity_fn = as_pytree(logdensity_fn, "logdensity_fn")
+        self.step_size = checks.positive(step_size, "step_size")
+        self.preconditioner = as_map(preconditioner)
+        self.truncation = truncation or Truncation()
+        self.jitter = None if jitter is None else checks.floats(jitter, "jitter")
+
+    def init(self, position: PyTree, rng_key: Any = None) -> State:
+        """Return the state of one chain. Its direction is random given a key, and +1 without."""
+        position = as_arrays(position, "position")
+        layout = Layout.of(position)
+        kernel = self._bind(layout)
+        point = kernel.dynamics.evaluate_original(layout.flatten(position))
+        if not checks.is_traced((kernel, point)):
+            check_start(jax.tree.map(lambda leaf: np.asarray(leaf)[None], point), layout)
+            kernel.probe(np.asarray(point.position)[None])
+        is_forward = rng_key is None or jax.random.bernoulli(rng_key)
+        return _state(Chain(point, jnp.where(is_forward, 1, -1).astype(layout.dtype)), layout)
+
+    @property
+    def step(self) -> Callable[[Any, State], tuple[State, Info]]:
+        """`step(rng_key, state)` advances one chain, and returns its new state and an `Info`."""
+        # A bound method of a module hashes its arrays, which `jit` and `scan` would trip over.
+        return jax.tree_util.Partial(_step, self)
+
+    def _parts(self) -> tuple[Skew | Field | None, Mover | None]:
+        return None, None
+
+    def _bind(self, layout: Layout) -> Kernel:
+        skew, mover = self._parts()
+        logdensity_fn = trace_scalar(self.logdensity_fn, layout, "logdensity_fn")
+        parts = _bind_map(self.preconditioner, layout), _bind_skew(skew, layout), self.truncation
+        dynamics = Dynamics(logdensity_fn, *_cast(parts, layout.dtype))
+        mover = mover and _cast(mover, layout.dtype)._bind(dynamics, layout)
+        return self._kernel_class(dynamics, mover, *_cast((self.step_size, self.jitter), layout.dtype))
+
+
+def check_start(points: Point, layout: Layout) -> None:
+    """Refuse starts, stacked along the first axis, that no chain could leave."""
+    for name, values in (
+        ("position", points.position),
+        ("log density", points.logdensity[:, None]),
+        ("gradient of the log density", points.gradient),
+    ):
+        chains, coordinates = np.nonzero(~np.isfinite(values))
+        if len(chains):
+            chain, coordinate = chains[0], coordinates[0]
+            place = f"{layout.names()[coordinate]} = {points.position[chain, coordinate]:g}"
+            if name == "log density":
+                place = np.array2string(points.position[chain], precision=4, threshold=8)
+            raise ValueError(
+                f"The {name} is not finite ({values[chain, coordinate]}) at the start of chain "
+                f"{chain}, at coordinate {place}; {len(set(chains))} of {len(values)} chains start "
+                "so. Start every chain inside the support, where the density is smooth."
+            )
+
+
+def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
+    layout = Layout.of(state.position)
+    kernel = sampler._bind(layout)
+    normal_key, uniform_key = jax.random.split(rng_key)
+    noise = Noise(
+        jax.random.normal(normal_key, (layout.size,), layout.dtype),
+        jax.random.uniform(uniform_key, (kernel.num_uniforms,), layout.dtype),
+    )
+    logdensity, direction = (jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction))
+    point = Point(layout.flatten(state.position), logdensity, layout.flatten(state.logdensity_grad))
+    chain, info = kernel(Chain(kernel.dynamics.adopt(point), direction), noise)
+    return _state(chain, layout), info
+
+
+def _state(chain: Chain, layout: Layout) -> State:
+    x, logdensity, gradient, _ = chain.point.original
+    return State(layout.unflatten(x), logdensity, layout.unflatten(gradient), chain.direction)
+
+
+def _bind_skew(skew: Skew | Field | None, layout: Layout) -> Skew | Field | None:
+    if skew is None:
+        return None
+    if isinstance(skew, Field):
+        fn, output = trace(skew.fn, layout, "Field(fn)")
+        skew, size = Field(fn), output.size
+    else:
+        size = skew.dimension
+    if size != layout.size:
+        raise ValueError(
+            f"`skew` has size {size}, but a position has {layout.size} coordinates. "
+            f"Pass a ({layout.size}, {layout.size}) matrix or PlaneRotations({layout.size})."
+        )
+    return skew
+
+
+def _bind_map(map: Map | None, layout: Layout) -> Map | None:
+    size = len(getattr(map, "centre", range(layout.size)))
+    if size != layout.size:
+        raise ValueError(
+            f"`preconditioner` has size {size}, but a position has {layout.size} coordinates. "
+            "Pass one that was made for this target."
+        )
+    return map
+
+
+def _cast(tree: Any, dtype: np.dtype) -> Any:
+    """Give every float the chain's dtype, so that none promotes it and none is a constant."""
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, float | np.floating):
+            return np.asarray(leaf, dtype)
+        return leaf.astype(dtype) if eqx.is_inexact_array(leaf) and leaf.dtype != dtype else leaf
+
+    return jax.tree.map(cast, tree)

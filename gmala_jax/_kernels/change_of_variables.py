@@ -1,0 +1,119 @@
+"""The hybrid step taken in other variables, where the level sets are easy to follow."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmala_jax._kernels.midpoint import Midpoint
+from gmala_jax._kernels.moves import Integrator, Move
+from gmala_jax._kernels.proposals import require_matrix
+from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.layout import Layout
+from gmala_jax._parts.linalg import identity_minus, matvec, max_norm
+from gmala_jax._parts.maps import FunctionMap
+from gmala_jax._parts.solvers import Solver
+from gmala_jax._parts.tracing import as_pytree, trace
+from gmala_jax._parts.truncation import Truncation
+from gmala_jax._parts.types import PyTree, Scalar, Vector
+
+
+class ChangeOfVariables(Integrator):
+    """ψ⁻¹ ∘ midpoint ∘ ψ, exact for any smooth bijection ψ. J acts on the new variables.
+
+    Args:
+        forward: ψ, from a position to a pytree of the same size.
+        inverse: ψ⁻¹. Its log-Jacobian comes from autodiff.
+        quadratic: Say that the log density is quadratic in the new variables. The step is then
+            one linear solve. If it is not so, the chain stays exact but is accepted less often.
+        solver: The solver of the midpoint rule otherwise.
+    """
+
+    forward: Callable[[PyTree], PyTree]
+    inverse: Callable[[PyTree], PyTree]
+    quadratic: bool = eqx.field(static=True)
+    _midpoint: Midpoint
+
+    def __init__(
+        self,
+        forward: Callable[[PyTree], PyTree],
+        inverse: Callable[[PyTree], PyTree],
+        *,
+        quadratic: bool = False,
+        solver: Solver | None = None,
+    ) -> None:
+        self.forward, self.inverse = as_pytree(forward, "forward"), as_pytree(inverse, "inverse")
+        self.quadratic, self._midpoint = bool(quadratic), Midpoint(solver)
+
+    def integrate(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar
+    ) -> Move:
+        straight = dataclasses.replace(dynamics, map=FunctionMap(self.forward, self.inverse))
+        image = straight.adopt(start.original)
+        integrate = _cayley_move if self.quadratic else self._midpoint.integrate
+        move = integrate(straight, image, step_size, direction)
+        end = dynamics.adopt(move.point.original)
+        log_ratio = move.point.logdensity - image.logdensity + move.log_correction
+        # Where ψ is not onto, ψ⁻¹ can land on a point that ψ sends elsewhere.
+        z = move.point.position
+        is_image = max_norm(self.forward(end.original.position) - z) <= _slack(z, image.position)
+        correction = log_ratio - (end.logdensity - start.logdensity)
+        return Move(end, correction, move.is_reversible & is_image, move.num_gradients)
+
+    def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
+        if self.quadratic:
+            require_matrix(dynamics, "ChangeOfVariables(quadratic=True)")
+        forward, image = trace(self.forward, layout, "forward")
+        inverse, preimage = trace(self.inverse, image, "inverse")
+        if not layout.size == image.size == preimage.size:
+            raise ValueError(
+                f"ChangeOfVariables needs a bijection, but `forward` maps {layout.size} numbers "
+                f"to {image.size}, and `inverse` maps those to {preimage.size}."
+            )
+        return eqx.tree_at(lambda m: (m.forward, m.inverse), self, (forward, inverse))
+
+    def _probe(self, dynamics: Dynamics, positions: np.ndarray) -> None:
+        # Starts may be special, such as all zero, so look around them as well.
+        nudges = np.random.default_rng(0).standard_normal(positions.shape).astype(positions.dtype)
+        errors = np.asarray(_round_trip(self, dynamics, np.vstack([positions, positions + nudges])))
+        if errors.any():
+            raise ValueError(
+                "ChangeOfVariables needs `inverse` to undo `forward`, but the round-trip error "
+                f"|inverse(forward(x)) - x| reaches {errors.max():.3g}. Correct one of the two."
+            )
+
+    def _needs_jacobian(self, dynamics: Dynamics) -> bool:
+        return True
+
+
+def _cayley_move(dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar) -> Move:
+    """The midpoint step for the field γ(0) + ∇γ(0)·z, which no chain's state enters."""
+    dynamics = dataclasses.replace(dynamics, truncation=Truncation())
+    origin = jnp.zeros(start.position.shape, start.position.dtype)
+    slope = dynamics.field_jacobian(origin)
+    velocity = dynamics.field(dynamics.evaluate(origin)) + matvec(slope, start.position)
+    forth, back = (
+        matvec(time * jnp.linalg.inv(identity_minus(time / 2 * slope)), velocity)
+        for time in (step_size, -step_size)
+    )
+    return Move(dynamics.evaluate(start.position + jnp.where(direction > 0, forth, back)))
+
+
+def _slack(u: Vector, v: Vector) -> Scalar:
+    """How far a round trip between u and v may miss by rounding alone."""
+    return jnp.finfo(u.dtype).eps ** 0.5 * (max_norm(u) + max_norm(v))
+
+
+@eqx.filter_jit
+def _round_trip(maps: ChangeOfVariables, dynamics: Dynamics, positions: np.ndarray) -> Vector:
+    def error_at(x: Vector) -> Scalar:
+        z = maps.forward(x)
+        error = max_norm(maps.inverse(z) - x)
+        is_wrong = jnp.isfinite(dynamics.logdensity_fn(x)[0]) & ~(error <= _slack(x, z))
+        return jnp.where(is_wrong, error, 0)
+
+    return jax.vmap(error_at)(positions)

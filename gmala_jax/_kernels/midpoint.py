@@ -1,0 +1,82 @@
+"""The implicit midpoint rule with its reverse check, for both GMALA and GHMALA."""
+
+import jax.numpy as jnp
+
+from gmala_jax._kernels.moves import Integrator, Move, Proposal
+from gmala_jax._kernels.proposals import gaussian_correction
+from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.linalg import identity_minus, log_abs_det, max_norm
+from gmala_jax._parts.skews import Field
+from gmala_jax._parts.solvers import Newton, Solution, Solver, default_solver
+from gmala_jax._parts.types import Scalar, Vector
+
+# The error allowed in a displacement, relative to its size, by the bytes in a float.
+RELATIVE_TOLERANCE = {4: 3e-5, 8: 1e-9}
+# Both solves err, and a slow solver by several times its last correction.
+RETURN_SLACK = 16
+
+
+class Midpoint(Proposal, Integrator):
+    """The implicit midpoint rule, with m = (x + y)/2.
+
+    As a proposal it is the paper's Q2, y = x + hg(x) + hξJg(m) + √(2h)χ, whose rejection rate is
+    of order h^1.5. As an integrator it is y = x + hξJg(m), of order h³.
+
+    Args:
+        solver: By default `Newton()` up to three dimensions and `Anderson()` above.
+    """
+
+    solver: Solver | None = None
+
+    def __check_init__(self) -> None:
+        if self.solver is not None and (not callable(self.solver) or isinstance(self.solver, type)):
+            raise TypeError(f"`solver` must be a solver such as Picard(), not {self.solver!r}.")
+
+    def propose(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector
+    ) -> Move:
+        h = step_size
+        push = h * dynamics.drift(start) + jnp.sqrt(2 * h) * noise
+        move = self._move(dynamics, start, push, h * direction)
+        residual = -push - h * dynamics.drift(move.point)  # x − y + hξγ(m) is −push.
+        correction = move.log_correction + gaussian_correction(residual, noise, 2 * h)
+        return move._replace(log_correction=correction)
+
+    def integrate(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar
+    ) -> Move:
+        return self._move(dynamics, start, jnp.zeros_like(start.position), step_size * direction)
+
+    def _move(self, dynamics: Dynamics, start: Point, push: Vector, time: Scalar) -> Move:
+        """Solve y = x + push + time·γ(m), then check that the same solver finds the way back."""
+        forth, tolerance = self._solve(dynamics, start, push, time)
+        # After a failure the way back is made trivial, so that no other chain waits for it.
+        step, push, time = (jnp.where(forth.is_converged, v, 0) for v in (forth.value, push, time))
+        end = dynamics.evaluate(start.position + step)
+        back, back_tolerance = self._solve(dynamics, end, -push, -time)
+        has_returned = max_norm(step + back.value) <= RETURN_SLACK * (tolerance + back_tolerance)
+        is_reversible = forth.is_converged & back.is_converged & has_returned
+        cost = forth.num_gradients + 1 + back.num_gradients
+        if not isinstance(dynamics.skew, Field):
+            return Move(end, 0.0, is_reversible, cost)
+        half = time / 2 * dynamics.field_jacobian(start.position + step / 2)
+        log_volume = log_abs_det(identity_minus(-half)) - log_abs_det(identity_minus(half))
+        return Move(end, log_volume, is_reversible, cost + len(step))
+
+    def _solve(
+        self, dynamics: Dynamics, start: Point, push: Vector, time: Scalar
+    ) -> tuple[Solution, Scalar]:
+        """Solve for the displacement, which rounds far better than y itself."""
+        x = start.position
+
+        def update(step: Vector) -> Vector:
+            return push + time * dynamics.field(dynamics.evaluate(x + step / 2))
+
+        guess = push + time * dynamics.field(start)
+        size = max_norm(guess)
+        rounding = jnp.minimum(4 * jnp.finfo(x.dtype).eps * max_norm(x), 1e-3 * size)
+        tolerance = RELATIVE_TOLERANCE[x.dtype.itemsize] * size + rounding
+        return (self.solver or default_solver(len(x)))(update, guess, tolerance), tolerance
+
+    def _needs_jacobian(self, dynamics: Dynamics) -> bool:
+        return isinstance(self.solver, Newton) or isinstance(dynamics.skew, Field)

@@ -1,0 +1,117 @@
+"""Moves, the protocols of those who make them, and the one rule that accepts them."""
+
+import abc
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.layout import Layout
+from gmala_jax._parts.linalg import total
+from gmala_jax._parts.types import Flag, Scalar, Vector
+
+
+class Chain(NamedTuple):
+    point: Point
+    direction: Scalar
+
+
+class Move(NamedTuple):
+    """A candidate for the next point.
+
+    Attributes:
+        point: Where the move ends, from `dynamics.evaluate`.
+        log_correction: All of the log acceptance ratio except ℓ(y) − ℓ(x).
+        is_reversible: False if a solve or its reverse check failed. That rejects the move.
+        num_gradients: What the move cost.
+    """
+
+    point: Point
+    log_correction: Scalar | float = 0.0
+    is_reversible: Flag | bool = True
+    num_gradients: Int[Array, ""] | int = 1
+
+
+class Info(NamedTuple):
+    """What happened in one step of one chain.
+
+    Attributes:
+        acceptance_rate: The probability with which the Langevin move was accepted.
+        is_accepted: Whether it was.
+        solver_failed: Whether a solve or its reverse check failed.
+        is_nonfinite: Whether a move ended where the density or its gradient is not finite.
+        num_gradients: What the step cost.
+        hybrid_acceptance_rate: For GHMALA, the same probability for the hybrid move.
+        is_hybrid_accepted: For GHMALA, whether that was accepted.
+    """
+
+    acceptance_rate: Scalar
+    is_accepted: Flag
+    solver_failed: Flag
+    is_nonfinite: Flag
+    num_gradients: Int[Array, ""]
+    hybrid_acceptance_rate: Scalar | None = None
+    is_hybrid_accepted: Flag | None = None
+
+
+class Mover(eqx.Module):
+    """The hooks that the built-in proposals and integrators share."""
+
+    def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
+        """Return a copy that works on flat vectors, or refuse `dynamics`."""
+        return self
+
+    def _probe(self, dynamics: Dynamics, positions: np.ndarray) -> None:
+        """Refuse a target on which the move would be wrong, judged at some users' positions."""
+
+    def _needs_jacobian(self, dynamics: Dynamics) -> bool:
+        return False
+
+
+class Proposal(Mover):
+    """The protocol of GMALA's proposals."""
+
+    @abc.abstractmethod
+    def propose(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector
+    ) -> Move:
+        """Move from x to y, given χ ~ N(0, I).
+
+        The move's `log_correction` is log q(x | y, −ξ) − log q(y | x, ξ).
+        """
+
+
+class Integrator(Mover):
+    """The protocol of GHMALA's integrators."""
+
+    @abc.abstractmethod
+    def integrate(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar
+    ) -> Move:
+        """Follow dx/dt = ξγ(x) for a time `step_size`, in a way that −ξ undoes exactly.
+
+        The move's `log_correction` is log|det ∂y/∂x|: zero if it preserves volume.
+        """
+
+
+def accept_or_flip(chain: Chain, move: Move, uniform: Scalar) -> tuple[Chain, Info]:
+    """The lifted Metropolis rule: take the move, or stay and turn around."""
+    start, end = chain.point, move.point
+    log_ratio = end.logdensity - start.logdensity + move.log_correction
+    is_finite = jnp.isfinite(end.logdensity + total(end.gradient))
+    is_valid = is_finite & move.is_reversible & ~jnp.isnan(log_ratio)
+    probability = jnp.where(is_valid, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    is_accepted = uniform < probability
+    taken, turned = Chain(end, chain.direction), Chain(start, -chain.direction)
+    info = Info(
+        acceptance_rate=probability,
+        is_accepted=is_accepted,
+        solver_failed=is_finite & ~is_valid,
+        is_nonfinite=~is_finite,
+        num_gradients=jnp.asarray(move.num_gradients, jnp.int32),
+    )
+    return jax.tree.map(lambda a, b: jnp.where(is_accepted, a, b), taken, turned), info

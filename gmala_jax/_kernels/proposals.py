@@ -1,0 +1,113 @@
+"""The explicit proposals. Throughout, h is the step size, ξ the direction and χ the noise."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from gmala_jax._kernels.moves import Move, Proposal
+from gmala_jax._parts import checks
+from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.layout import Layout
+from gmala_jax._parts.linalg import identity_minus, log_abs_det, matvec, solve, squared_norm
+from gmala_jax._parts.skews import Skew
+from gmala_jax._parts.types import Scalar, Vector
+
+
+def gaussian_correction(residual: Vector, noise: Vector, variance: Scalar) -> Scalar:
+    """−|r|²/(2·variance) + |χ|²/2: how much less likely the way back is than the way there."""
+    return (squared_norm(noise) - squared_norm(residual) / variance) / 2
+
+
+def langevin_move(dynamics: Dynamics, start: Point, h: Scalar, noise: Vector) -> Move:
+    """MALA's proposal: y = x + hg(x) + √(2h)χ."""
+    displacement = h * dynamics.drift(start) + jnp.sqrt(2 * h) * noise
+    end = dynamics.evaluate(start.position + displacement)
+    return Move(end, gaussian_correction(displacement + h * dynamics.drift(end), noise, 2 * h))
+
+
+class Euler(Proposal):
+    """The paper's Q1: y = x + h(I + ξJ)g(x) + √(2h)χ. Its rejection rate is of order h."""
+
+    def propose(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector
+    ) -> Move:
+        h, xi = step_size, direction
+        forth = h * (dynamics.drift(start) + xi * dynamics.field(start))
+        displacement = forth + jnp.sqrt(2 * h) * noise
+        end = dynamics.evaluate(start.position + displacement)
+        back = h * (dynamics.drift(end) - xi * dynamics.field(end))
+        return Move(end, gaussian_correction(-displacement - back, noise, 2 * h))
+
+
+class Linearized(Proposal):
+    """The paper's Q3: M(x, ξ)(y − x) = h(I + ξJ)g(x) + √(2h)χ, with M = I − (hξ/2)J∇²ℓ.
+
+    It takes two Hessians and no iteration. Its rejection rate is of order h^1.5.
+    """
+
+    def propose(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector
+    ) -> Move:
+        h, xi = step_size, direction
+        m_forth = identity_minus(h * xi / 2 * dynamics.field_jacobian(start.position))
+        forth = h * (dynamics.drift(start) + xi * dynamics.field(start))
+        displacement = solve(m_forth, forth + jnp.sqrt(2 * h) * noise)
+        end = dynamics.evaluate(start.position + displacement)
+        m_back = identity_minus(-h * xi / 2 * dynamics.field_jacobian(end.position))
+        back = h * (dynamics.drift(end) - xi * dynamics.field(end))
+        residual = matvec(m_back, -displacement) - back
+        log_volume = log_abs_det(m_back) - log_abs_det(m_forth)
+        correction = gaussian_correction(residual, noise, 2 * h) + log_volume
+        return Move(end, correction, num_gradients=1 + 2 * len(noise))
+
+    def _needs_jacobian(self, dynamics: Dynamics) -> bool:
+        return True
+
+
+class Exponential(Proposal):
+    """An exponential integrator about a Gaussian of precision κI, for whitened targets.
+
+    With ρ = exp(−κh) and R the rotation along −ξκJ over the time h,
+
+        y = x + (I − ρR)g(x)/κ + √((1 − ρ²)/κ)·χ.
+
+    It takes one gradient. On that Gaussian it is always accepted, however large h and J are.
+
+    Args:
+        precision: κ. With 0 this is `Euler`.
+    """
+
+    precision: Scalar
+
+    def __init__(self, precision: Any = 1.0) -> None:
+        self.precision = checks.floats(precision, "precision")
+        if not (checks.is_traced(precision) or (self.precision.shape == () and precision >= 0)):
+            raise ValueError(f"`precision` must be one number, 0 or more, but it is {precision}.")
+
+    def propose(
+        self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector
+    ) -> Move:
+        h, skew = step_size, dynamics.skew
+        assert isinstance(skew, Skew)
+        decay = self.precision * h
+        rho = jnp.exp(-decay)
+        reach = jnp.where(decay > 0, -jnp.expm1(-decay) / self.precision, h)  # (1 − ρ)/κ
+        variance = reach * (1 + rho)
+
+        def shift(point: Point, xi: Scalar) -> Vector:
+            g = dynamics.drift(point)
+            return reach * g + rho * h * xi * skew.resolvent(g, xi * decay)
+
+        displacement = shift(start, direction) + jnp.sqrt(variance) * noise
+        end = dynamics.evaluate(start.position + displacement)
+        residual = -displacement - shift(end, -direction)
+        return Move(end, gaussian_correction(residual, noise, variance))
+
+    def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
+        require_matrix(dynamics, "Exponential")
+        return self
+
+
+def require_matrix(dynamics: Dynamics, name: str) -> None:
+    if not isinstance(dynamics.skew, Skew):
+        raise ValueError(f"{name} needs `skew` to be a matrix, not a Field. Use Midpoint().")

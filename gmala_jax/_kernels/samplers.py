@@ -1,0 +1,134 @@
+"""MALA, GMALA and GHMALA."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from gmala_jax._kernels.base import Kernel, Noise, Sampler
+from gmala_jax._kernels.midpoint import Midpoint
+from gmala_jax._kernels.moves import Chain, Info, Integrator, Mover, Proposal, accept_or_flip
+from gmala_jax._kernels.proposals import langevin_move
+from gmala_jax._kernels.substeps import Substeps
+from gmala_jax._parts import checks
+from gmala_jax._parts.skews import Field, Skew, as_skew
+from gmala_jax._parts.types import PyTree, Scalar
+
+
+class MALAKernel(Kernel):
+    num_decisions: ClassVar[int] = 1
+
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+        return _mala_step(self, chain, h, noise)
+
+
+class GMALAKernel(Kernel):
+    num_decisions: ClassVar[int] = 1
+
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+        move = self.mover.propose(self.dynamics, chain.point, h, chain.direction, noise.normal)
+        return accept_or_flip(chain, move, noise.uniform[0])
+
+
+class GHMALAKernel(Kernel):
+    num_decisions: ClassVar[int] = 2
+
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+        chain, langevin = _mala_step(self, chain, h, noise)
+        move = self.mover.integrate(self.dynamics, chain.point, h, chain.direction)
+        chain, hybrid = accept_or_flip(chain, move, noise.uniform[1])
+        return chain, langevin._replace(
+            solver_failed=hybrid.solver_failed,
+            is_nonfinite=langevin.is_nonfinite | hybrid.is_nonfinite,
+            num_gradients=langevin.num_gradients + hybrid.num_gradients,
+            hybrid_acceptance_rate=hybrid.acceptance_rate,
+            is_hybrid_accepted=hybrid.is_accepted,
+        )
+
+
+def _mala_step(kernel: Kernel, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+    """A reversible step, so a rejection leaves the direction alone."""
+    move = langevin_move(kernel.dynamics, chain.point, h, noise.normal)
+    moved, info = accept_or_flip(chain, move, noise.uniform[0])
+    return Chain(moved.point, chain.direction), info
+
+
+class MALA(Sampler):
+    """The Metropolis-adjusted Langevin algorithm. See `Sampler` for the arguments."""
+
+    _kernel_class: ClassVar[type[Kernel]] = MALAKernel
+
+
+class GMALA(Sampler):
+    """Generalized MALA: a Langevin proposal that also circulates, and turns around if rejected.
+
+    Args:
+        skew: J, strength included: a (d, d) array, `PlaneRotations` or a `Field`.
+        proposal: `Midpoint()`, `Euler()`, `Linearized()`, `Exponential()` or your own `Proposal`.
+        options: `preconditioner`, `truncation` and `jitter`, as for any `Sampler`.
+    """
+
+    skew: Skew | Field
+    proposal: Proposal
+    _kernel_class: ClassVar[type[Kernel]] = GMALAKernel
+
+    def __init__(
+        self,
+        logdensity_fn: Callable[[PyTree], Scalar],
+        step_size: Any,
+        skew: Any,
+        proposal: Proposal = Midpoint(),
+        **options: Any,
+    ) -> None:
+        super().__init__(logdensity_fn, step_size, **options)
+        if not isinstance(proposal, Proposal):
+            raise TypeError(f"`proposal` must be a Proposal such as Midpoint(), not {proposal!r}.")
+        self.skew, self.proposal = as_skew(skew), proposal
+
+    def _parts(self) -> tuple[Skew | Field, Mover]:
+        return self.skew, self.proposal
+
+
+class GHMALA(Sampler):
+    """Generalized hybrid MALA: a MALA step, then a move along the level set of the density.
+
+    Args:
+        skew: J, strength included: a (d, d) array, `PlaneRotations` or a `Field`.
+        integrator: `Midpoint()`, `Leapfrog()`, `ChangeOfVariables(forward, inverse)`, `Rotation()`
+            or your own `Integrator`.
+        num_substeps: The hybrid move covers the time h in this many steps of the integrator.
+        options: `preconditioner`, `truncation` and `jitter`, as for any `Sampler`.
+    """
+
+    skew: Skew | Field
+    integrator: Integrator
+    num_substeps: Int[Array, ""] | int
+    _kernel_class: ClassVar[type[Kernel]] = GHMALAKernel
+
+    def __init__(
+        self,
+        logdensity_fn: Callable[[PyTree], Scalar],
+        step_size: Any,
+        skew: Any,
+        integrator: Integrator = Midpoint(),
+        *,
+        num_substeps: Any = 1,
+        **options: Any,
+    ) -> None:
+        super().__init__(logdensity_fn, step_size, **options)
+        if not isinstance(integrator, Integrator):
+            raise TypeError(
+                f"`integrator` must be an Integrator such as Midpoint(), not {integrator!r}."
+            )
+        if not checks.is_traced(num_substeps):
+            num_substeps = checks.count(num_substeps, "num_substeps")
+        self.skew, self.integrator, self.num_substeps = as_skew(skew), integrator, num_substeps
+
+    def _parts(self) -> tuple[Skew | Field, Mover]:
+        count: Any = self.num_substeps
+        if not checks.is_traced(count):
+            if count == 1:  # The usual case is compiled without a loop.
+                return self.skew, self.integrator
+            count = np.asarray(count, np.int32)
+        return self.skew, Substeps(self.integrator, count)
