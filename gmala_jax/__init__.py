@@ -1,0 +1,50 @@
+"""Exact non-reversible Langevin samplers for JAX: GMALA and GHMALA (Poncet, 2017)."""
+
+from gmala_jax import targets
+from gmala_jax._kernels.base import Sampler, State
+from gmala_jax._kernels.change_of_variables import ChangeOfVariables
+from gmala_jax._kernels.integrators import Leapfrog, Rotation
+from gmala_jax._kernels.midpoint import Midpoint
+from gmala_jax._kernels.moves import Info, Integrator, Move, Proposal
+from gmala_jax._kernels.proposals import Euler, Exponential, Linearized
+from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
+from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.maps import Map
+from gmala_jax._parts.model import Model
+from gmala_jax._parts.skews import Field, PlaneRotations
+from gmala_jax._parts.solvers import Anderson, Newton, Picard, Solution, Solver
+from gmala_jax._parts.truncation import Truncation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GHMALA",
+    "GMALA",
+    "MALA",
+    "Anderson",
+    "ChangeOfVariables",
+    "Dynamics",
+    "Euler",
+    "Exponential",
+    "Field",
+    "Info",
+    "Integrator",
+    "Leapfrog",
+    "Linearized",
+    "Map",
+    "Midpoint",
+    "Model",
+    "Move",
+    "Newton",
+    "Picard",
+    "PlaneRotations",
+    "Point",
+    "Proposal",
+    "Rotation",
+    "Sampler",
+    "Solution",
+    "Solver",
+    "State",
+    "Truncation",
+    "targets",
+]

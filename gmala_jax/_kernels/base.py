@@ -134,7 +134,9 @@ class Sampler(eqx.Module):
         parts = _bind_map(self.preconditioner, layout), _bind_skew(skew, layout), self.truncation
         dynamics = Dynamics(logdensity_fn, *_cast(parts, layout.dtype))
         mover = mover and _cast(mover, layout.dtype)._bind(dynamics, layout)
-        return self._kernel_class(dynamics, mover, *_cast((self.step_size, self.jitter), layout.dtype))
+        return self._kernel_class(
+            dynamics, mover, *_cast((self.step_size, self.jitter), layout.dtype)
+        )
 
 
 def check_start(points: Point, layout: Layout) -> None:
@@ -165,7 +167,9 @@ def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
         jax.random.normal(normal_key, (layout.size,), layout.dtype),
         jax.random.uniform(uniform_key, (kernel.num_uniforms,), layout.dtype),
     )
-    logdensity, direction = (jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction))
+    logdensity, direction = (
+        jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction)
+    )
     point = Point(layout.flatten(state.position), logdensity, layout.flatten(state.logdensity_grad))
     chain, info = kernel(Chain(kernel.dynamics.adopt(point), direction), noise)
     return _state(chain, layout), info

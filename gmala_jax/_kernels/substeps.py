@@ -32,7 +32,9 @@ class Substeps(Integrator):
                 so_far.num_gradients + jnp.asarray(move.num_gradients, jnp.int32),
             )
 
-        nothing = Move(start, jnp.zeros_like(direction), jnp.asarray(True), jnp.zeros((), jnp.int32))
+        nothing = Move(
+            start, jnp.zeros_like(direction), jnp.asarray(True), jnp.zeros((), jnp.int32)
+        )
         return jax.lax.fori_loop(jnp.zeros_like(self.count), self.count, extend, nothing)
 
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:

@@ -37,7 +37,9 @@ def count(value: Any, argument: str, least: int = 1) -> int:
     """Return `value` as an int, if it is whole and at least `least`. 1e5 is whole."""
     number = value.item() if getattr(value, "shape", None) == () else value
     if not isinstance(number, numbers.Real) or not float(number).is_integer() or number < least:
-        raise ValueError(f"`{argument}` must be a whole number, {least} or more, but it is {value}.")
+        raise ValueError(
+            f"`{argument}` must be a whole number, {least} or more, but it is {value}."
+        )
     return int(float(number))
 
 

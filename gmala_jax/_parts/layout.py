@@ -55,7 +55,9 @@ class Layout:
         """`unflatten` on the host, along the last axis. The leaves are views."""
         pieces = np.split(vectors, list(itertools.accumulate(self._sizes))[:-1], axis=-1)
         pairs = zip(pieces, self.shapes, strict=True)
-        return self.treedef.unflatten(x.reshape(vectors.shape[:-1] + shape)[()] for x, shape in pairs)
+        return self.treedef.unflatten(
+            x.reshape(vectors.shape[:-1] + shape)[()] for x, shape in pairs
+        )
 
     def leaf_names(self, root: str = "x") -> list[str]:
         """Name each leaf by its path, such as `effects.school`; `root` stands for a bare array."""

@@ -76,16 +76,24 @@ class PlaneRotations(Skew):
             )
         strength = checks.floats(strength, "strength")
         is_traced = checks.is_traced(strength)
-        if strength.shape not in ((), (len(pairs),)) or not (is_traced or np.isfinite(strength).all()):
+        if strength.shape not in ((), (len(pairs),)) or not (
+            is_traced or np.isfinite(strength).all()
+        ):
             raise ValueError(
                 f"`strength` must be one finite number, or one for each of the {len(pairs)} "
                 f"planes, but it is {strength}."
             )
-        partners, signs, planes = np.arange(dimension), np.zeros(dimension), np.zeros(dimension, int)
+        partners, signs, planes = (
+            np.arange(dimension),
+            np.zeros(dimension),
+            np.zeros(dimension, int),
+        )
         partners[pairs], signs[pairs] = pairs[:, ::-1], [1, -1]
         planes[pairs] = np.arange(len(pairs))[:, None]
         self.partners = partners.astype(np.int32)  # pyright: ignore[reportAttributeAccessIssue]
-        self.weights = signs.astype(strength.dtype) * (strength[planes] if strength.ndim else strength)
+        self.weights = signs.astype(strength.dtype) * (
+            strength[planes] if strength.ndim else strength
+        )
 
     @property
     def dimension(self) -> int:
