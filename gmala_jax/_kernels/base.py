@@ -30,7 +30,7 @@ class State(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """All the randomness of one step: d normals, and a few uniforms on [0, 1)."""
+    """All the randomness of one step: d normals, and a few uniforms on (0, 1)."""
 
     normal: Vector
     uniform: Vector
@@ -43,7 +43,7 @@ class Kernel(eqx.Module):
     mover: Any
     step_size: Scalar
     jitter: Scalar | None
-    num_decisions: eqx.AbstractClassVar[int]
+    num_decisions: ClassVar[int]
 
     @abc.abstractmethod
     def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]: ...
@@ -151,7 +151,8 @@ def check_start(points: Point, layout: Layout) -> None:
             chain, coordinate = chains[0], coordinates[0]
             place = f"{layout.names()[coordinate]} = {points.position[chain, coordinate]:g}"
             if name == "log density":
-                place = np.array2string(points.position[chain], precision=4, threshold=8)
+                position = np.asarray(points.position[chain])
+                place = np.array2string(position, precision=4, threshold=8)
             raise ValueError(
                 f"The {name} is not finite ({values[chain, coordinate]}) at the start of chain "
                 f"{chain}, at coordinate {place}; {len(set(chains))} of {len(values)} chains start "
@@ -163,9 +164,11 @@ def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
     layout = Layout.of(state.position)
     kernel = sampler._bind(layout)
     normal_key, uniform_key = jax.random.split(rng_key)
+    # A uniform of exactly 0, one in 2²³ in float32, would accept a move however bad.
+    least = jnp.finfo(layout.dtype).eps / 2
     noise = Noise(
         jax.random.normal(normal_key, (layout.size,), layout.dtype),
-        jax.random.uniform(uniform_key, (kernel.num_uniforms,), layout.dtype),
+        jax.random.uniform(uniform_key, (kernel.num_uniforms,), layout.dtype, minval=least),
     )
     logdensity, direction = (
         jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction)

@@ -58,11 +58,13 @@ class ChangeOfVariables(Integrator):
         move = integrate(straight, image, step_size, direction)
         end = dynamics.adopt(move.point.original)
         log_ratio = move.point.logdensity - image.logdensity + move.log_correction
-        # Where ψ is not onto, ψ⁻¹ can land on a point that ψ sends elsewhere.
-        z = move.point.position
+        # Where ψ is not one-to-one or not onto, there is no way back.
+        x, z = start.original.position, move.point.position
+        is_preimage = max_norm(self.inverse(image.position) - x) <= _slack(x, image.position)
         is_image = max_norm(self.forward(end.original.position) - z) <= _slack(z, image.position)
         correction = log_ratio - (end.logdensity - start.logdensity)
-        return Move(end, correction, move.is_reversible & is_image, move.num_gradients)
+        is_reversible = move.is_reversible & is_preimage & is_image
+        return Move(end, correction, is_reversible, move.num_gradients)
 
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
         if self.quadratic:
@@ -116,4 +118,4 @@ def _round_trip(maps: ChangeOfVariables, dynamics: Dynamics, positions: np.ndarr
         is_wrong = jnp.isfinite(dynamics.logdensity_fn(x)[0]) & ~(error <= _slack(x, z))
         return jnp.where(is_wrong, error, 0)
 
-    return jax.vmap(error_at)(positions)
+    return jax.vmap(error_at)(jnp.asarray(positions))

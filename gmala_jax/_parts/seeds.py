@@ -5,6 +5,7 @@ import zlib
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -17,7 +18,7 @@ class Seed(NamedTuple):
     def of(cls, key: Any) -> "Seed":
         if isinstance(key, Seed):
             return key
-        if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.key_data(key) if key.shape == () else None
         data = key if isinstance(key, numbers.Integral) else np.asarray(key)[()]
         if isinstance(data, numbers.Integral):
