@@ -1,6 +1,7 @@
 """Exact non-reversible Langevin samplers for JAX: GMALA and GHMALA (Poncet, 2017)."""
 
 from gmala_jax import targets
+from gmala_jax._engine.run import run
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
 from gmala_jax._kernels.integrators import Leapfrog, Rotation
@@ -14,6 +15,7 @@ from gmala_jax._parts.model import Model
 from gmala_jax._parts.skews import Field, PlaneRotations
 from gmala_jax._parts.solvers import Anderson, Newton, Picard, Solution, Solver
 from gmala_jax._parts.truncation import Truncation
+from gmala_jax._results.result import Result
 
 __version__ = "0.1.0"
 
@@ -40,11 +42,13 @@ __all__ = [
     "PlaneRotations",
     "Point",
     "Proposal",
+    "Result",
     "Rotation",
     "Sampler",
     "Solution",
     "Solver",
     "State",
     "Truncation",
+    "run",
     "targets",
 ]

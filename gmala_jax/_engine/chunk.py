@@ -1,0 +1,133 @@
+"""The compiled programs, for one group of chains. The chain axis is last throughout.
+
+All counts are traced, so one compilation serves every seed, length and thinning. Nothing inside
+calls back to the host.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from gmala_jax._engine.noise import draw_noise, threefry
+from gmala_jax._engine.workload import Anchors, Workload
+from gmala_jax._kernels.base import Noise
+from gmala_jax._kernels.moves import Chain, Info
+from gmala_jax._parts.dynamics import Point
+from gmala_jax._statistics.ledger import Counts, Window
+
+DRAW_STATS = "logdensity", "direction", "acceptance_rate"
+
+
+class Carry(NamedTuple):
+    ids: Any
+    chain: Chain
+    window: Window
+
+
+class Schedule(NamedTuple):
+    """Which steps to take, as 32-bit words.
+
+    Attributes:
+        epoch: With `first`, the number of the first step.
+        filled: The steps already in the window. With 0 it starts afresh.
+        since_kept: The steps since the last draw was kept.
+    """
+
+    seed_high: Any
+    seed_low: Any
+    epoch: Any
+    first: Any
+    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
+    filled: Any
+    keep_every: Any
+    since_kept: Any
+
+
+class Buffers(NamedTuple):
+    """How many steps of noise are drawn at once, and how many draws one chunk can return."""
+
+    noise: int
+    draws: int
+
+
+def start(workload: Workload, positions: Array) -> tuple[Point, Anchors]:
+    """Evaluate the target at positions in the user's coordinates."""
+
+    def start_one(x: Array) -> tuple[Point, Anchors]:
+        dynamics = workload.kernel.dynamics
+        point = dynamics.adopt(dynamics.evaluate_original(x))
+        return point, workload.landmarks(point)
+
+    return jax.vmap(start_one, in_axes=-1, out_axes=-1)(positions)
+
+
+def advance(
+    workload: Workload, carry: Carry, words: Array, buffers: Buffers
+) -> tuple[Carry, Array | None]:
+    """Take the scheduled steps, and return the draws shaped (draw, coordinate + stats, chain)."""
+    schedule = Schedule(*words)
+    kernel, z = workload.kernel, carry.chain.point.position
+    keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
+
+    def step_one(chain: Chain, window: Window, noise: Noise, is_first: Array) -> Any:
+        chain, info = kernel(chain, noise)
+        x, logdensity, _, _ = chain.point.original
+        draw = jnp.concatenate([x, jnp.stack([logdensity, chain.direction, info.acceptance_rate])])
+        return chain, _record(workload, window, chain.point, info, is_first), draw
+
+    step_all = jax.vmap(step_one, in_axes=(-1, -1, -1, None), out_axes=-1)
+
+    def take_block(block: Array, state: Any) -> Any:
+        done = block * buffers.noise
+        steps = schedule.first + done + jnp.arange(buffers.noise, dtype=done.dtype)
+        noise = draw_noise(keys, steps, len(z), kernel.num_uniforms, z.dtype)
+
+        def take_step(i: Array, state: Any) -> Any:
+            chain, window, draws = state
+            own_noise = Noise(*(jax.lax.dynamic_index_in_dim(n, i, keepdims=False) for n in noise))
+            chain, window, draw = step_all(
+                chain, window, own_noise, schedule.filled + done + i == 0
+            )
+            if draws is not None:  # Each slot is overwritten until its step is reached.
+                slot = (schedule.since_kept + done + i) // schedule.keep_every
+                draws = jax.lax.dynamic_update_index_in_dim(draws, draw, slot, 0)
+            return chain, window, draws
+
+        if buffers.noise == 1:
+            return take_step(zero, state)
+        count = jnp.minimum(schedule.count - done, buffers.noise)
+        return jax.lax.fori_loop(zero, count, take_step, state)
+
+    zero = jnp.zeros_like(schedule.count)
+    window = jax.tree.map(lambda a: jnp.where(schedule.filled == 0, 0, a), carry.window)
+    shape = buffers.draws, len(z) + len(DRAW_STATS), z.shape[1]
+    state = carry.chain, window, jnp.zeros(shape, z.dtype) if buffers.draws else None
+    num_blocks = (schedule.count + buffers.noise - 1) // buffers.noise
+    chain, window, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
+    return Carry(carry.ids, chain, window), draws
+
+
+def _record(workload: Workload, window: Any, point: Point, info: Info, is_first: Array) -> Any:
+    """Add one step of one chain. Sums about its first value keep their precision in float32."""
+    series = workload.series(point)
+    values = jnp.concatenate(series)
+    origin = jnp.where(is_first, values, window.origin)
+    is_hybrid = info.hybrid_acceptance_rate is not None
+    events: Any = (
+        1 - info.acceptance_rate,
+        1 - info.hybrid_acceptance_rate if info.hybrid_acceptance_rate is not None else 0,
+        info.is_accepted | (is_hybrid and info.is_hybrid_accepted),
+        info.solver_failed,
+        info.is_nonfinite,
+        info.num_gradients,
+    )
+    checked = series.observed[: len(window.nonfinite_values)]
+    return Window(
+        origin,  # pyright: ignore[reportArgumentType]
+        window.sums + (values - origin),
+        window.squares + (values - origin) ** 2,
+        window.nonfinite_values + (~jnp.isfinite(checked)).astype(jnp.int32),
+        Counts(*(n + jnp.asarray(e, n.dtype) for n, e in zip(window.counts, events, strict=True))),
+    )

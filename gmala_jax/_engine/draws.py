@@ -1,0 +1,58 @@
+"""Draws on the host."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from gmala_jax._engine.chunk import DRAW_STATS
+from gmala_jax._parts import checks
+from gmala_jax._parts.layout import Layout
+
+
+@dataclasses.dataclass
+class Draws:
+    """The state after every `keep_every` steps, shaped (draw, coordinate + stats, chain).
+
+    Attributes:
+        limit: If there would be more draws than this even number, every other one is dropped and
+            `keep_every` doubles. That keeps a run of unknown length within a budget.
+    """
+
+    keep_every: int
+    limit: int | None
+    store: np.ndarray
+    count: int = 0
+
+    @classmethod
+    def empty(cls, layout: Layout, num_chains: int, keep_every: int, limit: int | None) -> Self:
+        shape = 0, layout.size + len(DRAW_STATS), num_chains
+        return cls(keep_every, limit, np.empty(shape, layout.dtype))
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.store[: self.count]
+
+    def reserve(self, num_steps: int) -> None:
+        """Make room for a run of `num_steps` in all."""
+        size = num_steps // self.keep_every if self.limit is None else self.limit
+        if size > len(self.store):
+            shape = size, *self.store.shape[1:]
+            checks.require_memory(
+                np.prod(shape, dtype=float) * self.store.itemsize,
+                f"Keeping {size:,} draws of each of {shape[2]:,} chains",
+                "Raise `keep_every`, or leave it out: means and error bars need no draws.",
+            )
+            values, self.store = self.values, np.empty(shape, self.store.dtype)
+            self.store[: self.count] = values
+
+    def make_room(self, num_steps: int) -> int:
+        """Thin the draws if they are at their limit; return how many more steps they can take."""
+        if self.count == self.limit:
+            self.count, self.keep_every = self.count // 2, 2 * self.keep_every
+            self.store[: self.count] = self.store[1::2]
+        return (len(self.store) + (self.limit is None)) * self.keep_every - num_steps
+
+    def append(self, draws: np.ndarray) -> None:
+        self.store[self.count : self.count + len(draws)] = draws
+        self.count += len(draws)

@@ -1,0 +1,189 @@
+"""Many chains on their devices: the one loop over steps, for runs and warm-up alike."""
+
+import functools
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from gmala_jax._engine import chunk
+from gmala_jax._engine.chunk import Buffers, Carry, Schedule
+from gmala_jax._engine.placement import by_chain, place
+from gmala_jax._engine.workload import Anchors, Problem, Workload
+from gmala_jax._kernels.moves import Chain
+from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.seeds import Seed
+from gmala_jax._statistics.ledger import LONGEST_WINDOW, Counts, Window
+
+_EPOCH = 2**30
+# Short enough for progress and interrupts, long enough to hide the cost of a call.
+_CALL_SECONDS = 0.25
+_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Ensemble:
+    """Chains that advance together. Arrays come and go on the host, with the chain axis last.
+
+    Attributes:
+        step: The number of the next step, which with the seed fixes its noise.
+        filled: How many steps the open window holds.
+        seconds: The time spent in steps.
+    """
+
+    def __init__(
+        self, problem: Problem, workload: Workload, num_chains: int, seed: Seed, keeps_draws: bool
+    ) -> None:
+        self.problem, self.num_chains, self.seed = problem, num_chains, seed.child("noise")
+        self.placement = place(problem, workload, num_chains, keeps_draws)
+        self.step, self.filled, self.seconds = 0, 0, 0.0
+        self._groups: list[Carry] = []
+        self._pace = 8
+        self.use(workload)
+
+    def use(self, workload: Workload) -> None:
+        """Change the kernel or the anchors. After a change of coordinates, `load` again."""
+        self.workload = workload
+        arrays, others = eqx.partition(workload, eqx.is_array)
+        leaves, treedef = jax.tree.flatten(others, is_leaf=lambda leaf: leaf is None)
+        self._arrays = self.placement.replicate(jax.tree.leaves(arrays))
+        self._static = treedef, tuple(leaves), jax.tree.structure(arrays)
+        self._is_compiled = False
+
+    def evaluate(self, positions: np.ndarray) -> tuple[Point, Anchors]:
+        """Return the points at one position for each chain, given in the user's coordinates."""
+        positions = positions.astype(self.problem.layout.dtype, copy=False)
+
+        def evaluate_group(index: int) -> Any:
+            group = self.placement.group(positions, index)
+            return _start(self._static, self.placement.mesh, self._arrays, group)
+
+        return self._join(self._map(evaluate_group))
+
+    def load(self, chain: Chain, window: Window | None = None, filled: int = 0) -> None:
+        """Set every chain's state, and the open window if there is one."""
+        placement = self.placement
+        ids = np.arange(placement.num_groups * placement.group_size, dtype=np.uint32)
+        ids = np.minimum(ids, self.num_chains - 1)
+
+        def load_group(index: int) -> Carry:
+            own = (
+                placement.shard(self._blank()) if window is None else placement.group(window, index)
+            )
+            return Carry(*placement.group((ids, chain), index), own)
+
+        self._groups = []  # Free the old state first.
+        self._groups, self.filled = list(map(load_group, range(placement.num_groups))), filled
+
+    def chain(self) -> Chain:
+        return self._join([group.chain for group in self._groups])
+
+    def window(self) -> Window:
+        """The sums over the last `filled` steps."""
+        return self._join([group.window for group in self._groups])
+
+    def close_window(self) -> Window:
+        self.filled = 0
+        return self.window()
+
+    def advance(self, limit: int, keep_every: int = 0, since_kept: int = 0) -> tuple[int, Any]:
+        """Take up to `limit` steps, as many as fit in a moment.
+
+        Returns how many it took and, given `keep_every`, the draws that they completed.
+        """
+        if not self._is_compiled:
+            self._call(0, self._schedule(0, 1, 0))
+            self._is_compiled = True
+        count = min(limit, self._pace, LONGEST_WINDOW - self.filled, _EPOCH - self.step % _EPOCH)
+        if keep_every:
+            count = min(count, self.placement.buffers.draws * keep_every - since_kept)
+        words = self._schedule(count, keep_every or _EPOCH, since_kept)
+        began = time.perf_counter()
+        buffers = self._map(lambda index: self._call(index, words))
+        seconds = time.perf_counter() - began
+        self._pace = max(1, min(8 * self._pace, int(count * _CALL_SECONDS / max(seconds, 1e-6))))
+        self.step, self.filled = self.step + count, self.filled + count
+        self.seconds += seconds
+        if not keep_every:
+            return count, None
+        num_draws = (since_kept + count) // keep_every
+        return count, self._join([np.asarray(buffer)[:num_draws] for buffer in buffers])
+
+    def _schedule(self, count: int, keep_every: int, since_kept: int) -> np.ndarray:
+        high, low = self.seed.words
+        epoch, first = divmod(self.step, _EPOCH)
+        schedule = Schedule(high, low, epoch, first, count, self.filled, keep_every, since_kept)
+        return np.array(schedule, np.uint32)
+
+    def _call(self, index: int, words: np.ndarray) -> Any:
+        static = self._static, self.placement.mesh, self.placement.buffers
+        carry, draws = _advance(*static, self._arrays, self._groups[index], words)
+        self._groups[index] = carry
+        carry.ids.block_until_ready()
+        return draws
+
+    def _map(self, fn: Callable[[int], Any]) -> list[Any]:
+        indices = range(self.placement.num_groups)
+        if self.placement.num_threads == 1:
+            return list(map(fn, indices))
+        has_x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+
+        def in_thread(index: int) -> Any:
+            with jax.enable_x64(has_x64):  # The caller's setting may be local to its thread.
+                return jax.block_until_ready(fn(index))
+
+        return list(_pool(self.placement.num_threads).map(in_thread, indices))
+
+    def _join(self, groups: list[Any]) -> Any:
+        def join(*parts: Any) -> np.ndarray:
+            return np.concatenate(list(map(np.asarray, parts)), axis=-1)[..., : self.num_chains]
+
+        return jax.tree.map(join, *groups)
+
+    def _blank(self) -> Window:
+        problem, size = self.problem, self.placement.group_size
+        dtype = problem.layout.dtype
+        counts = [np.zeros(size, dtype if i < 2 else np.int32) for i in range(len(Counts._fields))]
+        sums = (np.zeros((problem.num_series, size), dtype) for _ in range(3))
+        return Window(*sums, np.zeros((problem.num_checked, size), np.int32), Counts(*counts))
+
+
+@functools.cache
+def _pool(num_threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_threads, thread_name_prefix="gmala")
+
+
+def _workload(static: Any, arrays: list[Any]) -> Workload:
+    treedef, others, array_treedef = static
+    return eqx.combine(array_treedef.unflatten(arrays), treedef.unflatten(others))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _start(static: Any, mesh: Mesh | None, arrays: list[Any], positions: Any) -> Any:
+    return _sharded(lambda a, x: chunk.start(_workload(static, a), x), mesh, arrays, positions)
+
+
+@functools.partial(
+    jax.jit, static_argnums=(0, 1, 2), donate_argnums=4, compiler_options=_COMPILER_OPTIONS
+)
+def _advance(
+    static: Any, mesh: Mesh | None, buffers: Buffers, arrays: list[Any], carry: Carry, words: Any
+) -> Any:
+    def advance(shared: Any, carry: Carry) -> Any:
+        return chunk.advance(_workload(static, shared[0]), carry, shared[1], buffers)
+
+    return _sharded(advance, mesh, (arrays, words), carry)
+
+
+def _sharded(fn: Callable[[Any, Any], Any], mesh: Mesh | None, shared: Any, chains: Any) -> Any:
+    """Call `fn` on each device's own chains, so that no device waits for another's solver."""
+    if mesh is None:
+        return fn(shared, chains)
+    in_specs = PartitionSpec(), jax.tree.map(by_chain, chains)
+    out_specs = jax.tree.map(by_chain, jax.eval_shape(fn, shared, chains))
+    sharded = jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+    return sharded(shared, chains)

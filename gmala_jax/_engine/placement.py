@@ -1,0 +1,121 @@
+"""How chains are cut into groups, and where those run.
+
+On a CPU the groups are small enough for the cache and run on threads. Their size depends on the
+problem alone, so the answer does not depend on the number of cores. An accelerator gets groups as
+large as its memory allows. With several devices, every group is sharded across them.
+"""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from gmala_jax._engine.chunk import Buffers
+from gmala_jax._engine.workload import Problem, Workload
+from gmala_jax._parts import checks
+
+CHAINS = "chains"
+_CACHE_BYTES = 2**20
+_CPU_GROUP_BYTES = 2**28
+_ACCELERATOR_GROUP_BYTES = 2**31
+_VECTOR_LANES = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """`num_groups` groups of `group_size` chains, the last padded with copies."""
+
+    devices: tuple[Any, ...]
+    group_size: int
+    num_groups: int
+    num_threads: int
+    buffers: Buffers
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return Mesh(np.array(self.devices), (CHAINS,)) if len(self.devices) > 1 else None
+
+    def replicate(self, tree: Any) -> Any:
+        return jax.device_put(tree, self._sharding(PartitionSpec()))
+
+    def group(self, tree: Any, index: int) -> Any:
+        """Put one group of the host's arrays, chain axis last, on the devices."""
+        chains = np.arange(self.group_size) + index * self.group_size
+        return self.shard(jax.tree.map(lambda leaf: leaf.take(chains, axis=-1, mode="clip"), tree))
+
+    def shard(self, tree: Any) -> Any:
+        return jax.device_put(tree, jax.tree.map(lambda a: self._sharding(by_chain(a)), tree))
+
+    def _sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
+        mesh = self.mesh
+        return SingleDeviceSharding(self.devices[0]) if mesh is None else NamedSharding(mesh, spec)
+
+
+def by_chain(array: Any) -> PartitionSpec:
+    return PartitionSpec(*[None] * (array.ndim - 1), CHAINS)
+
+
+def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bool) -> Placement:
+    devices = local_devices()
+    chain_bytes = _bytes_per_chain(problem, workload)
+    checks.require_memory(
+        chain_bytes,
+        "One chain's intermediate arrays, with any Hessian,",
+        "Use Midpoint(Anderson()) with PlaneRotations, which need no Hessian, or have the density "
+        "sum its data in batches.",
+    )
+    share = -(-num_chains // len(devices))
+    is_accelerator = is_accelerated(devices[0])
+    if is_accelerator:
+        largest = max(1, _ACCELERATOR_GROUP_BYTES // chain_bytes)
+        size = -(-share // -(-share // largest))
+    else:
+        size = _cpu_group_size(share, chain_bytes)
+    num_groups = -(-share // size)
+    threads = 1 if is_accelerator else min(num_groups, max(1, num_cores() // len(devices)))
+    step_bytes = size * (problem.layout.size + 3) * problem.layout.dtype.itemsize
+    room = 2**26 if is_accelerator else 2**18
+    buffers = Buffers(
+        noise=int(np.clip(room // step_bytes, 1, 16)),
+        draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
+    )
+    return Placement(devices, size * len(devices), num_groups, threads, buffers)
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's devices of the default kind, or the one that `jax.default_device` names."""
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is not None and not isinstance(chosen, str):
+        return (chosen,)
+    devices = tuple(jax.local_devices(backend=chosen))
+    # PyMC asks XLA for 100 CPU devices, whatever the machine has.
+    is_pretence = devices[0].platform == "cpu" and len(devices) > max(8, num_cores())
+    return devices[:1] if is_pretence else devices
+
+
+def is_accelerated(device: Any) -> bool:
+    return device.platform != "cpu"
+
+
+def num_cores() -> int:
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+
+def _cpu_group_size(num_chains: int, chain_bytes: int) -> int:
+    """An even number of groups, in whole vectors, each of which fits in the cache if it can."""
+    largest = np.clip(_CACHE_BYTES // chain_bytes, _VECTOR_LANES, max(512, num_chains // 64))
+    largest = max(1, min(int(largest), _CPU_GROUP_BYTES // chain_bytes))
+    size = -(-num_chains // (2 * -(-num_chains // (2 * largest))))
+    return size if size < _VECTOR_LANES else -(-size // _VECTOR_LANES) * _VECTOR_LANES
+
+
+def _bytes_per_chain(problem: Problem, workload: Workload) -> int:
+    kernel, d = workload.kernel, problem.layout.size
+    functions = kernel.dynamics.logdensity_fn, problem.observable, problem.log_weight
+    scratch = 3 * max(fn.width for fn in functions if fn is not None) + 6 * d
+    copies = d if kernel.needs_jacobian else 1
+    return problem.layout.dtype.itemsize * (copies * scratch + 4 * problem.num_series)

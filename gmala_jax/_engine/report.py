@@ -1,0 +1,108 @@
+"""From a simulation to its `Result`."""
+
+import functools
+import importlib.metadata
+import math
+import platform
+from typing import Any
+
+import numpy as np
+
+from gmala_jax._engine.chunk import DRAW_STATS
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._kernels.base import Sampler, State
+from gmala_jax._kernels.samplers import GHMALA, GMALA
+from gmala_jax._parts.skews import DenseSkew, PlaneRotations
+from gmala_jax._results.result import Result
+from gmala_jax._statistics.diagnosis import Evidence, diagnose
+from gmala_jax._statistics.estimates import estimate, observed_batches
+from gmala_jax._statistics.series import monitored
+
+
+def report(simulation: Simulation, is_partial: bool = False) -> Result:
+    problem, ensemble, ledger = simulation.problem, simulation.ensemble, simulation.totals()
+    layout, rows = problem.layout, problem.rows
+    point, direction = ensemble.chain()
+    x, logdensity, gradient, _ = point.original
+    observed = observed_batches(ledger, rows, np.asarray(ensemble.workload.anchors.observed))
+    estimates = estimate(observed)
+    observed_names = problem.observed.names("x" if problem.observable is None else "observable")
+    names = layout.names()
+    monitored_names = [names[i] for i in monitored(layout.size)]
+    evidence = Evidence(
+        ledger, rows, observed, estimates, observed_names, monitored_names, logdensity
+    )
+    rates = ledger.counts._make(float(n.mean()) / ledger.num_steps for n in ledger.counts)
+    is_hybrid = isinstance(simulation.sampler, GHMALA)
+    draws, draw_stats = _draws(simulation)
+    return Result(
+        **{name: problem.observed.unpack(value.T) for name, value in estimates._asdict().items()},
+        draws=draws,
+        draw_stats=draw_stats,
+        state=State(layout.unpack(x.T), logdensity, layout.unpack(gradient.T), direction),
+        acceptance_rate=1 - float(rates.rejections),
+        hybrid_acceptance_rate=1 - float(rates.hybrid_rejections) if is_hybrid else math.nan,
+        solver_failure_rate=float(rates.solver_failures),
+        nonfinite_rate=float(rates.nonfinite_moves),
+        num_chains=ledger.num_chains,
+        num_steps=ledger.num_steps,
+        seconds=ensemble.seconds,
+        num_gradients=int(ledger.counts.gradients.sum()),
+        num_warmup_gradients=simulation.num_warmup_gradients,
+        warnings=diagnose(evidence),
+        is_partial=is_partial,
+        settings=_settings(simulation),
+    )
+
+
+def _draws(simulation: Simulation) -> tuple[Any, dict[str, np.ndarray] | None]:
+    if simulation.draws is None:
+        return None, None
+    layout = simulation.problem.layout
+    values = simulation.draws.values.transpose(2, 0, 1)
+    stats = {name: values[..., layout.size + i] for i, name in enumerate(DRAW_STATS)}
+    return layout.unpack(values[..., : layout.size]), stats
+
+
+def _settings(simulation: Simulation) -> dict[str, Any]:
+    devices = simulation.ensemble.placement.devices
+    return {
+        **describe(simulation.sampler),
+        "seed": functools.reduce(lambda high, low: high << 32 | low, simulation.seed.words),
+        "burn_in": simulation.burn_in,
+        "keep_every": simulation.draws and simulation.draws.keep_every,
+        "has_observable": simulation.problem.observable is not None,
+        "is_weighted": simulation.problem.log_weight is not None,
+        "dtype": simulation.problem.layout.dtype.name,
+        "device": devices[0].device_kind,
+        "num_devices": len(devices),
+        "versions": dict(versions()),
+        **simulation.settings,
+    }
+
+
+def describe(sampler: Sampler) -> dict[str, Any]:
+    """Name a sampler and its main settings. `alpha` is the largest entry of J."""
+    settings: dict[str, Any] = {
+        "sampler": type(sampler).__name__,
+        "step_size": float(sampler.step_size),
+        "preconditioner": sampler.preconditioner and type(sampler.preconditioner).__name__,
+        "jitter": 0.0 if sampler.jitter is None else float(sampler.jitter),
+    }
+    if isinstance(sampler, GMALA):
+        settings["proposal"] = type(sampler.proposal).__name__
+    if isinstance(sampler, GHMALA):
+        settings["integrator"] = type(sampler.integrator).__name__
+        settings["num_substeps"] = int(sampler.num_substeps)
+    skew, _ = sampler._parts()
+    if isinstance(skew, DenseSkew | PlaneRotations):
+        entries = skew.matrix if isinstance(skew, DenseSkew) else skew.weights
+        settings["alpha"] = float(np.abs(entries).max())
+    return settings
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    packages = "gmala-jax", "jax", "jaxlib", "numpy"
+    found = {name: importlib.metadata.version(name) for name in packages}
+    return {**found, "python": platform.python_version()}

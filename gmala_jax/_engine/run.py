@@ -1,0 +1,91 @@
+"""`run`: many chains of one sampler, streamed into a `Result`."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._engine.draws import Draws
+from gmala_jax._engine.progress import Show, progress_bar
+from gmala_jax._engine.report import report
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Problem
+from gmala_jax._kernels.base import Sampler
+from gmala_jax._parts import checks
+from gmala_jax._parts.layout import Layout, as_arrays
+from gmala_jax._parts.seeds import Seed
+from gmala_jax._parts.types import PyTree
+from gmala_jax._results.result import Result
+
+
+def run(
+    sampler: Sampler,
+    positions: PyTree,
+    *,
+    key: Any,
+    num_steps: int,
+    observable: Callable[[PyTree], PyTree] | None = None,
+    burn_in: int = 0,
+    keep_every: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+    log_weight: Callable[[PyTree], Any] | None = None,
+) -> Result:
+    """Advance one chain from each position, and estimate the mean of an observable.
+
+    Args:
+        sampler: A `MALA`, `GMALA` or `GHMALA`.
+        positions: A pytree whose leaves have a leading chain axis.
+        key: An integer or a JAX key.
+        num_steps: The steps of each chain after `burn_in`.
+        observable: Maps one position to a pytree. By default, the position itself.
+        burn_in: Steps that are taken first and left out of the estimates.
+        keep_every: Keep the position after every so many steps. By default none is kept.
+        checkpoint: A file to save to as the run goes, and to resume from if it exists.
+        checkpoint_every: The seconds between saves.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        log_weight: Maps one position to log(π′/π), up to a constant. The estimates are then
+            self-normalised means under π′; the draws still follow the sampler's π.
+    """
+    if not isinstance(sampler, Sampler):
+        raise TypeError(f"`sampler` must be a MALA, GMALA or GHMALA, not {type(sampler)}.")
+    num_steps = checks.count(num_steps, "num_steps")
+    burn_in = checks.count(burn_in, "burn_in", 0)
+    layout, flat = flatten_chains(positions)
+    draws = None
+    if keep_every is not None:
+        draws = Draws.empty(layout, len(flat), checks.count(keep_every, "keep_every"), None)
+        draws.reserve(num_steps)
+    problem = Problem.of(layout, observable, log_weight)
+    with progress_bar(progress) as show:
+        simulation = Simulation(problem, sampler, len(flat), Seed.of(key), burn_in, draws)
+        simulation.start(flat)
+        del flat
+        drive(simulation, num_steps, show)
+    return report(simulation)
+
+
+def drive(simulation: Simulation, num_steps: int, show: Show) -> None:
+    """Advance until `num_steps` after burn-in."""
+    while simulation.num_steps < num_steps:
+        simulation.advance(num_steps)
+        phase = "Burn-in" if simulation.num_steps < 0 else "Sampling"
+        show(phase, simulation.ensemble.step, simulation.burn_in + num_steps)
+
+
+def flatten_chains(positions: PyTree) -> tuple[Layout, np.ndarray]:
+    """Return the layout of one position, and all of them shaped (chain, coordinate)."""
+    if checks.is_traced(positions):
+        raise TypeError("`run` cannot be traced by JAX. Under `jit` or `vmap`, use `sampler.step`.")
+    positions = as_arrays(positions, "positions")
+    shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
+    if len({shape[:1] for shape in shapes}) > 1 or () in shapes or shapes[0][0] == 0:
+        raise ValueError(
+            "Every leaf of `positions` needs a leading axis of the same one or more chains, but "
+            f"the shapes are {', '.join(map(str, shapes[:8]))}. Stack one position for each chain."
+        )
+    layout = Layout.of(positions, batch_axes=1)
+    return layout, layout.pack(positions)

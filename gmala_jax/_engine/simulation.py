@@ -1,0 +1,96 @@
+"""A run in progress: burn-in, then steps whose sums go into a ledger."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._engine.draws import Draws
+from gmala_jax._engine.ensemble import Ensemble
+from gmala_jax._engine.workload import Anchors, Problem
+from gmala_jax._kernels.base import Sampler, check_start
+from gmala_jax._kernels.moves import Chain
+from gmala_jax._parts.seeds import Seed
+from gmala_jax._statistics.ledger import Ledger
+
+
+class Simulation:
+    """Everything that changes during a run. It can be paused between calls of `advance`.
+
+    Attributes:
+        ledger: The sums of the closed windows after burn-in.
+        settings: What the result will say of how it was made.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        num_chains: int,
+        seed: Seed,
+        burn_in: int,
+        draws: Draws | None,
+    ) -> None:
+        self.problem, self.sampler, self.seed = problem, sampler, seed
+        self.burn_in, self.draws = burn_in, draws
+        workload = problem.workload(sampler)
+        self.ensemble = Ensemble(problem, workload, num_chains, seed, draws is not None)
+        self.ledger = Ledger.empty(problem.num_series, problem.num_checked, num_chains)
+        self.num_warmup_gradients = 0
+        self.settings: dict[str, Any] = {}
+
+    @property
+    def num_steps(self) -> int:
+        """The steps taken after burn-in; negative during it."""
+        return self.ensemble.step - self.burn_in
+
+    def start(self, positions: np.ndarray) -> None:
+        """Check and load flat positions, shaped (chain, coordinate)."""
+        ensemble = self.ensemble
+        point, landmarks = ensemble.evaluate(positions.T)
+        check_start(jax.tree.map(np.transpose, point.original), self.problem.layout)
+        ensemble.workload.kernel.probe(positions[:8])
+        directions = self.seed.child("directions").generator().choice([-1, 1], len(positions))
+        ensemble.load(Chain(point, directions.astype(positions.dtype)))
+        self.num_warmup_gradients += len(positions)
+        self._anchor(landmarks)
+
+    def advance(self, num_steps: int) -> None:
+        """Take a moment's worth of steps towards `num_steps` after burn-in."""
+        if self.num_steps < 0:
+            self._burn()
+        else:
+            self._measure(num_steps - self.num_steps)
+
+    def totals(self) -> Ledger:
+        """The ledger with the open window, which stays open in case the run goes on."""
+        ensemble = self.ensemble
+        return (
+            self.ledger.add(ensemble.window(), ensemble.filled) if ensemble.filled else self.ledger
+        )
+
+    def _burn(self) -> None:
+        ensemble = self.ensemble
+        ensemble.advance(-self.num_steps)
+        self.num_warmup_gradients += int(ensemble.close_window().counts.gradients.sum(dtype=int))
+        if self.num_steps == 0:
+            self._anchor(ensemble.evaluate(ensemble.chain().point.original.position)[1])
+            self.num_warmup_gradients += ensemble.num_chains
+
+    def _measure(self, limit: int) -> None:
+        ensemble, length = self.ensemble, self.ledger.window_length
+        limit = min(limit, length - ensemble.filled)
+        if self.draws is None:
+            ensemble.advance(limit)
+        else:
+            limit = min(limit, self.draws.make_room(self.num_steps))
+            every = self.draws.keep_every
+            self.draws.append(ensemble.advance(limit, every, self.num_steps % every)[1])
+        if ensemble.filled == length:
+            self.ledger = self.ledger.add(ensemble.close_window(), length)
+
+    def _anchor(self, landmarks: Anchors) -> None:
+        centre, observed, log_weight = (np.where(np.isfinite(v), v, 0) for v in landmarks)
+        anchors = Anchors(np.median(centre, 1), np.median(observed, 1), np.median(log_weight, 1))
+        self.ensemble.use(dataclasses.replace(self.ensemble.workload, anchors=anchors))

@@ -1,0 +1,95 @@
+"""What a run returns."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from gmala_jax._kernels.base import State
+from gmala_jax._parts.types import PyTree
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """Estimates with their error bars, and the reasons, if any, not to trust them.
+
+    All arrays are NumPy's. The first six attributes are shaped like the observable.
+
+    Attributes:
+        mean: The estimate of the observable's expectation.
+        standard_error: Its Monte Carlo error.
+        standard_deviation: The observable's own spread under the target.
+        asymptotic_variance: The limit of steps × the variance of one chain's mean.
+        ess: The effective sample size over all chains. It can exceed the number of draws.
+        rhat: Nested R-hat.
+        chain_means: Each chain's mean, along a leading axis.
+        draws: Positions shaped (chain, draw, ...), or None if none were kept.
+        draw_stats: `logdensity`, `direction` and `acceptance_rate` at each draw, or None.
+        state: The last `State` of every chain, chain axis first.
+        acceptance_rate: The mean probability of accepting the Langevin move.
+        hybrid_acceptance_rate: The same for GHMALA's hybrid move; NaN for other samplers.
+        solver_failure_rate: The share of steps in which a solve or its reverse check failed.
+        nonfinite_rate: The share of steps that proposed a point where the density is not finite.
+        num_steps: The steps of each chain after burn-in.
+        seconds: The time that the steps took, burn-in included, without compilation or tuning.
+        num_gradients: What the steps after burn-in cost over all chains; a Hessian counts as d.
+        num_warmup_gradients: What the start, tuning and burn-in cost.
+        warnings: Empty when the run can be trusted.
+        is_partial: Whether the run was interrupted before its last step.
+        settings: The sampler, seed, dtype, device and versions, as JSON values.
+    """
+
+    mean: PyTree
+    standard_error: PyTree
+    standard_deviation: PyTree
+    asymptotic_variance: PyTree
+    ess: PyTree
+    rhat: PyTree
+    chain_means: PyTree
+    draws: PyTree | None
+    draw_stats: dict[str, np.ndarray] | None
+    state: State
+    acceptance_rate: float
+    hybrid_acceptance_rate: float
+    solver_failure_rate: float
+    nonfinite_rate: float
+    num_chains: int
+    num_steps: int
+    seconds: float
+    num_gradients: int
+    num_warmup_gradients: int
+    warnings: tuple[str, ...]
+    is_partial: bool
+    settings: dict[str, Any]
+
+    def summary(self) -> Any:
+        """Return a table of the estimates by name, which prints in a terminal or a notebook."""
+        from gmala_jax._results.summary import summarize
+
+        return summarize(self)
+
+    def plot(self, names: list[str] | None = None) -> Any:
+        """Return a Matplotlib figure of traces, marginals and running means."""
+        from gmala_jax._results.plot import plot
+
+        return plot(self, names)
+
+    def to_arviz(self) -> Any:
+        """Return the draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
+        from gmala_jax._results.to_arviz import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to one file, atomically."""
+        from gmala_jax._results.storage import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        """Read what `save` wrote. It needs none of the code that made the result."""
+        from gmala_jax._results.storage import load
+
+        return load(path)
