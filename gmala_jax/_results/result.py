@@ -2,12 +2,14 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gmala_jax._kernels.base import State
 from gmala_jax._parts.types import PyTree
+from gmala_jax._results.summary import Summary, plural, size_of, summarize
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -63,14 +65,26 @@ class Result:
     is_partial: bool
     settings: dict[str, Any]
 
-    def summary(self) -> Any:
-        """Return a table of the estimates by name, which prints in a terminal or a notebook."""
-        from gmala_jax._results.summary import summarize
+    def __repr__(self) -> str:
+        parts = [self.settings.get("sampler"), size_of(self), plural(len(self.warnings), "warning")]
+        parts.append(self.is_partial and "partial")
+        return f"<Result: {', '.join(filter(None, parts))}; see .summary()>"
 
-        return summarize(self)
+    def summary(self, max_rows: int | None = 40) -> Summary:
+        """Return a table of the estimates by name, which prints in a terminal or a notebook.
 
-    def plot(self, names: list[str] | None = None) -> Any:
-        """Return a Matplotlib figure of traces, marginals and running means."""
+        Args:
+            max_rows: Beyond this many rows, long arrays show only their ends. None shows all.
+        """
+        return summarize(self, max_rows)
+
+    def plot(self, names: str | Sequence[str] | None = None) -> Any:
+        """Return a Matplotlib figure of the draws' traces, marginals and running means.
+
+        Args:
+            names: Parameters, such as "beta", or coordinates, such as "beta[0]". By default, up to
+                eight coordinates, shared among the parameters.
+        """
         from gmala_jax._results.plot import plot
 
         return plot(self, names)

@@ -1,0 +1,111 @@
+"""A result's draws as a figure: traces, marginals and running means."""
+
+import io
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from gmala_jax._parts.layout import Layout
+from gmala_jax._results.summary import printable, size_of
+
+if TYPE_CHECKING:
+    from gmala_jax._results.result import Result
+
+_DEFAULT_ROWS = 8
+_MOST_ROWS = 40
+_MOST_POINTS = 2000
+_CHAIN_COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7"
+
+
+class NotebookFigure(Figure):
+    """A figure that shows in a notebook whether or not pyplot was ever imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def plot(result: "Result", names: str | Sequence[str] | None = None) -> Figure:
+    if result.draws is None or not jax.tree.leaves(result.draws)[0].shape[1]:
+        raise ValueError(
+            "`plot` needs draws, and this run kept none. Pass `keep_every` to `run`, no larger "
+            "than `num_steps`."
+        )
+    chosen = _choose(result.draws, names)
+    figure = NotebookFigure(figsize=(11, 0.9 + 1.6 * len(chosen)), layout="constrained")
+    grid = figure.subplots(len(chosen), 3, squeeze=False, width_ratios=(3, 1.4, 2))
+    for (name, values), axes in zip(chosen.items(), grid, strict=True):
+        steps = (result.settings.get("keep_every") or 1) * np.arange(1, values.shape[1] + 1)
+        _draw_row(axes, steps, np.where(np.isfinite(values), values, np.nan))
+        axes[0].set_ylabel(printable(name), parse_math=False, usetex=False)
+    traces = f"Traces of {min(len(_CHAIN_COLOURS), result.num_chains)} of the chains"
+    for axis, title in zip(grid[0], (traces, "Marginal", "Running mean"), strict=True):
+        axis.set_title(title, fontsize="medium")
+    for axis, label in zip(grid[-1], ("step", "value", "step"), strict=True):
+        axis.set_xlabel(label)
+    grid[0, 2].legend(frameon=False, fontsize="small", loc="upper right")
+    caveat = "; the draws are not weighted" if result.settings.get("is_weighted") else ""
+    figure.suptitle(
+        f"{result.settings.get('sampler', 'Run')}, {size_of(result)}{caveat}", parse_math=False
+    )
+    return figure
+
+
+def _choose(draws: Any, names: str | Sequence[str] | None) -> dict[str, np.ndarray]:
+    """Return the named coordinates, each shaped (chain, draw). A leaf's name stands for all its."""
+    layout = Layout.of(draws, batch_axes=2)
+    coordinates = iter(layout.names())
+    groups = {
+        name: {next(coordinates): leaf[:, :, *index] for index in np.ndindex(leaf.shape[2:])}
+        for name, leaf in zip(layout.leaf_names(), jax.tree.leaves(draws), strict=True)
+    }
+    series = {name: values for group in groups.values() for name, values in group.items()}
+    if names is None:  # Every leaf's first coordinate comes before any leaf's second.
+        ranks = {name: rank for group in groups.values() for rank, name in enumerate(group)}
+        first = set(sorted(ranks, key=ranks.__getitem__)[:_DEFAULT_ROWS])
+        return {name: values for name, values in series.items() if name in first}
+    chosen = {}
+    for name in [names] if isinstance(names, str) else names:
+        if name not in groups and name not in series:
+            known = ", ".join(list(dict.fromkeys([*groups, *series]))[:12])
+            raise ValueError(f"`names` has {name!r}, but the draws do not. Use names like {known}.")
+        chosen |= groups[name] if name in groups else {name: series[name]}
+    if not 0 < len(chosen) <= _MOST_ROWS:
+        raise ValueError(
+            f"`names` selects {len(chosen)} coordinates, and a figure holds 1 to {_MOST_ROWS}. "
+            f"Name single coordinates, such as {next(iter(series))!r}."
+        )
+    return chosen
+
+
+def _draw_row(axes: Any, steps: np.ndarray, values: np.ndarray) -> None:
+    trace, marginal, running = axes
+    thinned = slice(None, None, -(-len(steps) // _MOST_POINTS))
+    marker = "." if len(steps) < 20 else None
+    spread = np.linspace(0, len(values) - 1, min(len(values), len(_CHAIN_COLOURS))).astype(int)
+    for chain, colour in zip(spread, _CHAIN_COLOURS, strict=False):
+        trace.plot(steps[thinned], values[chain, thinned], c=colour, lw=0.6, marker=marker)
+
+    finite = values[~np.isnan(values)]
+    if finite.size:  # A few far draws must not squeeze the rest into one bin.
+        low, high = np.quantile(finite, [0.0005, 0.9995]).astype(float)
+        pad = max(0.02 * (high - low), 1e-6 * abs(high)) or 0.5
+        count = int(np.clip(finite.size**0.5 / 2, 5, 60))
+        edges = np.linspace(low - pad, high + pad, count + 1)
+        marginal.stairs(np.histogram(finite, edges)[0], edges, fill=True, color="0.6")
+    marginal.set_yticks([])
+    marginal.spines.left.set_visible(False)
+
+    means = (values.cumsum(axis=1, dtype=float) / np.arange(1, len(steps) + 1))[:, thinned]
+    mean = means.mean(axis=0)
+    running.plot(steps[thinned], mean, c="black", lw=1, marker=marker, label="all chains")
+    if len(values) > 1:
+        band = 2 * means.std(axis=0, ddof=1) / len(values) ** 0.5
+        label = "± 2 standard errors"
+        running.fill_between(steps[thinned], mean - band, mean + band, fc="0.85", label=label)
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,197 @@
+"""A result as a table, for terminals, files and notebooks."""
+
+import dataclasses
+import html
+import math
+import sys
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.text import Text
+
+from gmala_jax._parts import checks
+from gmala_jax._parts.layout import Layout
+
+if TYPE_CHECKING:
+    from gmala_jax._results.result import Result
+
+_COLUMNS = "", "mean", "std. error", "sd", "ESS", "R-hat"
+_GAP = "...", "", "", "", "", ""
+_WIDTH = 88
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """The text of a summary. Names that came from the user are never read as markup."""
+
+    heading: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return "\n".join(line for line, _ in self._lines(encoding, _WIDTH))
+
+    def __rich_console__(self, console: Any, options: Any) -> Iterator[Text]:
+        for line, style in self._lines(options.encoding, min(options.max_width, _WIDTH)):
+            yield Text(line, style)
+
+    def _repr_html_(self) -> str:
+        def tags(tag: str, texts: Any, style: str = "") -> str:
+            return "".join(f'<{tag} style="{style}">{html.escape(text)}</{tag}>' for text in texts)
+
+        left, right = "text-align:left", "text-align:right"
+        body = "".join(
+            f"<tr>{tags('th', row[:1], left)}{tags('td', row[1:], right)}</tr>" for row in self.rows
+        )
+        warnings = tags("p", self.warnings, "border-left:4px solid #e69f00;padding-left:8px")
+        # The classes stop Jupyter from typesetting a name that holds dollar signs.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{tags("p", self.heading)}<table><thead>'
+            f"<tr>{tags('th', _COLUMNS, right)}</tr></thead><tbody>{body}</tbody></table>"
+            f"{tags('p', self.notes)}{warnings}</div>"
+        )
+
+    def _lines(self, encoding: str, width: int) -> Iterator[tuple[str, str]]:
+        """Each line of the plain text, with its style in a terminal."""
+
+        def wrap(texts: tuple[str, ...], style: str) -> Iterator[tuple[str, str]]:
+            for text in texts:
+                for line in textwrap.wrap(printable(text, encoding), width, subsequent_indent="  "):
+                    yield line, style
+
+        rows = [[printable(cell, encoding) for cell in row] for row in (_COLUMNS, *self.rows)]
+        first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+        yield from wrap(self.heading, "")
+        yield "", ""
+        for index, (name, *cells) in enumerate(rows):
+            line = "  ".join([name.ljust(first), *map(str.rjust, cells, others)])
+            yield line.rstrip(), "" if index else "bold"
+        yield "", ""
+        yield from wrap(self.notes, "")
+        yield from wrap(self.warnings, "yellow")
+
+
+def printable(text: str, encoding: str = "utf-8") -> str:
+    """Escape control codes, and whatever the encoding lacks."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def summarize(result: "Result", max_rows: int | None = 40) -> Summary:
+    layout = Layout.of(result.mean, float)
+    names = layout.names("observable" if result.settings.get("has_observable") else "x")
+    fields = result.mean, result.standard_error, result.standard_deviation, result.ess, result.rhat
+    mean, error, deviation, ess, rhat = (layout.pack(field, 0) for field in fields)
+    shown = _shown(layout, len(names) if max_rows is None else checks.count(max_rows, "max_rows"))
+    rows = []
+    for previous, i in zip([-1, *shown], shown, strict=False):
+        if i > previous + 1:
+            rows.append(_GAP)
+        numbers = _digits(error[i], 2), _digits(deviation[i], 3), f"{ess[i]:,.0f}"
+        rows.append((names[i], _to_error(mean[i], error[i]), *numbers, f"{rhat[i]:.3f}"))
+    notes = [_rates(result), _cost(result)]
+    if len(shown) < len(names):
+        least = np.argmin(np.where(np.isnan(ess), np.inf, ess))
+        notes.insert(
+            0,
+            f"{len(shown):,} of {len(names):,} rows; summary(max_rows=None) shows all. "
+            f"The least ESS is {ess[least]:,.0f}, for {names[least]}.",
+        )
+    warnings = tuple(f"Warning: {warning}" for warning in result.warnings)
+    if not warnings:
+        notes.append("No warnings.")
+    return Summary(_heading(result), tuple(rows), tuple(notes), warnings)
+
+
+def size_of(result: "Result") -> str:
+    return f"{plural(result.num_chains, 'chain')} of {plural(result.num_steps, 'step')}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _shown(layout: Layout, max_rows: int) -> list[int]:
+    """The ends of every leaf, so that one long array hides no other parameter."""
+    sizes = np.array([math.prod(shape) for shape in layout.shapes])
+    each = max_rows
+    while each > 1 and np.minimum(sizes, each).sum() > max_rows:
+        each -= 1
+    starts = np.cumsum(sizes) - sizes
+    rows = [i for a, n in zip(starts, sizes, strict=True) for i in _ends(range(a, a + n), each)]
+    return _ends(rows, max_rows)
+
+
+def _ends(items: Any, most: int) -> list[int]:
+    if len(items) <= most:
+        return list(items)
+    return [*items[: most - most // 2], *items[len(items) - most // 2 :]]
+
+
+def _heading(result: "Result") -> tuple[str, ...]:
+    settings = result.settings
+    labels = {
+        "proposal": "{} proposal",
+        "integrator": "{} integrator",
+        "step_size": "step size {:.3g}",
+        "alpha": "alpha {:.3g}",
+        "preconditioner": "{} preconditioner",
+    }
+    parts = [label.format(settings[key]) for key, label in labels.items() if settings.get(key)]
+    if settings.get("num_substeps", 1) > 1:
+        parts.append(plural(settings["num_substeps"], "substep"))
+    lines = [f"{settings.get('sampler', 'Run')}: {', '.join([size_of(result), *parts])}."]
+    if choice := (settings.get("tuning") or {}).get("choice"):
+        lines.append(choice)
+    if settings.get("is_weighted"):
+        lines.append("The estimates are weighted by log_weight.")
+    if result.is_partial:
+        lines.append("This result is partial: the run stopped before its last step.")
+    return tuple(lines)
+
+
+def _rates(result: "Result") -> str:
+    parts = [f"Acceptance {result.acceptance_rate:.1%}"]
+    if not math.isnan(result.hybrid_acceptance_rate):
+        parts.append(f"hybrid acceptance {result.hybrid_acceptance_rate:.1%}")
+    if result.solver_failure_rate > 0:
+        parts.append(f"solver failures {100 * result.solver_failure_rate:.3g}%")
+    if result.nonfinite_rate > 0:
+        parts.append(f"non-finite proposals {100 * result.nonfinite_rate:.3g}%")
+    return ", ".join(parts) + "."
+
+
+def _cost(result: "Result") -> str:
+    return (
+        f"{plural(result.num_gradients, 'gradient')} after {result.num_warmup_gradients:,} in "
+        f"warm-up; the steps took {_digits(result.seconds, 2)} s."
+    )
+
+
+def _to_error(value: float, error: float) -> str:
+    """Write `value` as far as the second digit of its error."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.6g}"
+    last = _exponent(error, 2) - 1
+    if abs(last) <= 6:
+        return f"{value:z.{max(0, -last)}f}"
+    return f"{value:.{min(15, max(0, _exponent(value, 16) - last))}e}"
+
+
+def _digits(value: float, count: int) -> str:
+    """Write `count` significant digits, with an exponent only for extreme values."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}"
+    exponent = _exponent(value, count)
+    if -5 <= exponent <= 6:
+        return f"{value:.{max(0, count - 1 - exponent)}f}"
+    return f"{value:.{count - 1}e}"
+
+
+def _exponent(value: float, count: int) -> int:
+    """The power of ten of `value`, once it is rounded to `count` digits."""
+    return int(f"{value:.{count - 1}e}".partition("e")[2])
