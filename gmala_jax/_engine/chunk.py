@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gmala_jax._engine.noise import draw_noise, threefry
+from gmala_jax._engine.unrolling import map_chains
 from gmala_jax._engine.workload import Anchors, Workload
 from gmala_jax._kernels.base import Noise
 from gmala_jax._kernels.moves import Chain, Info
 from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.linalg import TINY
 from gmala_jax._statistics.ledger import Counts, Window
+from gmala_jax._statistics.series import Series
 
 DRAW_STATS = "logdensity", "direction", "acceptance_rate"
 
@@ -71,13 +74,9 @@ def advance(
     kernel, z = workload.kernel, carry.chain.point.position
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
-    def step_one(chain: Chain, window: Window, noise: Noise, is_first: Array) -> Any:
+    def step_one(chain: Chain, noise: Noise) -> tuple[Chain, Info, Series]:
         chain, info = kernel(chain, noise)
-        x, logdensity, _, _ = chain.point.original
-        draw = jnp.concatenate([x, jnp.stack([logdensity, chain.direction, info.acceptance_rate])])
-        return chain, _record(workload, window, chain.point, info, is_first), draw
-
-    step_all = jax.vmap(step_one, in_axes=(-1, -1, -1, None), out_axes=-1)
+        return chain, info, workload.series(chain.point)
 
     def take_block(block: Array, state: Any) -> Any:
         done = block * buffers.noise
@@ -87,12 +86,11 @@ def advance(
         def take_step(i: Array, state: Any) -> Any:
             chain, window, draws = state
             own_noise = Noise(*(jax.lax.dynamic_index_in_dim(n, i, keepdims=False) for n in noise))
-            chain, window, draw = step_all(
-                chain, window, own_noise, schedule.filled + done + i == 0
-            )
+            chain, info, series = map_chains(step_one, chain, own_noise, unroll=len(z) <= TINY)
+            window = _record(window, series, info, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every
-                draws = jax.lax.dynamic_update_index_in_dim(draws, draw, slot, 0)
+                draws = jax.lax.dynamic_update_index_in_dim(draws, _draw(chain, info), slot, 0)
             return chain, window, draws
 
         if buffers.noise == 1:
@@ -109,9 +107,13 @@ def advance(
     return Carry(carry.ids, chain, window), draws
 
 
-def _record(workload: Workload, window: Any, point: Point, info: Info, is_first: Array) -> Any:
-    """Add one step of one chain. Sums about its first value keep their precision in float32."""
-    series = workload.series(point)
+def _draw(chain: Chain, info: Info) -> Array:
+    x, logdensity, _, _ = chain.point.original
+    return jnp.vstack([x, logdensity, chain.direction, info.acceptance_rate])
+
+
+def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
+    """Add one step. Sums about the window's first values keep their precision in float32."""
     values = jnp.concatenate(series)
     origin = jnp.where(is_first, values, window.origin)
     is_hybrid = info.hybrid_acceptance_rate is not None
