@@ -1,0 +1,1 @@
+"""Ways to make a `Model`: from NumPyro, from PyMC, or from a density and its constraints."""

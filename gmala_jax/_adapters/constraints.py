@@ -1,0 +1,78 @@
+"""Plain densities of constrained parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmala_jax._adapters.bijections import Constraint
+from gmala_jax._parts.layout import Layout, as_arrays
+from gmala_jax._parts.model import Model
+from gmala_jax._parts.tracing import as_pytree
+from gmala_jax._parts.types import PyTree, Scalar
+
+
+def constrained(
+    logdensity_fn: Callable[[PyTree], Scalar], initial_position: PyTree, constraints: PyTree
+) -> Model:
+    """Return a density of constrained parameters as a model for `sample`, Jacobian added.
+
+    Args:
+        logdensity_fn: The log density of the parameters' own values.
+        initial_position: A start in those values, strictly inside the constraints.
+        constraints: A `Positive()`, `Bounded(lower, upper)` or `Simplex()` for each constrained
+            parameter, such as `{"sigma": Positive()}`, nested as the position is. One that stands
+            for a whole position or subtree applies to each of its leaves.
+    """
+    logdensity_fn = as_pytree(logdensity_fn, "logdensity_fn")
+    start = as_arrays(initial_position, "initial_position")
+    layout = Layout.of(start)
+    by_leaf = _assign(constraints, start)
+    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(start)]
+    for i, name in enumerate(layout.leaf_names()):
+        leaves[i] = by_leaf[i]._unconstrain(leaves[i], name) if i in by_leaf else leaves[i]
+
+    def transform(position: PyTree) -> tuple[PyTree, Any]:
+        values, log_volume = layout.treedef.flatten_up_to(position), 0
+        for i, constraint in by_leaf.items():
+            values[i], log_jacobian = constraint._constrain(jnp.asarray(values[i]))
+            log_volume += log_jacobian
+        return layout.treedef.unflatten(values), log_volume
+
+    def unconstrained_logdensity(position: PyTree) -> Scalar:
+        values, log_volume = transform(position)
+        return logdensity_fn(values) + log_volume
+
+    return Model(
+        logdensity_fn=unconstrained_logdensity,
+        initial_position=layout.treedef.unflatten(np.asarray(z, layout.dtype) for z in leaves),
+        constrain=lambda position: transform(position)[0],
+    )
+
+
+def _assign(constraints: PyTree, position: PyTree) -> dict[int, Constraint]:
+    """Return the constraint of each leaf that has one, by the leaf's index."""
+    paths = [_keys(path) for path, _ in jax.tree.leaves_with_path(position)]
+    by_leaf = {}
+    for path, constraint in jax.tree.leaves_with_path(constraints):
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                "`constraints` must hold Positive(), Bounded(lower, upper) or Simplex(), "
+                f"not {constraint!r}."
+            )
+        matches = [i for i, keys in enumerate(paths) if keys[: len(path)] == _keys(path)]
+        if not matches:
+            raise ValueError(
+                f"`constraints` names {'.'.join(_keys(path))!r}, but `initial_position` holds "
+                f"{', '.join(Layout.of(position).leaf_names())}. Nest the two alike; for some "
+                "entries of one array, give Bounded arrays of bounds."
+            )
+        by_leaf.update(dict.fromkeys(matches, constraint))
+    return by_leaf
+
+
+def _keys(path: tuple[Any, ...]) -> tuple[str, ...]:
+    """A path as text, so that a dict can name the fields of a tuple or a module."""
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)

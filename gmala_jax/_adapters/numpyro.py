@@ -1,0 +1,103 @@
+"""NumPyro's models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmala_jax._parts.extras import import_extra
+from gmala_jax._parts.model import Model
+from gmala_jax._parts.types import PyTree, Scalar
+
+Site = dict[str, Any]
+
+
+def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    """Return the posterior of `model(*args, **kwargs)`, for `sample`.
+
+    Users see the latent sites in their own constrained values, and the deterministic sites.
+    Plates name the axes. The start is zero in unconstrained space.
+    """
+    numpyro = import_extra("numpyro")
+    if not callable(model):
+        raise TypeError(f"`model` must be a NumPyro model, which is a function, not {type(model)}.")
+
+    def seeded() -> Any:  # `param` sites and neural networks ask for a key.
+        return numpyro.handlers.seed(model, 0)(*args, **kwargs)
+
+    def logdensity_fn(position: PyTree) -> Scalar:
+        return -numpyro.infer.util.potential_energy(seeded, (), {}, position)
+
+    def constrain(position: PyTree) -> PyTree:
+        # This runs the model again, since a site's support may depend on other sites.
+        return numpyro.infer.util.constrain_fn(seeded, (), {}, position, return_deterministic=True)
+
+    start, dims = _inspect(numpyro, seeded)
+    if not start:
+        raise ValueError("`model` has no latent site. Leave `obs` out of a `numpyro.sample`.")
+    return Model(logdensity_fn, start, constrain, dims)
+
+
+def _inspect(numpyro: Any, model: Callable[[], Any]) -> tuple[PyTree, dict[str, list[str | None]]]:
+    """Return a start and the names of the axes, from shapes alone, so that nothing compiles."""
+    start, dims = {}, {}
+
+    def visit_sites() -> None:
+        feasible = numpyro.handlers.substitute(model, substitute_fn=numpyro.infer.init_to_feasible)
+        for name, site in numpyro.handlers.trace(feasible).get_trace().items():
+            if site["type"] == "plate":
+                _check_plate(site)
+            elif site["type"] == "sample" and not site["is_observed"]:
+                _check_latent(numpyro, site)
+                transform = numpyro.distributions.biject_to(site["fn"].support)
+                shape = transform.inverse_shape(jnp.shape(site["value"]))
+                start[name] = np.zeros(shape, jnp.result_type(float))
+                dims[name] = _plate_names(site)
+            elif site["type"] == "deterministic":
+                dims[name] = _plate_names(site)
+
+    try:
+        jax.eval_shape(visit_sites)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "`model` must be traceable by JAX, but it calls NumPy or branches in Python on a JAX "
+            "value. Use jax.numpy, and jnp.where in place of `if`."
+        ) from error
+    return start, {name: axes for name, axes in dims.items() if any(axes)}
+
+
+def _check_plate(site: Site) -> None:
+    size, subsample_size = site["args"]
+    if subsample_size not in (None, size):
+        raise ValueError(
+            f"The plate {site['name']!r} of `model` subsamples its data, and exact sampling needs "
+            "the whole density. Remove `subsample_size`."
+        )
+
+
+def _check_latent(numpyro: Any, site: Site) -> None:
+    if site["fn"].support.is_discrete:
+        raise ValueError(
+            f"The latent site {site['name']!r} of `model` is discrete, and these samplers need "
+            "gradients. Sum it out, for example with MixtureSameFamily, or pass its data as `obs`."
+        )
+    if isinstance(site["fn"], numpyro.distributions.Delta):
+        raise ValueError(
+            f"The latent site {site['name']!r} of `model` is a point mass, which has no density. "
+            "Use `numpyro.deterministic`."
+        )
+
+
+def _plate_names(site: Site) -> list[str | None]:
+    """Name the axes of a site's value after its plates, which count from the event's first axis."""
+    shape, plates = getattr(site["value"], "shape", ()), site["cond_indep_stack"]
+    # A deterministic site does not say how many of its axes are the event's: the sizes must.
+    event_dims = [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape))
+    fits = []
+    for event_dim in event_dims:
+        by_axis = {len(shape) - event_dim + plate.dim: plate for plate in plates}
+        if all(axis >= 0 and shape[axis] == plate.size for axis, plate in by_axis.items()):
+            fits.append([by_axis[i].name if i in by_axis else None for i in range(len(shape))])
+    return fits[0] if len(fits) == 1 else []

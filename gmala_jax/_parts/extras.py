@@ -1,0 +1,37 @@
+"""Late imports of the optional libraries."""
+
+import importlib
+import importlib.metadata
+import json
+import urllib.parse
+import urllib.request
+from types import ModuleType
+
+_ORIGIN = "direct_url.json"
+
+
+def import_extra(module: str) -> ModuleType:
+    """Import a module of the extra of the same name, or say how to install that."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        extra = module.partition(".")[0]
+        raise ModuleNotFoundError(
+            f"This needs the `{extra}` extra ({error}). Install it with: {install_command(extra)}",
+            name=error.name,
+        ) from error
+
+
+def install_command(extra: str) -> str:
+    """The command that adds an extra, from wherever this package was installed (PEP 610)."""
+    try:
+        origin = json.loads(importlib.metadata.distribution("gmala-jax").read_text(_ORIGIN) or "")
+    except (importlib.metadata.PackageNotFoundError, ValueError):
+        return f'pip install ".[{extra}]" (in a checkout of gmala-jax)'
+    url = origin["url"]
+    if origin.get("dir_info", {}).get("editable"):
+        path = urllib.request.url2pathname(urllib.parse.urlsplit(url).path)
+        return f'pip install -e "{path}[{extra}]"'
+    if vcs := origin.get("vcs_info"):
+        url = f"{vcs['vcs']}+{url}@{vcs['commit_id']}"
+    return f'pip install "gmala-jax[{extra}] @ {url}"'
