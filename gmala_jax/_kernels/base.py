@@ -99,18 +99,22 @@ class Sampler(eqx.Module):
     ) -> None:
         if not isinstance(truncation, Truncation | None):
             raise TypeError(f"`truncation` must be a Truncation, not {truncation!r}.")
-        if jitter is not None and not (checks.is_traced(jitter) or 0 <= jitter <= 1):
-            raise ValueError(f"`jitter` must be a share between 0 and 1, but it is {jitter}.")
+        if jitter is not None:
+            jitter = checks.floats(jitter, "jitter")
+            if jitter.shape != () or not (checks.is_traced(jitter) or 0 <= jitter <= 1):
+                raise ValueError(f"`jitter` must be a share between 0 and 1, but it is {jitter}.")
         self.logdensity_fn = as_pytree(logdensity_fn, "logdensity_fn")
         self.step_size = checks.positive(step_size, "step_size")
         self.preconditioner = as_map(preconditioner)
         self.truncation = truncation or Truncation()
-        self.jitter = None if jitter is None else checks.floats(jitter, "jitter")
+        self.jitter = jitter
 
     def init(self, position: PyTree, rng_key: Any = None) -> State:
         """Return the state of one chain. Its direction is random given a key, and +1 without."""
         position = as_arrays(position, "position")
         layout = Layout.of(position)
+        if not layout.size:
+            raise ValueError("`position` holds no numbers; pass an array that is not empty.")
         kernel = self._bind(layout)
         point = kernel.dynamics.evaluate_original(layout.flatten(position))
         if not checks.is_traced((kernel, point)):

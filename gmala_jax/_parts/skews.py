@@ -138,7 +138,7 @@ def as_skew(skew: Any) -> Skew | Field:
         raise ValueError(f"`skew` must be a square (d, d) matrix, but has shape {matrix.shape}.")
     if not checks.is_traced(matrix):
         asymmetry = np.abs(matrix + matrix.T).max()
-        if not asymmetry <= 1e-5 * np.abs(matrix).max():
+        if not asymmetry <= 1e-5 * np.abs(matrix).max() < np.inf:
             raise ValueError(
                 f"`skew` must be finite and skew-symmetric, but the largest asymmetry |J + Jᵀ| is "
                 f"{asymmetry:.3g}. Pass (J - J.T) / 2."

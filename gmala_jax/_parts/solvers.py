@@ -25,7 +25,10 @@ class Solution(NamedTuple):
 
 
 class Solver(eqx.Module):
-    """The protocol of a solver. It may fail freely: the reverse check keeps the chain exact."""
+    """The protocol of a solver.
+
+    It may fail freely, provided it says so: the reverse check then keeps the chain exact.
+    """
 
     @abc.abstractmethod
     def __call__(self, update: Update, guess: Vector, tolerance: Scalar) -> Solution:

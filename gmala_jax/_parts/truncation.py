@@ -27,7 +27,7 @@ class Truncation(eqx.Module):
             max_gradient = checks.positive(max_gradient, "max_gradient")
         if max_potential is not None:
             max_potential = checks.floats(max_potential, "max_potential")
-            is_number = checks.is_traced(max_potential) or (max_potential == max_potential).all()
+            is_number = checks.is_traced(max_potential) or (max_potential > -jnp.inf).all()
             if max_potential.shape != () or not is_number:
                 raise ValueError(f"`max_potential` must be one number, but it is {max_potential}.")
         self.max_gradient, self.max_potential = max_gradient, max_potential
