@@ -14,8 +14,11 @@ from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.samplers import GHMALA, GMALA
 from gmala_jax._parts.skews import DenseSkew, PlaneRotations
 from gmala_jax._results.result import Result
-from gmala_jax._statistics.diagnosis import Evidence, diagnose
-from gmala_jax._statistics.estimates import estimate, observed_batches
+from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.diagnosis import diagnose
+from gmala_jax._statistics.estimates import Estimates, estimate, observed_batches
+from gmala_jax._statistics.evidence import Evidence
+from gmala_jax._statistics.ledger import Ledger
 from gmala_jax._statistics.series import monitored
 
 
@@ -25,13 +28,8 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     point, direction = ensemble.chain()
     x, logdensity, gradient, _ = point.original
     observed = observed_batches(ledger, rows, np.asarray(ensemble.workload.anchors.observed))
-    estimates = estimate(observed)
-    observed_names = problem.observed.names("x" if problem.observable is None else "observable")
-    names = layout.names()
-    monitored_names = [names[i] for i in monitored(layout.size)]
-    evidence = Evidence(
-        ledger, rows, observed, estimates, observed_names, monitored_names, logdensity
-    )
+    evidence = _evidence(simulation, ledger, observed, logdensity)
+    estimates = _settle_constants(estimate(observed), evidence)
     rates = ledger.counts._make(float(n.mean()) / ledger.num_steps for n in ledger.counts)
     is_hybrid = isinstance(simulation.sampler, GHMALA)
     draws, draw_stats = _draws(simulation)
@@ -52,6 +50,36 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         warnings=diagnose(evidence),
         is_partial=is_partial,
         settings=_settings(simulation),
+    )
+
+
+def _settle_constants(estimates: Estimates, evidence: Evidence) -> Estimates:
+    """A value that never changed is exact if the chains moved, and one draw if they did not."""
+    is_constant = estimates.standard_deviation == 0
+
+    def settled(**values: float) -> Estimates:
+        fields = {k: np.where(is_constant, v, getattr(estimates, k)) for k, v in values.items()}
+        return estimates._replace(**fields)
+
+    if evidence.moves.any():
+        return settled(ess=evidence.observed.num_draws, rhat=1)
+    return settled(ess=1, standard_error=math.nan, asymptotic_variance=math.nan)
+
+
+def _evidence(
+    simulation: Simulation, ledger: Ledger, observed: Batches, logdensity: Any
+) -> Evidence:
+    problem = simulation.problem
+    names = problem.layout.names()
+    prefix = "" if simulation.sampler.preconditioner is None else "the preconditioned "
+    return Evidence(
+        ledger,
+        problem.rows,
+        observed,
+        observed_names=problem.observed.names("x" if problem.observable is None else "observable"),
+        monitored_names=[prefix + names[i] for i in monitored(len(names))],
+        centre=np.asarray(simulation.ensemble.workload.anchors.centre),
+        logdensity=logdensity,
     )
 
 

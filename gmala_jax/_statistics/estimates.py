@@ -1,31 +1,20 @@
 """From a ledger to means with error bars, valid whether or not the chain is reversible."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.ledger import Ledger
 from gmala_jax._statistics.series import Series
 
-_MANY_CHAINS = 256
-
-
-@dataclasses.dataclass(frozen=True)
-class Batches:
-    """Batch sums shaped (batch, series, chain), and each series' variance over all draws."""
-
-    sums: np.ndarray
-    lengths: np.ndarray
-    variance: np.ndarray
-
-    @property
-    def num_draws(self) -> int:
-        return int(self.lengths.sum()) * self.sums.shape[2]
+# This many batches give a variance to 6%, and more would only be shorter.
+MOST_BATCHES = 512
+NUM_SUPERCHAINS = 16
 
 
 class Estimates(NamedTuple):
-    """One entry a series. `chain_means` is (series, chain)."""
+    """One entry a series. `chain_means` is (series, chain). A constant has no ESS or R-hat: NaN."""
 
     mean: np.ndarray
     standard_deviation: np.ndarray
@@ -38,7 +27,13 @@ class Estimates(NamedTuple):
 
 def batches_of(ledger: Ledger, rows: slice) -> Batches:
     variance = ledger.scatter[rows] / (ledger.num_steps * ledger.num_chains)
-    return Batches(np.stack([s[rows] for s in ledger.sums]), np.array(ledger.lengths), variance)
+    sums = np.stack([s[rows] for s in ledger.sums])
+    return Batches(sums, np.array(ledger.lengths), _without_rounding(variance, ledger.mean[rows]))
+
+
+def _without_rounding(variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Give a constant the variance 0, which the rounding of its mean may have hidden."""
+    return np.where(np.sqrt(variance) < 16 * np.finfo(float).eps * np.abs(mean), 0, variance)
 
 
 @np.errstate(all="ignore")
@@ -57,26 +52,54 @@ def observed_batches(ledger: Ledger, rows: Series, offset: np.ndarray) -> Batche
 
 @np.errstate(all="ignore")
 def estimate(batches: Batches) -> Estimates:
-    chain_means = batches.sums.sum(axis=0) / batches.lengths.sum()
-    mean = chain_means.mean(axis=1)
-    variance = _asymptotic_variance(batches, mean)
-    between = chain_means.var(axis=1)
+    chain_means = batches.chain_means()
+    is_constant = batches.variance == 0
+    variance = np.where(is_constant & (batches.num_draws > 1), 0, _asymptotic_variance(batches))
     return Estimates(
-        mean=mean,
+        mean=chain_means.mean(axis=1),
         standard_deviation=np.sqrt(batches.variance),
         standard_error=np.sqrt(variance / batches.num_draws),
         asymptotic_variance=variance,
         ess=batches.num_draws * batches.variance / variance,
-        rhat=np.sqrt(1 + between / (batches.variance - between)),
+        rhat=np.where(is_constant, np.nan, nested_rhat(batches)),
         chain_means=chain_means,
     )
 
 
-def _asymptotic_variance(batches: Batches, mean: np.ndarray) -> np.ndarray:
-    """Batch means about the grand mean, with batches as long as their number allows."""
-    num_batches, _, num_chains = batches.sums.shape
-    per_chain = min(num_batches, -(-(_MANY_CHAINS if num_chains >= 32 else 64) // num_chains))
-    starts = np.arange(per_chain) * num_batches // per_chain
-    lengths = np.add.reduceat(batches.lengths, starts)[:, None, None]
-    deviations = np.add.reduceat(batches.sums, starts) - lengths * mean[:, None]
-    return (deviations**2 / lengths).sum(axis=(0, 2)) / (per_chain * num_chains - 1)
+def nested_rhat(batches: Batches) -> np.ndarray:
+    """√(1 + B/W), with B the variance of the superchains' means and W the variance within them.
+
+    A superchain is a block of neighbouring chains, or half of the chain if there is only one.
+    """
+    if batches.num_chains == 1:
+        halves = batches.merged(2)
+        count, scatter = len(halves.lengths), halves.scatter()
+    else:
+        count = min(NUM_SUPERCHAINS, batches.num_chains)
+        scatter = batches.merged(1).contrast(count).between * (count - 1)
+    between = scatter / batches.num_draws
+    return np.sqrt(1 + between * count / (count - 1) / np.maximum(batches.variance - between, 0))
+
+
+def _asymptotic_variance(batches: Batches) -> np.ndarray:
+    """Batch means: from the longest batches first, then from shorter ones where ESS allows."""
+    longest = batches.longest()
+    variance = _batch_means(longest)
+    ess = batches.num_draws * batches.variance / variance
+    # The bias, about count / ESS, must stay below the noise, √(2 / count). The other bound is for
+    # chains that oscillate, whose memory is longer than their ESS suggests.
+    allowed = np.minimum(ess ** (2 / 3) / 2, min(batches.num_draws**0.5, MOST_BATCHES))
+    per_chain = np.minimum(2 ** np.floor(np.log2(allowed / batches.num_chains)), batches.num_whole)
+    for count in np.unique(per_chain[per_chain > len(longest.lengths)]):
+        series = per_chain == count
+        variance[series] = _batch_means(batches.select(series).merged(int(count)))
+    return variance
+
+
+def _batch_means(batches: Batches) -> np.ndarray:
+    """If chains differ by more than their batches explain, only whole chains are independent."""
+    pooled = batches.scatter() / batches.degrees
+    if batches.num_chains == 1 or len(batches.lengths) == 1:
+        return pooled
+    chains = batches.contrast(batches.num_chains)
+    return np.where(chains.is_significant(1e-3), chains.between, pooled)

@@ -1,0 +1,56 @@
+"""The error bars of a run, for series that come from anywhere."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._parts.layout import as_arrays
+from gmala_jax._parts.types import PyTree
+from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.estimates import MOST_BATCHES, estimate
+
+
+def asymptotic_variance(values: PyTree) -> PyTree:
+    """Return the limit of steps × the variance of one chain's mean, reversible or not.
+
+    Args:
+        values: An array shaped (chain, step, ...), or a pytree of them. The result has the shape
+            of one step's values.
+    """
+    return _estimate_leaves(values, "asymptotic_variance")
+
+
+def ess(values: PyTree) -> PyTree:
+    """Return the effective sample size over all chains, reversible or not.
+
+    It can exceed the number of draws. It is NaN for a series that never changes.
+
+    Args:
+        values: An array shaped (chain, step, ...), or a pytree of them. The result has the shape
+            of one step's values.
+    """
+    return _estimate_leaves(values, "ess")
+
+
+def _estimate_leaves(values: PyTree, field: str) -> PyTree:
+    def estimate_leaf(leaf: Any) -> np.ndarray:
+        return getattr(estimate(_batches(np.asarray(leaf))), field).reshape(leaf.shape[2:])[()]
+
+    return jax.tree.map(estimate_leaf, as_arrays(values, "values"))
+
+
+@np.errstate(all="ignore")
+def _batches(values: np.ndarray) -> Batches:
+    if values.ndim < 2 or 0 in values.shape[:2]:
+        raise ValueError(
+            f"`values` must be shaped (chain, step, ...), with at least one of each, but its shape "
+            f"is {values.shape}. For a single chain, pass values[None]."
+        )
+    num_chains, num_steps, *shape = values.shape
+    values = values.reshape(num_chains, num_steps, math.prod(shape)).astype(float)
+    values -= values[0, 0].copy()  # So that a constant is exactly 0, however long the sums.
+    starts = np.arange(0, num_steps, max(1, num_steps * num_chains // (4 * MOST_BATCHES)))
+    sums = np.add.reduceat(values, starts, axis=1).transpose(1, 2, 0)
+    return Batches(sums, np.diff(starts, append=num_steps), values.var(axis=(0, 1)))

@@ -1,0 +1,119 @@
+"""Whether the chains get around: each check returns a warning, or None."""
+
+import numpy as np
+from scipy import special
+
+from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.estimates import NUM_SUPERCHAINS, nested_rhat
+from gmala_jax._statistics.evidence import Evidence, listed, worst
+
+# Batch means hold about τ / length of the variance. At a tenth, τ is understated by about 5%.
+_LARGEST_SHARE = 0.1
+# A chain that should have moved this often does not stay put by chance.
+_MANY_MOVES = 20
+
+
+def frozen(evidence: Evidence) -> str | None:
+    moves, num_steps = evidence.moves, evidence.ledger.num_steps
+    if num_steps < _MANY_MOVES and moves.sum() > 0.01 * evidence.observed.num_draws:
+        return None
+    if np.median(moves) < min(0.01 * num_steps, _MANY_MOVES):
+        return (
+            f"The chains are stuck: they moved in {moves.mean() / num_steps:.2%} of their steps, "
+            "so the draws repeat the starts and the ESS is not the number of draws. Lower "
+            "`step_size`, and check the sign and the gradient of the log density."
+        )
+    is_still = evidence.batches(evidence.rows.position).variance == 0
+    if is_still.any() and num_steps >= _MANY_MOVES:
+        return (
+            f"The chains are stuck in {evidence.monitored_names[np.argmax(is_still)]}: a step is "
+            "too small to change its floating-point value. Raise `step_size`, centre that "
+            "parameter, or use float64."
+        )
+    return None
+
+
+def stuck_chains(evidence: Evidence) -> str | None:
+    """Chains that sat still for much of the run have found a place where h is too large."""
+    moves = evidence.moves
+    usual = np.median(moves)
+    spread = max(1.48 * np.median(np.abs(moves - usual)), usual**0.5 / 2)
+    is_stuck = (moves < 0.02 * usual) | (moves < min(0.5 * usual, usual - 10 * spread))
+    if usual < _MANY_MOVES or not is_stuck.any():
+        return None
+    chains = sorted(np.flatnonzero(is_stuck), key=moves.__getitem__)
+    subject = f"Chain {chains[0]} is" if len(chains) == 1 else "Chains {} are"
+    return (
+        f"{subject.format(listed(list(map(str, chains))))} stuck: chain {chains[0]} moved "
+        f"{moves[chains[0]]:,.0f} times, and a typical one {usual:,.0f}. The step is too large for "
+        "some region, so the estimates give it the wrong weight. Start inside the bulk, lower "
+        "`step_size`, pass `jitter` or a `Truncation`, or reparametrise a funnel."
+    )
+
+
+def separate_modes(evidence: Evidence) -> str | None:
+    """Each chain mixes well where it is, and yet they disagree."""
+    batches = evidence.watched.merged(max(4, len(evidence.watched.longest().lengths)))
+    if batches.num_chains == 1 or len(batches.lengths) < 3:
+        return None
+    chains = batches.contrast(batches.num_chains)
+    between = chains.between * chains.between_degrees / batches.num_draws
+    length = batches.num_steps / len(batches.lengths)
+    mixes_locally = chains.within / length < 0.25 * (batches.variance - between)
+    ratio = chains.between / chains.within
+    i = worst(ratio, mixes_locally & (ratio > 5) & chains.is_significant(evidence.level))
+    if i is None:
+        return None
+    means = batches.chain_means()[i]
+    return (
+        f"The chains disagree on {evidence.watched_names[i]}, with means from {means.min():.4g} "
+        f"(chain {means.argmin()}) to {means.max():.4g} (chain {means.argmax()}), though each "
+        "mixes where it is. They seem to sit in separate modes, whose weights then come from the "
+        "starts. Break the symmetry, temper the target, or study each mode alone."
+    )
+
+
+def too_short(evidence: Evidence) -> str | None:
+    batches = evidence.watched.longest()
+    share = batches.scatter() / (batches.num_draws * batches.variance)
+    i = worst(share, is_slow(evidence.watched, evidence.level))
+    if batches.num_draws < _MANY_MOVES or batches.num_steps == 1:
+        finding = "there are too few steps to measure an autocorrelation time"
+    elif i is not None:
+        times = len(batches.lengths) / share[i]
+        finding = (
+            f"each chain covers at most about {times:.0f} autocorrelation "
+            f"time{'s' * (round(times) != 1)} of {evidence.watched_names[i]}"
+        )
+    else:
+        return None
+    return (
+        f"The run is too short: {finding}, so the asymptotic variance is understated and the "
+        "error bars may be too. Raise `num_steps` tenfold, or tune the sampler; if that does not "
+        "help, look for separate modes or an improper density."
+    )
+
+
+def high_rhat(evidence: Evidence) -> str | None:
+    """Few draws alone can lift R-hat, so the superchains must also differ beyond chance."""
+    batches = evidence.watched
+    if batches.num_chains == 1:
+        return None
+    superchains = batches.longest().contrast(min(NUM_SUPERCHAINS, batches.num_chains))
+    rhat = nested_rhat(batches)
+    i = worst(rhat, (rhat > 1.01) & superchains.is_significant(evidence.level))
+    if i is None:
+        return None
+    return (
+        f"The nested R-hat of {evidence.watched_names[i]} is {rhat[i]:.3f}: groups of chains "
+        "still remember where they started. Raise `burn_in` and `num_steps`, and look for "
+        "separate modes."
+    )
+
+
+def is_slow(batches: Batches, level: float) -> np.ndarray:
+    """Whether even the longest batches are, beyond chance, under ten autocorrelation times."""
+    batches = batches.longest()
+    chance = special.chdtri(batches.degrees, level) / (batches.degrees + 1)
+    limit = min(_LARGEST_SHARE * chance, 0.5)
+    return batches.scatter() > limit * batches.num_draws * batches.variance

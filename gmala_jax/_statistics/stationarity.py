@@ -1,0 +1,122 @@
+"""Whether the chains follow the target: each check returns a warning, or None.
+
+With many chains the standard error is so small that bias dominates, and since all chains share the
+bias, their spread does not show it.
+"""
+
+import numpy as np
+from scipy import special
+
+from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.evidence import FALSE_ALARM_RATE, Evidence, worst
+from gmala_jax._statistics.mixing import is_slow
+
+_MORE_BURN_IN = "The error bars do not cover this bias. Raise `burn_in`, or start inside the bulk."
+
+
+def runaway(evidence: Evidence) -> str | None:
+    """A proper density pulls its chains back: the covariance of zᵢ and gᵢ is −1."""
+    rows, logdensity = evidence.rows, evidence.logdensity
+    position = evidence.batches(rows.position)
+    z = position.chain_means() - evidence.centre[:, None]
+    g, virial = (evidence.batches(r).chain_means() for r in (rows.gradient, rows.virial))
+    overall = virial.mean(axis=1) - z.mean(axis=1) * g.mean(axis=1)
+    # Between modes the overall covariance is noisy; in a short run the chains' own is near 0.
+    pull = np.minimum(overall, (virial - z * g).mean(axis=1))
+    is_loose = (pull > -1e-3) & (position.variance > 0) & is_slow(position, evidence.level)
+    is_loose &= (overall > 1e-3) | (evidence.moves.mean() >= 10)
+    is_loose &= position.num_steps >= 10 and not evidence.meets_boundary
+    i = worst(pull, is_loose)
+    if np.median(logdensity) > np.finfo(logdensity.dtype).max ** 0.5:
+        finding = f"the log density has grown to {np.median(logdensity):.2g}"
+    elif i is not None:
+        finding = f"nothing pulls {evidence.monitored_names[i]} back"
+    else:
+        return None
+    return (
+        f"The chains run away: {finding}, so the density seems flat or improper. Check its sign "
+        "(pass the log density, not the potential U), and give every parameter a proper prior; "
+        "if it is only very wide, raise `step_size`."
+    )
+
+
+def drift(evidence: Evidence) -> str | None:
+    """Pair each chain's first half with its second, and its first eighth with its last.
+
+    At equilibrium these differences are symmetric about 0 however skewed the series is.
+    """
+    batches = evidence.watched
+    whole = batches.num_whole
+    if whole < 2:
+        return None
+    limit = -special.stdtrit(batches.num_chains - 1, evidence.level / 4)
+    for count in whole // 2, max(1, whole // 8):
+        early, late = batches.sums[:count], batches.sums[whole - count : whole]
+        changes = (late.sum(axis=0) - early.sum(axis=0)) / batches.lengths[:count].sum()
+        scores = np.abs(_t_scores(changes))
+        if (i := worst(scores, scores > limit)) is not None:
+            return (
+                f"The chains are still drifting from their start: the mean of "
+                f"{evidence.watched_names[i]} changes by {changes[i].mean():+.3g} during the run. "
+                f"{_MORE_BURN_IN}"
+            )
+    return None
+
+
+def late_arrival(evidence: Evidence) -> str | None:
+    """Chains too few to pair: is ℓ in their first batch far outside the range of the later ones?"""
+    batches = evidence.batches(evidence.rows.logdensity)
+    means = batches.merged(max(8, len(batches.longest().lengths))).means()[:, 0]
+    first, later = means[0], means[len(means) // 2 :]
+    if later.size < 16 or batches.variance[0] == 0:
+        return None
+    # Ten standard errors, since ℓ is skewed and few batches know little of its tail.
+    if not abs(first.mean() - later.mean()) > 10 * later.std(ddof=1) / len(first) ** 0.5:
+        return None
+    return (
+        f"The chains were still drifting from their start: the log density averages "
+        f"{first.mean():.4g} at first and {later.mean():.4g} later. {_MORE_BURN_IN}"
+    )
+
+
+def broken_identity(evidence: Evidence) -> str | None:
+    """Integration by parts gives E[gᵢ] = 0 and E[(zᵢ − c)gᵢ] = −1, unless π has an edge."""
+    if evidence.meets_boundary:
+        return None
+    rows = evidence.rows
+    g, virial = (_units(evidence.batches(r)) for r in (rows.gradient, rows.virial))
+    # Measured from the mean, the virial is least noisy.
+    virial = virial - (evidence.ledger.mean[rows.position] - evidence.centre)[:, None] * g
+    errors = np.concatenate([g, virial + 1])
+    scores = _unskewed_scores(errors)
+    limit = -special.stdtrit(errors.shape[1] - 1, FALSE_ALARM_RATE / (2 * len(errors)))
+    i = worst(scores, scores > limit)
+    if i is None:
+        return None
+    is_virial, coordinate = divmod(i, len(g))
+    quantity = "(position - mean) * gradient" if is_virial else "the gradient"
+    return (
+        f"The draws break an identity of the target: along {evidence.monitored_names[coordinate]}, "
+        f"{quantity} averages {errors[i].mean() - is_virial:.4g} and should average {-is_virial}. "
+        "Unless the density has jumps, the chains miss a region or have not settled, and the error "
+        "bars do not cover the bias. Raise `burn_in`, lower `step_size`, or reparametrise a funnel."
+    )
+
+
+def _units(batches: Batches) -> np.ndarray:
+    """Nearly independent means, shaped (series, unit)."""
+    return np.concatenate(list(batches.longest().means()), axis=1)
+
+
+def _t_scores(values: np.ndarray) -> np.ndarray:
+    count = values.shape[1]
+    return values.mean(axis=1) * np.sqrt((count - 1) / values.var(axis=1))
+
+
+def _unskewed_scores(values: np.ndarray) -> np.ndarray:
+    """|t|, lowered by Hall's transformation where a long tail that was not drawn explains it."""
+    t = _t_scores(values)
+    deviations = values - values.mean(axis=1, keepdims=True)
+    squares = deviations * deviations
+    skew = (squares * deviations).sum(axis=1) / squares.sum(axis=1) ** 1.5
+    return np.fmin(np.abs(t), np.abs(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6))
