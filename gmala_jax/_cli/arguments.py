@@ -1,0 +1,142 @@
+"""The flags of every command."""
+
+import argparse
+import importlib.metadata
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_NUMBERS = re.compile(rf"{_NUMBER}(\s*,\s*{_NUMBER})*,?")
+_START_FLAGS = "--start", "--initial-position", "--init"
+_LIST_FLAGS = *_START_FLAGS, "--step-size", "--alpha"
+_TARGET_HELP = "anisotropic, warped, quartic, or file.py:name of a log density or a Model"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="gmala", description="Exact non-reversible Langevin sampling with JAX.")
+    version = importlib.metadata.version("gmala-jax")
+    parser.add_argument("--version", action="version", version=f"gmala {version}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=f"{summary}.")
+
+    _compare_flags(command("compare", "Run MALA, GMALA and GHMALA, and compare their variances"))
+    _sample_flags(command("sample", "Tune a sampler and estimate means, with error bars"))
+    _paper_flags(command("paper", "Reproduce the figures and the factors of the paper"))
+    return parser.parse_args(_join_numbers(argv))
+
+
+def _compare_flags(parser: argparse.ArgumentParser) -> None:
+    _target_flags(parser)
+    add = parser.add_argument_group("the samplers").add_argument
+    add("--step-size", type=_numbers(0), metavar="H", help="h for all three (default: tuned)")
+    add("--alpha", type=_numbers(-math.inf), metavar="A", help="the strength of the skew")
+    add("--burn-in", type=_whole(0), metavar="N", help="steps left out of the estimates")
+    add("--sweep", action="store_true", help="try a grid; H and A may be lists, such as 0.1,0.2")
+    _run_flags(parser, "DIR")
+
+
+def _sample_flags(parser: argparse.ArgumentParser) -> None:
+    _target_flags(parser)
+    add = parser.add_argument_group("the sampler").add_argument
+    methods = "auto", "mala", "gmala", "ghmala"
+    add("--method", type=str.lower, choices=methods, default="auto", help="(default: auto)")
+    add("--min-ess", type=float, metavar="N", help="run until every ESS is at least this")
+    add("--max-standard-error", type=float, metavar="E", help="run until no error is larger")
+    _run_flags(parser, "FILE")
+
+
+def _paper_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--quick", action="store_true", help="fewer chains and steps")
+    add("--redraw", action="store_true", help="use the points in OUT/paper.json as they are")
+    _run_flags(parser, "DIR")
+    parser.set_defaults(out=Path("gmala-paper"))
+
+
+def _target_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", metavar="TARGET", help=_TARGET_HELP)
+    add = parser.add_argument_group("the target").add_argument
+    add(
+        *_START_FLAGS,
+        metavar="VALUE",
+        help="JSON, a list such as 0,0 or a name in the file (default: its initial_position)",
+    )
+    add("--dim", type=_whole(1), metavar="D", help="start from D zeros, or D copies of --start")
+    add(
+        "--observable",
+        metavar="NAME",
+        help="a name in the file or file.py:name (default: its observable, or else the position)",
+    )
+    switch = argparse.BooleanOptionalAction
+    add("--precondition", action=switch, default=True, help="whether tuning rescales the target")
+    add("--learn-map", action=switch, help="whether tuning learns a change of variables")
+
+
+def _run_flags(parser: argparse.ArgumentParser, checkpoint: str) -> None:
+    add = parser.add_argument_group("the run").add_argument
+    add("--chains", "--num-chains", type=_whole(1), metavar="N", help="the number of chains")
+    add("--steps", "--num-steps", type=_whole(1), metavar="N", help="the steps of each chain")
+    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    add("--dtype", choices=("float32", "float64"), default="float64", help="(default: float64)")
+    add("--device", type=_device, choices=("cpu", "gpu", "tpu"), help="(default: JAX's choice)")
+    add("--out", type=_path, metavar="DIR", help="write JSON and figures there")
+    add("--checkpoint", type=_path, metavar=checkpoint, help="save there, and resume from there")
+    add("--traceback", action="store_true", help="show where an error was raised")
+
+
+def _join_numbers(argv: Sequence[str]) -> list[str]:
+    """Turn `--start -1 2` into `--start=-1,2`, since argparse takes -1,2 or -1e3 for a flag."""
+    words: list[str] = []
+    for word in argv:
+        flag, _, values = words[-1].partition("=") if words else ("", "", "")
+        if flag in _LIST_FLAGS and _NUMBERS.fullmatch(word) and _NUMBERS.fullmatch(values or "0"):
+            words[-1] = f"{flag}={','.join(filter(None, [values.rstrip(','), word]))}"
+        else:
+            words.append(word)
+    return words
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        value = _float(text)
+        if not (value.is_integer() and value >= least):
+            raise argparse.ArgumentTypeError(f"must be a whole number, {least} or more, not {text}")
+        return int(value)
+
+    return convert
+
+
+def _numbers(above: float) -> Callable[[str], list[float]]:
+    def convert(text: str) -> list[float]:
+        values = [_float(word) for word in text.rstrip(",").split(",")]
+        if not all(above < value < math.inf for value in values):
+            kind = "positive, finite" if above == 0 else "finite"
+            raise argparse.ArgumentTypeError(f"must be a {kind} number, not {text}")
+        return values
+
+    return convert
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _device(text: str) -> str:
+    return "gpu" if text.lower() == "cuda" else text.lower()
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()

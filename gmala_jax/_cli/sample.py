@@ -1,0 +1,44 @@
+"""`gmala sample`: tune, run, and print the summary."""
+
+import argparse
+
+from gmala_jax._cli.model_file import ModelFiles
+from gmala_jax._cli.output import report_path, require_writable, say, write_report
+from gmala_jax._cli.subject import load_subject
+from gmala_jax._experiments import figures
+from gmala_jax._experiments.measurement import Measurement
+
+
+def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
+    """Run the command, and return whether it got to the end."""
+    from gmala_jax._tuning.sample import sample
+
+    subject = load_subject(arguments, files)
+    if arguments.out:
+        require_writable(report_path(arguments), "--out")
+    result = sample(
+        subject.density,
+        subject.start,
+        key=arguments.seed,
+        observable=subject.observable,
+        method=arguments.method,
+        num_chains=arguments.chains,
+        num_steps=arguments.steps,
+        min_ess=arguments.min_ess,
+        max_standard_error=arguments.max_standard_error,
+        precondition=arguments.precondition,
+        learn_map=arguments.learn_map,
+        checkpoint=arguments.checkpoint,
+    )
+    try:
+        say(str(result.summary()))
+        if subject.exact_mean is not None:
+            say(f"The exact mean is {subject.exact_mean:.5g}.")
+    finally:  # A closed pipe must not lose the files.
+        if arguments.out:
+            about = {"target": subject.name, "exact_mean": subject.exact_mean}
+            write_report(arguments, about | vars(Measurement.of(result)))
+            result.save(arguments.out / "result.npz")
+            if result.draw_stats and result.draw_stats["logdensity"].size:
+                figures.save(result.plot(), arguments.out / "sample.png")
+    return not result.is_partial

@@ -1,0 +1,1 @@
+"""Comparisons of samplers: sweeps, and the studies of the paper."""

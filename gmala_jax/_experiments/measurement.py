@@ -1,0 +1,150 @@
+"""What a comparison keeps of one run: plain numbers, with an interval on each variance."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from gmala_jax._parts.layout import Layout
+from gmala_jax._results.result import Result
+
+# With this many effective draws a chain, an exponential autocorrelation hides 2.5% of the variance.
+LEAST_ESS_PER_CHAIN = 20
+_CONFIDENCE = 0.95
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """One coordinate of the observable.
+
+    Attributes:
+        variance_low: With `variance_high`, a 95% confidence interval for `asymptotic_variance`.
+        is_too_short: Whether the run was too short for the variance to be asymptotic.
+    """
+
+    name: str
+    mean: float
+    standard_error: float
+    standard_deviation: float
+    ess: float
+    rhat: float
+    asymptotic_variance: float
+    variance_low: float
+    variance_high: float
+    is_too_short: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    """One run, without its arrays. The fields that `Result` also has mean the same.
+
+    Attributes:
+        parameters: The point of the grid, in a sweep.
+    """
+
+    parameters: dict[str, Any]
+    estimates: tuple[Estimate, ...]
+    rejection_rate: float
+    hybrid_rejection_rate: float
+    solver_failure_rate: float
+    num_chains: int
+    num_steps: int
+    num_gradients: int
+    seconds: float
+    warnings: tuple[str, ...]
+    is_partial: bool
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(cls, result: Result, parameters: dict[str, Any] | None = None) -> "Measurement":
+        return cls(
+            parameters=parameters or {},
+            estimates=_estimates(result),
+            rejection_rate=1 - result.acceptance_rate,
+            hybrid_rejection_rate=1 - result.hybrid_acceptance_rate,
+            solver_failure_rate=result.solver_failure_rate,
+            num_chains=result.num_chains,
+            num_steps=result.num_steps,
+            num_gradients=result.num_gradients,
+            seconds=result.seconds,
+            warnings=result.warnings,
+            is_partial=result.is_partial,
+            settings=result.settings,
+        )
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Measurement":
+        estimates = tuple(Estimate(**_with_nans(estimate)) for estimate in fields["estimates"])
+        tuples = {"estimates": estimates, "warnings": tuple(fields["warnings"])}
+        return cls(**_with_nans(fields) | tuples)
+
+    @property
+    def gradients_per_step(self) -> float:
+        return ratio(self.num_gradients, self.num_chains * self.num_steps)
+
+    @property
+    def seconds_per_step(self) -> float:
+        return ratio(self.seconds, self.num_chains * (self.settings["burn_in"] + self.num_steps))
+
+
+class Gain(NamedTuple):
+    """How many times less work than a baseline a sampler needs for the same error."""
+
+    per_step: float
+    per_gradient: float
+    per_second: float
+
+
+def gain(run: Measurement, baseline: Measurement, index: int = 0) -> Gain:
+    """The gain for the observable's coordinate number `index`."""
+    factor = ratio(*(m.estimates[index].asymptotic_variance for m in (baseline, run)))
+    return Gain(
+        factor,
+        factor * ratio(baseline.gradients_per_step, run.gradients_per_step),
+        factor * ratio(baseline.seconds_per_step, run.seconds_per_step),
+    )
+
+
+def slowest(run: Measurement, most: int) -> list[int]:
+    """The indices, in order, of the `most` coordinates with the least effective sample size."""
+    return sorted(np.argsort([e.ess for e in run.estimates], kind="stable")[:most].tolist())
+
+
+def ratio(top: float, bottom: float) -> float:
+    return top / bottom if bottom else math.nan
+
+
+@np.errstate(all="ignore")
+def variance_interval(variance: np.ndarray, chain_means: np.ndarray) -> list[np.ndarray]:
+    """A chi-square interval, with the degrees of freedom that the chain means' kurtosis leaves.
+
+    For n draws of kurtosis κ, Var(s²)/σ⁴ = (κ − 1)/n + 2/(n(n − 1)), and a chi-square with ν
+    degrees of freedom has 2/ν. One chain gives no interval.
+    """
+    n = np.float64(len(chain_means))
+    squares = (chain_means - chain_means.mean(axis=0)) ** 2
+    # Small samples understate the kurtosis, so never take less than a Gaussian's.
+    kurtosis = np.fmax(((squares / squares.mean(axis=0)) ** 2).mean(axis=0), 3)
+    freedom = 2 / ((kurtosis - 1) / n + 2 / (n * (n - 1)))
+    return [variance * freedom / q for q in stats.chi2.interval(_CONFIDENCE, freedom)[::-1]]
+
+
+def _estimates(result: Result) -> tuple[Estimate, ...]:
+    layout = Layout.of(result.mean, float)
+    names = layout.names("observable" if result.settings["has_observable"] else "x")
+    fields = "mean", "standard_error", "standard_deviation", "ess", "rhat", "asymptotic_variance"
+    columns = {field: layout.pack(getattr(result, field), 0) for field in fields}
+    columns["variance_low"], columns["variance_high"] = variance_interval(
+        columns["asymptotic_variance"], layout.pack(result.chain_means)
+    )
+    columns["is_too_short"] = ~(columns["ess"] >= LEAST_ESS_PER_CHAIN * result.num_chains)
+    return tuple(
+        Estimate(name, **{field: column[i].item() for field, column in columns.items()})
+        for i, name in enumerate(names)
+    )
+
+
+def _with_nans(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: math.nan if value is None else value for name, value in fields.items()}

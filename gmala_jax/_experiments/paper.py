@@ -1,0 +1,224 @@
+"""The paper's studies as sweeps, and the numbers that it draws from them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from gmala_jax._experiments.measurement import Measurement, gain, ratio
+from gmala_jax._experiments.presets import TARGETS, family, paper_presets
+from gmala_jax._experiments.sweep import Sweep
+from gmala_jax._kernels.base import Sampler
+from gmala_jax._kernels.proposals import Euler, Linearized
+from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
+
+# The points of each study, by its name.
+Findings = Mapping[str, Sequence[Measurement]]
+
+REJECTION_ALPHA = 2.0
+LARGEST_FITTED_STEP = 0.032
+SMALL_STEP = 0.02
+_FALSE_ALARM_RATE = 1e-3
+
+_STEP_SIZES = {
+    "anisotropic": {
+        "MALA": (0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.2, 1.6),
+        "GMALA": (0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.15),
+        "GHMALA": (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.8),
+    },
+    "warped": {
+        "MALA": (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5),
+        "GMALA": (0.01, 0.02, 0.035, 0.05, 0.07, 0.1),
+        "GHMALA": (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5),
+    },
+    "quartic": {
+        "MALA": (SMALL_STEP, 0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.9),
+        "GHMALA": (SMALL_STEP, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5),
+    },
+}
+_MAP_GRIDS = {
+    "GMALA": {"step_size": (0.0125, 0.025, 0.05, 0.1, 0.2), "alpha": (6.25, 12.5, 25, 50, 100)},
+    "GHMALA": {"step_size": (0.025, 0.05, 0.1, 0.2, 0.4), "alpha": (6.25, 12.5, 25, 50, 100, 200)},
+}
+_PAPERS_FACTORS = {
+    ("anisotropic", "GMALA"): 20,
+    ("anisotropic", "GHMALA"): None,
+    ("warped", "GMALA"): 60,
+    ("warped", "GHMALA"): 500,
+    ("quartic", "GHMALA"): 50,
+}
+_PAPERS_SMALL_STEP_FACTOR = 280
+
+
+class Study(NamedTuple):
+    """One sweep, at full size."""
+
+    topic: str
+    target: str
+    label: str
+    family: Callable[..., Sampler]
+    grid: dict[str, Sequence[float]]
+    num_chains: int
+    num_steps: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.topic}-{self.target}-{self.label}"
+
+
+class Rejection(NamedTuple):
+    """A rejection rate against h, with its fitted slope and the order that theory gives."""
+
+    label: str
+    step_sizes: list[float]
+    rates: list[float]
+    slope: float
+    order: float
+
+
+class Factor(NamedTuple):
+    """MALA's asymptotic variance over a sampler's, with a 95% interval."""
+
+    target: str
+    sampler: str
+    is_at_equal_step: bool
+    paper: float | None
+    measured: float
+    low: float
+    high: float
+    per_gradient: float
+    per_second: float
+    parameters: dict[str, Any]
+    mala_parameters: dict[str, Any]
+    is_too_short: bool
+
+
+class MeanCheck(NamedTuple):
+    """How many standard errors an estimate is from the exact mean, and how many are allowed."""
+
+    study: str
+    parameters: dict[str, Any]
+    z: float
+    limit: float
+    has_passed: bool
+
+
+def studies() -> list[Study]:
+    return [*_rejection_studies(), *_variance_studies(), *_map_studies()]
+
+
+def select(findings: Findings, topic: str, target: str) -> dict[str, Sequence[Measurement]]:
+    """The finished points of one figure, by the label of each curve."""
+    prefix = f"{topic}-{target}-"
+    return {k.removeprefix(prefix): v for k, v in findings.items() if k.startswith(prefix) and v}
+
+
+def rejections(findings: Findings) -> list[Rejection]:
+    curves = []
+    found = select(findings, "rejection", "anisotropic")
+    for label, key, field, order in (
+        ("MALA", "MALA", "rejection_rate", 1.5),
+        ("GMALA Q1", "Q1", "rejection_rate", 1.0),
+        ("GMALA Q2", "Q2", "rejection_rate", 1.5),
+        ("GMALA Q3", "Q3", "rejection_rate", 1.5),
+        ("GHMALA, MALA step", "GHMALA", "rejection_rate", 1.5),
+        ("GHMALA, hybrid step", "GHMALA", "hybrid_rejection_rate", 3.0),
+    ):
+        if key in found:
+            steps = [point.parameters["step_size"] for point in found[key]]
+            rates = [getattr(point, field) for point in found[key]]
+            curves.append(Rejection(label, steps, rates, _slope(steps, rates), order))
+    return curves
+
+
+def factors(findings: Findings) -> list[Factor]:
+    """Each sampler's best point against MALA's best, then the quartic pair at one small h."""
+    rows = []
+    for (target, sampler), paper in _PAPERS_FACTORS.items():
+        found = select(findings, "variance", target)
+        if sampler in found:
+            run, mala = (Sweep(tuple(found[label])).best() for label in (sampler, "MALA"))
+            rows.append(_factor(target, run, mala, paper))
+    found = select(findings, "variance", "quartic")
+    if "GHMALA" in found:
+        row = _factor("quartic", found["GHMALA"][0], found["MALA"][0], _PAPERS_SMALL_STEP_FACTOR)
+        rows.append(row._replace(is_at_equal_step=True))
+    return rows
+
+
+def mean_checks(findings: Findings) -> list[MeanCheck]:
+    """Test every estimate. The chains start from exact draws, so even short runs have no bias."""
+    targets = {study.name: TARGETS[study.target] for study in studies()}
+    tail = _FALSE_ALARM_RATE / 2 / max(1, sum(map(len, findings.values())))
+    checks = []
+    for name, points in findings.items():
+        for point in points:
+            (estimate,) = point.estimates
+            z = ratio(estimate.mean - targets[name].exact_mean, estimate.standard_error)
+            limit = float(stats.t.isf(tail, max(1, point.num_chains - 1)))
+            checks.append(MeanCheck(name, point.parameters, z, limit, abs(z) <= limit))
+    return checks
+
+
+def _rejection_studies() -> list[Study]:
+    fn = TARGETS["anisotropic"].logdensity_fn
+    steps = {"step_size": [0.002 * 2**i for i in range(8)]}
+    skewed = steps | {"alpha": [REJECTION_ALPHA]}
+    curves = {
+        "MALA": (family(MALA, fn, 2), steps),
+        "Q1": (family(GMALA, fn, 2, proposal=Euler()), skewed),
+        "Q2": (family(GMALA, fn, 2), skewed),
+        "Q3": (family(GMALA, fn, 2, proposal=Linearized()), skewed),
+        "GHMALA": (family(GHMALA, fn, 2), skewed),
+    }
+    return [Study("rejection", "anisotropic", k, *v, 1000, 10_000) for k, v in curves.items()]
+
+
+def _variance_studies() -> list[Study]:
+    """Variance against h, at each sampler's one α."""
+    found = []
+    for target, curves in _STEP_SIZES.items():
+        num_chains = 1000 if target == "anisotropic" else 2000
+        for label, steps in curves.items():
+            build, parameters = paper_presets(target)[label]
+            grid = {name: [value] for name, value in parameters.items()} | {"step_size": steps}
+            found.append(Study("variance", target, label, build, grid, num_chains, 100_000))
+    return found
+
+
+def _map_studies() -> list[Study]:
+    presets = paper_presets("warped")
+    return [
+        Study("map", "warped", label, presets[label].family, dict(grid), 1000, 20_000)
+        for label, grid in _MAP_GRIDS.items()
+    ]
+
+
+def _slope(steps: list[float], rates: list[float]) -> float:
+    pairs = [
+        (h, r) for h, r in zip(steps, rates, strict=True) if h <= LARGEST_FITTED_STEP and r > 0
+    ]
+    return float(np.polyfit(*np.log(pairs).T, 1)[0]) if len(pairs) > 1 else math.nan
+
+
+def _factor(target: str, run: Measurement, mala: Measurement, paper: float | None) -> Factor:
+    gains = gain(run, mala)
+    pair = [*run.estimates, *mala.estimates]
+    # The two intervals' half-widths on a log scale add in quadrature.
+    width = math.hypot(*(math.log(ratio(e.variance_high, e.variance_low)) / 2 for e in pair))
+    return Factor(
+        target=target,
+        sampler=run.settings["sampler"],
+        is_at_equal_step=False,
+        paper=paper,
+        measured=gains.per_step,
+        low=gains.per_step * math.exp(-width),
+        high=gains.per_step * math.exp(width),
+        per_gradient=gains.per_gradient,
+        per_second=gains.per_second,
+        parameters=run.parameters,
+        mala_parameters=mala.parameters,
+        is_too_short=any(estimate.is_too_short for estimate in pair),
+    )

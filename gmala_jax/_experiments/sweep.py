@@ -1,0 +1,174 @@
+"""`sweep`: one family of samplers over a grid of settings."""
+
+import contextlib
+import dataclasses
+import hashlib
+import itertools
+import json
+import os
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmala_jax._engine.progress import progress_bar
+from gmala_jax._engine.run import run
+from gmala_jax._experiments import tables
+from gmala_jax._experiments.documents import as_json
+from gmala_jax._experiments.measurement import Measurement, slowest
+from gmala_jax._kernels.base import Sampler
+from gmala_jax._parts.types import PyTree
+from gmala_jax._results.summary import printable
+
+Grid = Mapping[str, Any] | Iterable[Mapping[str, Any]]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep:
+    """The measured points of a grid. It prints as a table.
+
+    Attributes:
+        points: For each, its `parameters`, rates, costs and `warnings`, and in `estimates` one
+            entry for each coordinate of the observable.
+        is_partial: Whether the sweep was interrupted before its last point.
+    """
+
+    points: tuple[Measurement, ...]
+    is_partial: bool = False
+
+    def best(self) -> Measurement:
+        """Return the point whose slowest coordinate has the least variance per step.
+
+        A run that is too short understates the variance, so it counts only if all are.
+        """
+        points = self._require_points()
+        spread = np.median([[e.standard_deviation for e in p.estimates] for p in points], axis=0)
+
+        def rank(point: Measurement) -> tuple[bool, float]:
+            pairs = [(e, s) for e, s in zip(point.estimates, spread, strict=True) if s > 0]
+            times = [e.asymptotic_variance / s**2 for e, s in pairs]
+            return any(e.is_too_short for e, _ in pairs), np.nan_to_num(max(times, default=0))
+
+        return min(points, key=rank)
+
+    def plot(self) -> Any:
+        """Return a Matplotlib figure of the variance against the grid's first parameter."""
+        from gmala_jax._experiments.figures import variance_figure
+
+        points = self._require_points()
+        return variance_figure("", {points[0].settings["sampler"]: points})
+
+    def table(self) -> str:
+        """One row a point, for the coordinate of the observable that is slowest there."""
+        if not self.points:
+            return "No point was finished."
+        names = list(self.points[0].parameters)
+        rows = [[*names, "slowest", "mean", "variance", "95% interval", "rejected", "warnings"]]
+        for point in self.points:
+            estimate = point.estimates[slowest(point, 1)[0]]
+            rows.append(
+                [
+                    *(tables.parameter(point.parameters[name]) for name in names),
+                    estimate.name if len(point.estimates) > 1 else "",
+                    tables.mean_and_error(estimate),
+                    tables.variance(estimate),
+                    tables.interval(estimate.variance_low, estimate.variance_high),
+                    tables.percent(point.rejection_rate),
+                    str(len(point.warnings) or ""),
+                ]
+            )
+        lines = [tables.table(rows, len(names) + 1)]
+        if any(estimate.is_too_short for point in self.points for estimate in point.estimates):
+            lines += textwrap.wrap(tables.TOO_SHORT_NOTE, 80, subsequent_indent="  ")
+        if self.is_partial:
+            lines.append("This sweep is partial: it stopped before its last point.")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return tables.encodable(self.table(), sys.stdout)
+
+    def _require_points(self) -> tuple[Measurement, ...]:
+        if not self.points:
+            raise ValueError("This sweep was interrupted before its first point. Run it again.")
+        return self.points
+
+
+def sweep(
+    family: Callable[..., Sampler],
+    grid: Grid,
+    positions: PyTree,
+    *,
+    key: Any,
+    num_steps: int,
+    observable: Callable[[PyTree], PyTree] | None = None,
+    burn_in: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Measure the asymptotic variance of `family(**point)` at every point of a grid.
+
+    Each point is a `run` from the same positions with the same key. Points that differ only in
+    numbers that a sampler traces, such as h and J, share one compilation. Ctrl-C returns the
+    points that are finished.
+
+    Args:
+        family: Takes one point as keyword arguments, and returns a sampler.
+        grid: A dict of lists, which stands for all their combinations, or a list of dicts.
+        checkpoint: A folder for the checkpoints of the points. The same call goes on where it
+            stopped, even with a larger grid or more steps. Other settings are refused.
+    """
+    points = _points_of(grid)
+    samplers = [_build(family, point) for point in points]
+    options = {"key": key, "num_steps": num_steps, "observable": observable, "burn_in": burn_in}
+    folder = _folder_of(checkpoint)
+    done: list[Measurement] = []
+    with contextlib.suppress(KeyboardInterrupt), progress_bar(progress) as show:
+        for point, sampler in zip(map(as_json, points), samplers, strict=True):
+            show(f"{type(sampler).__name__} sweep", len(done), len(points))
+            path = folder and folder / _file_name(point)
+            result = run(sampler, positions, checkpoint=path, progress=False, **options)
+            if result.is_partial:
+                break
+            done.append(Measurement.of(result, point))
+    return Sweep(tuple(done), is_partial=len(done) < len(points))
+
+
+def _points_of(grid: Grid) -> list[dict[str, Any]]:
+    if isinstance(grid, Mapping):
+        axes = [[v] if isinstance(v, str) or not np.iterable(v) else v for v in grid.values()]
+        grid = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
+    points = list(grid) if isinstance(grid, Iterable) else []
+    is_table = all(isinstance(p, Mapping) and p and p.keys() == points[0].keys() for p in points)
+    if not (points and is_table):
+        raise ValueError(
+            "`grid` must be a dict of lists, such as {'step_size': [0.1, 0.2]}, or a list of dicts "
+            f"with the same names, and hold at least one point. It is {printable(str(grid))[:200]}."
+        )
+    return [dict(point) for point in points]
+
+
+def _build(family: Callable[..., Sampler], point: dict[str, Any]) -> Sampler:
+    sampler = family(**point) if callable(family) else family
+    if not callable(family) or not isinstance(sampler, Sampler):
+        raise TypeError(
+            "`family` must be a function that returns a sampler, such as `lambda step_size: "
+            f"MALA(logdensity_fn, step_size)`, but it is or returns a {type(sampler).__name__}."
+        )
+    return sampler
+
+
+def _folder_of(checkpoint: str | os.PathLike[str] | None) -> Path | None:
+    folder = None if checkpoint is None else Path(checkpoint).expanduser()
+    if folder and folder.exists() and not folder.is_dir():
+        raise ValueError(f"A sweep's `checkpoint` is a folder, but {folder} is a file.")
+    return folder
+
+
+def _file_name(point: dict[str, Any]) -> str:
+    """By the point's values and not its place, so that the grid can grow."""
+    return (
+        f"point-{hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:16]}.npz"
+    )
