@@ -1,6 +1,10 @@
 """Exact non-reversible Langevin samplers for JAX: GMALA and GHMALA (Poncet, 2017)."""
 
 from gmala_jax import targets
+from gmala_jax._adapters.bijections import Bounded, Positive, Simplex
+from gmala_jax._adapters.constraints import constrained
+from gmala_jax._adapters.numpyro import from_numpyro
+from gmala_jax._adapters.pymc import from_pymc
 from gmala_jax._engine.run import run
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
@@ -24,6 +28,7 @@ __all__ = [
     "GMALA",
     "MALA",
     "Anderson",
+    "Bounded",
     "ChangeOfVariables",
     "Dynamics",
     "Euler",
@@ -41,14 +46,19 @@ __all__ = [
     "Picard",
     "PlaneRotations",
     "Point",
+    "Positive",
     "Proposal",
     "Result",
     "Rotation",
     "Sampler",
+    "Simplex",
     "Solution",
     "Solver",
     "State",
     "Truncation",
+    "constrained",
+    "from_numpyro",
+    "from_pymc",
     "run",
     "targets",
 ]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gmala_jax._engine.noise import draw_noise, threefry
-from gmala_jax._engine.unrolling import map_chains
+from gmala_jax._engine.unrolling import concatenate, join, map_chains, split
 from gmala_jax._engine.workload import Anchors, Workload
 from gmala_jax._kernels.base import Noise
 from gmala_jax._kernels.moves import Chain, Info
@@ -72,6 +72,7 @@ def advance(
     """Take the scheduled steps, and return the draws shaped (draw, coordinate + stats, chain)."""
     schedule = Schedule(*words)
     kernel, z = workload.kernel, carry.chain.point.position
+    is_tiny = len(z) <= TINY
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
     def step_one(chain: Chain, noise: Noise) -> tuple[Chain, Info, Series]:
@@ -82,11 +83,12 @@ def advance(
         done = block * buffers.noise
         steps = schedule.first + done + jnp.arange(buffers.noise, dtype=done.dtype)
         noise = draw_noise(keys, steps, len(z), kernel.num_uniforms, z.dtype)
+        noise = split(noise, 1) if is_tiny else noise
 
         def take_step(i: Array, state: Any) -> Any:
             chain, window, draws = state
-            own_noise = Noise(*(jax.lax.dynamic_index_in_dim(n, i, keepdims=False) for n in noise))
-            chain, info, series = map_chains(step_one, chain, own_noise, unroll=len(z) <= TINY)
+            own_noise = jax.tree.map(lambda n: jax.lax.dynamic_index_in_dim(n, i, 0, False), noise)
+            chain, info, series = map_chains(step_one, chain, own_noise)
             window = _record(window, series, info, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every
@@ -101,20 +103,21 @@ def advance(
     zero = jnp.zeros_like(schedule.count)
     window = jax.tree.map(lambda a: jnp.where(schedule.filled == 0, 0, a), carry.window)
     shape = buffers.draws, len(z) + len(DRAW_STATS), z.shape[1]
-    state = carry.chain, window, jnp.zeros(shape, z.dtype) if buffers.draws else None
+    chain = split(carry.chain) if is_tiny else carry.chain
+    state = chain, window, jnp.zeros(shape, z.dtype) if buffers.draws else None
     num_blocks = (schedule.count + buffers.noise - 1) // buffers.noise
     chain, window, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
-    return Carry(carry.ids, chain, window), draws
+    return Carry(carry.ids, join(chain), window), draws
 
 
 def _draw(chain: Chain, info: Info) -> Array:
     x, logdensity, _, _ = chain.point.original
-    return jnp.vstack([x, logdensity, chain.direction, info.acceptance_rate])
+    return concatenate([x, logdensity[None], chain.direction[None], info.acceptance_rate[None]])
 
 
 def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
     """Add one step. Sums about the window's first values keep their precision in float32."""
-    values = jnp.concatenate(series)
+    values = concatenate(series)
     origin = jnp.where(is_first, values, window.origin)
     is_hybrid = info.hybrid_acceptance_rate is not None
     events: Any = (
@@ -125,7 +128,7 @@ def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
         info.is_nonfinite,
         info.num_gradients,
     )
-    checked = series.observed[: len(window.nonfinite_values)]
+    checked = values[: len(window.nonfinite_values)]
     return Window(
         origin,  # pyright: ignore[reportArgumentType]
         window.sums + (values - origin),

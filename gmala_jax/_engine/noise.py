@@ -33,31 +33,35 @@ def threefry(key: Words, counter: Words) -> Words:
 
 def draw_noise(keys: Words, steps: Array, dimension: int, num_uniforms: int, dtype: Any) -> Noise:
     """Return noise shaped (step, coordinate, chain), given one key for each chain."""
-
-    def words(first: int, count: int) -> Words:
-        rows = first + jnp.arange((count + 1) // 2, dtype=jnp.uint32)
-        counter = steps[:, None, None], rows[None, :, None]
-        return threefry((keys[0][None, None], keys[1][None, None]), counter)
-
-    normal = jnp.concatenate(_box_muller(words(0, dimension), dtype), axis=1)
-    uniform = jnp.concatenate([_uniform(w, dtype) for w in words(dimension, num_uniforms)], axis=1)
+    num_pairs = (dimension + 1) // 2
+    rows = jnp.arange(num_pairs + (num_uniforms + 1) // 2, dtype=jnp.uint32)
+    counter = steps[:, None, None], rows[None, :, None]
+    # Without the barrier, XLA would generate the words again for each of their uses.
+    a, b = jax.lax.optimization_barrier(
+        threefry((keys[0][None, None], keys[1][None, None]), counter)
+    )
+    normal = _box_muller(a[:, :num_pairs], b[:, :num_pairs], dtype)
+    uniform = _uniform(jnp.concatenate([a[:, num_pairs:], b[:, num_pairs:]], axis=1), dtype)
     return Noise(normal[:, :dimension], uniform[:, :num_uniforms])
 
 
-def _uniform(word: Array, dtype: Any) -> Array:
-    """The midpoints of as many equal cells of (0, 1) as the dtype can tell apart, up to 2³²."""
-    bits = min(32, jnp.finfo(dtype).nmant)
+def _uniform(word: Array, dtype: Any, most_bits: int = 32) -> Array:
+    """The midpoints of as many equal cells of (0, 1) as the dtype can tell apart."""
+    bits = min(most_bits, jnp.finfo(dtype).nmant)
     return ((word >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
 
 
-def _box_muller(words: Words, dtype: Any) -> tuple[Array, Array]:
-    radius = jnp.sqrt(jnp.maximum(-2 * _log((words[0].astype(dtype) + 0.5) * 2.0**-32), 0))
-    half_angle = math.pi * (_uniform(words[1], dtype) - 0.5)
+def _box_muller(a: Array, b: Array, dtype: Any) -> Array:
+    """±r·sin θ and ±r·sin(π/2 − θ), with r from `a`, and θ in (0, π/2) and both signs from `b`."""
+    radius = jnp.sqrt(jnp.maximum(-2 * _log((a.astype(dtype) + 0.5) * 2.0**-32), 0))
+    is_second = jnp.arange(2, dtype=b.dtype)[None, :, None, None]
+    b = b[:, None]
+    angle = math.pi / 2 * _uniform(b ^ -is_second, dtype, most_bits=30)  # Flipped bits give 1 − u.
+    angle = jnp.where((b >> is_second) & 1 == 0, angle, -angle)
     num_terms = 7 if radius.dtype.itemsize == 4 else 11
-    series = [(-1) ** (n // 2) / math.factorial(n) for n in range(2 * num_terms)]
-    cos = _polynomial(series[::2], half_angle**2)
-    sin = half_angle * _polynomial(series[1::2], half_angle**2)
-    return radius * (cos - sin) * (cos + sin), radius * 2 * sin * cos
+    series = [(-1) ** n / math.factorial(2 * n + 1) for n in range(num_terms)]
+    normal = radius[:, None] * angle * _polynomial(series, angle * angle)
+    return normal.reshape(len(a), -1, a.shape[-1])
 
 
 def _log(u: Array) -> Array:

@@ -1,173 +1,89 @@
-"""`vmap` over the last axis, with tiny arrays written out entry by entry.
+"""`vmap` along the last axis, in a form that a CPU can vectorise when d is tiny.
 
 Under plain `vmap`, indexing, stacking and loops move the chain axis to the front, and a CPU then
-works on vectors of two or three numbers. Here one chain's program is first rewritten over scalars,
-so that every operation runs along the chains. An operation with no rule below, or on a larger
-array, is kept as it is.
+works on vectors of two or three numbers. So a tiny array is held as one vector along the chains
+for each of its entries, and one chain's program is rewritten over scalars to match.
 """
 
-import functools
-import math
+import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array
 
-LARGEST = 16
-
-# fmt: off
-_ELEMENTWISE = frozenset((
-    "abs", "add", "add_any", "and", "atan", "atan2", "convert_element_type", "copy", "cos", "cosh",
-    "div", "eq", "erf", "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log",
-    "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt",
-    "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
-))
-# fmt: on
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+from gmala_jax._engine import scalar_program
 
 
-def map_chains(fn: Callable[..., Any], *args: Any, unroll: bool) -> Any:
-    """Apply `fn` to each chain. Every leaf, going in or out, has the chain axis last."""
-    if not unroll:
-        return jax.vmap(fn, in_axes=-1, out_axes=-1)(*args)
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args)
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*one)
-    leaves, outputs = jax.tree.leaves(args), jax.tree.leaves(shapes)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    """One tiny vector for each chain, held entry by entry."""
 
-    def unrolled(entries: list[Any]) -> list[Any]:
-        values = map(_from_entries, entries, jax.tree.leaves(one))
-        return list(map(_to_entries, _call(closed, list(values))))
+    rows: list[Any]
 
-    rows = [list(a.reshape(-1, a.shape[-1])) if _is_tiny(a.shape[:-1]) else a for a in leaves]
-    results = jax.vmap(unrolled, in_axes=-1, out_axes=-1)(rows)
-    arrays = (
-        jnp.stack(result).reshape(*output.shape, -1) if isinstance(result, list) else result
-        for result, output in zip(results, outputs, strict=True)
+
+def split(tree: Any, num_leading_axes: int = 0) -> Any:
+    """Hold each leaf shaped (*leading, entry, chain) as `Entries`."""
+
+    def split_leaf(a: Array) -> Any:
+        return Entries(list(jnp.unstack(a, axis=-2))) if a.ndim == num_leading_axes + 2 else a
+
+    return jax.tree.map(split_leaf, tree)
+
+
+def join(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda a: concatenate([a]) if _is_entries(a) else a, tree, is_leaf=_is_entries
     )
-    return jax.tree.structure(shapes).unflatten(arrays)
 
 
-# Below, a tiny array is a NumPy array of objects, each a JAX scalar. Any other is itself.
+def concatenate(parts: Sequence[Any]) -> Array:
+    """Stack parts shaped (entry, chain). XLA does not vectorise `jnp.concatenate` on a CPU."""
+    pieces = ([row[None] for row in p.rows] if _is_entries(p) else [p] for p in parts)
+    blocks = [block for block in itertools.chain(*pieces) if len(block)]
+    *starts, size = itertools.accumulate(map(len, blocks), initial=0)
+    result = jnp.zeros((size, blocks[0].shape[1]), blocks[0].dtype)
+    for start, block in zip(starts, blocks, strict=True):
+        if size == len(blocks):
+            result = jnp.where(jnp.arange(size)[:, None] == start, block, result)
+        else:
+            result = jax.lax.dynamic_update_slice_in_dim(result, block, start, 0)
+    return result
 
 
-def _is_tiny(shape: Sequence[int]) -> bool:
-    return 0 < math.prod(shape) <= LARGEST
+def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
+    """Apply `fn` to each chain. Given `Entries`, it returns its tiny vectors so too."""
+    leaves, treedef = jax.tree.flatten(args, is_leaf=_is_entries)
+    if not any(map(_is_entries, leaves)):
+        return jax.vmap(fn, in_axes=-1, out_axes=-1)(*args)
+    one_chain = treedef.unflatten(map(_shape_for_one_chain, leaves))
+    program, outputs = jax.make_jaxpr(fn, return_shape=True)(*one_chain)
+
+    def unrolled(leaves: list[Any]) -> list[Any]:
+        values = [
+            scalar_program.cells(a.rows, [len(a.rows)])
+            if _is_entries(a)
+            else scalar_program.to_cells(a)
+            for a in leaves
+        ]
+        return [
+            Entries(list(v))
+            if scalar_program.is_split(v) and v.ndim == 1
+            else scalar_program.whole(v)
+            for v in scalar_program.call(program, values)
+        ]
+
+    return jax.tree.structure(outputs).unflatten(jax.vmap(unrolled, -1, -1)(leaves))
 
 
-def _is_split(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
+def _is_entries(node: Any) -> bool:
+    return isinstance(node, Entries)
 
 
-def _cells(scalars: Any, shape: Sequence[int]) -> np.ndarray:
-    return np.fromiter(scalars, object).reshape(shape)
-
-
-def _split(array: Any) -> Any:
-    if not _is_tiny(np.shape(array)):
-        return array
-    return _cells(jnp.ravel(array) if np.ndim(array) else [array], np.shape(array))
-
-
-def _whole(value: Any) -> Any:
-    if not _is_split(value):
-        return value
-    return jnp.stack(list(value.flat)).reshape(value.shape) if value.ndim else value[()]
-
-
-def _to_entries(value: Any) -> Any:
-    return list(value.flat) if _is_split(value) else value
-
-
-def _from_entries(entries: Any, like: Any) -> Any:
-    return _cells(entries, like.shape) if isinstance(entries, list) else entries
-
-
-def _call(closed: Any, args: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.constvars, map(_split, closed.consts), strict=True))
-    values.update(zip(jaxpr.invars, args, strict=True))
-
-    def read(atom: Any) -> Any:
-        return _split(atom.val) if isinstance(atom, jex.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _apply(equation: Any, args: list[Any]) -> list[Any]:
-    primitive, params = equation.primitive, equation.params
-    outputs = [variable.aval for variable in equation.outvars]
-    if primitive.name in _CALLS:
-        return _call(params[_CALLS[primitive.name]], args)
-    if primitive.name == "while":
-        return _while(args, **params)
-    if all(map(_is_split, args)) and all(_is_tiny(output.shape) for output in outputs):
-        if primitive.name in _ELEMENTWISE:
-            entries = zip(*(a.flat for a in np.broadcast_arrays(*args)), strict=True)
-            return [_cells((primitive.bind(*e, **params) for e in entries), outputs[0].shape)]
-        results = _rearrange(primitive.name, args, params, outputs[0])
-        if results is not None:
-            return results
-    results = primitive.bind(*map(_whole, args), **primitive.get_bind_params(params))
-    return list(map(_split, results if primitive.multiple_results else [results]))
-
-
-def _rearrange(name: str, args: list[Any], params: Any, output: Any) -> list[Any] | None:
-    """The operations that move entries about or add them up, done on the host."""
-    match name, args:
-        case "squeeze", [a]:
-            return [a.reshape(output.shape)]
-        case "reshape", [a] if params["dimensions"] is None:
-            return [a.reshape(output.shape)]
-        case "transpose", [a]:
-            return [a.transpose(params["permutation"])]
-        case "broadcast_in_dim", [a]:
-            new = [i for i in range(output.ndim) if i not in params["broadcast_dimensions"]]
-            return [np.broadcast_to(np.expand_dims(a, new), output.shape)]
-        case "slice", [a]:
-            strides = params["strides"] or [1] * a.ndim
-            return [a[*map(slice, params["start_indices"], params["limit_indices"], strides), ...]]
-        case "pad", [a, fill] if all(min(c) >= 0 for c in params["padding_config"]):
-            padded = np.broadcast_to(fill, output.shape).copy()
-            axes = zip(params["padding_config"], output.shape, strict=True)
-            padded[*(slice(low, n - high, gap + 1) for (low, high, gap), n in axes), ...] = a
-            return [padded]
-        case "concatenate", _:
-            return [np.concatenate(args, params["dimension"])]
-        case "stack", _:
-            return [np.stack(args, params["axis"])]
-        case "split", [a]:
-            return np.split(a, np.cumsum(params["sizes"])[:-1], params["axis"])
-        case "unstack", [a]:
-            return [p.squeeze(params["axis"]) for p in np.split(a, a.shape[params["axis"]], params["axis"])]
-        case "iota", []:
-            indices = np.indices(output.shape, output.dtype)[params["dimension"]]
-            return [_cells(indices.flat, output.shape)]
-        case "reduce_sum", [a]:
-            kept = [i for i in range(a.ndim) if i not in params["axes"]]
-            rows = a.transpose(*kept, *params["axes"]).reshape(output.size, -1)
-            return [_cells((functools.reduce(jax.lax.add, row) for row in rows), output.shape)]
-    return None
-
-
-def _while(
-    args: list[Any], *, cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int
-) -> list[Any]:
-    cond_consts, rest = args[:cond_nconsts], args[cond_nconsts:]
-    body_consts, start = rest[:body_nconsts], rest[body_nconsts:]
-
-    def carried(entries: list[Any]) -> list[Any]:
-        return list(map(_from_entries, entries, start))
-
-    def goes_on(entries: list[Any]) -> Any:
-        return _whole(_call(cond_jaxpr, cond_consts + carried(entries))[0])
-
-    def iterate(entries: list[Any]) -> list[Any]:
-        return list(map(_to_entries, _call(body_jaxpr, body_consts + carried(entries))))
-
-    return carried(jax.lax.while_loop(goes_on, iterate, list(map(_to_entries, start))))
+def _shape_for_one_chain(leaf: Any) -> jax.ShapeDtypeStruct:
+    if _is_entries(leaf):
+        return jax.ShapeDtypeStruct((len(leaf.rows),), leaf.rows[0].dtype)
+    return jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype)

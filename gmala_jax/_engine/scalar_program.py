@@ -1,0 +1,150 @@
+"""An interpreter that evaluates one chain's program with its tiny arrays written out.
+
+A tiny array is held as a NumPy array of objects, each a JAX scalar; any other array is itself. An
+operation with no rule here, or on a larger array, is kept as it is.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+
+LARGEST = 16
+
+# fmt: off
+_ELEMENTWISE = frozenset((
+    "abs", "add", "add_any", "and", "atan", "atan2", "convert_element_type", "copy", "cos", "cosh",
+    "div", "eq", "erf", "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log",
+    "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt",
+    "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
+))
+# fmt: on
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+def is_tiny(shape: Sequence[int]) -> bool:
+    return 0 < math.prod(shape) <= LARGEST
+
+
+def is_split(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def cells(scalars: Any, shape: Sequence[int]) -> np.ndarray:
+    return np.fromiter(scalars, object).reshape(shape)
+
+
+def to_cells(array: Any) -> Any:
+    if not is_tiny(np.shape(array)):
+        return array
+    return cells(jnp.ravel(array) if np.ndim(array) else [array], np.shape(array))
+
+
+def whole(value: Any) -> Any:
+    if not is_split(value):
+        return value
+    return jnp.stack(list(value.flat)).reshape(value.shape) if value.ndim else value[()]
+
+
+def _to_entries(value: Any) -> Any:
+    return list(value.flat) if is_split(value) else value
+
+
+def _from_entries(entries: Any, like: Any) -> Any:
+    return cells(entries, like.shape) if isinstance(entries, list) else entries
+
+
+def call(closed: Any, args: list[Any]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip(jaxpr.constvars, map(to_cells, closed.consts), strict=True))
+    values.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(atom: Any) -> Any:
+        return to_cells(atom.val) if isinstance(atom, jex.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(equation: Any, args: list[Any]) -> list[Any]:
+    primitive, params = equation.primitive, equation.params
+    outputs = [variable.aval for variable in equation.outvars]
+    if primitive.name in _CALLS:
+        return call(params[_CALLS[primitive.name]], args)
+    if primitive.name == "while":
+        return _while(args, **params)
+    if all(map(is_split, args)) and all(is_tiny(output.shape) for output in outputs):
+        if primitive.name in _ELEMENTWISE:
+            entries = zip(*(a.flat for a in np.broadcast_arrays(*args)), strict=True)
+            return [cells((primitive.bind(*e, **params) for e in entries), outputs[0].shape)]
+        results = _rearrange(primitive.name, args, params, outputs[0])
+        if results is not None:
+            return results
+    results = primitive.bind(*map(whole, args), **primitive.get_bind_params(params))
+    return list(map(to_cells, results if primitive.multiple_results else [results]))
+
+
+def _rearrange(name: str, args: list[Any], params: Any, output: Any) -> list[Any] | None:
+    """The operations that move entries about or add them up, done on the host."""
+    match name, args:
+        case "squeeze", [a]:
+            return [a.reshape(output.shape)]
+        case "reshape", [a] if params["dimensions"] is None:
+            return [a.reshape(output.shape)]
+        case "transpose", [a]:
+            return [a.transpose(params["permutation"])]
+        case "broadcast_in_dim", [a]:
+            new = [i for i in range(output.ndim) if i not in params["broadcast_dimensions"]]
+            return [np.broadcast_to(np.expand_dims(a, new), output.shape)]
+        case "slice", [a]:
+            strides = params["strides"] or [1] * a.ndim
+            return [a[*map(slice, params["start_indices"], params["limit_indices"], strides), ...]]
+        case "pad", [a, fill] if all(min(c) >= 0 for c in params["padding_config"]):
+            padded = np.broadcast_to(fill, output.shape).copy()
+            axes = zip(params["padding_config"], output.shape, strict=True)
+            padded[*(slice(low, n - high, gap + 1) for (low, high, gap), n in axes), ...] = a
+            return [padded]
+        case "concatenate", _:
+            return [np.concatenate(args, params["dimension"])]
+        case "stack", _:
+            return [np.stack(args, params["axis"])]
+        case "split", [a]:
+            return np.split(a, np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "unstack", [a]:
+            return [
+                p.squeeze(params["axis"])
+                for p in np.split(a, a.shape[params["axis"]], params["axis"])
+            ]
+        case "iota", []:
+            indices = np.indices(output.shape, output.dtype)[params["dimension"]]
+            return [cells(indices.flat, output.shape)]
+        case "reduce_sum", [a]:
+            kept = [i for i in range(a.ndim) if i not in params["axes"]]
+            rows = a.transpose(*kept, *params["axes"]).reshape(output.size, -1)
+            return [cells((functools.reduce(jax.lax.add, row) for row in rows), output.shape)]
+    return None
+
+
+def _while(
+    args: list[Any], *, cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int
+) -> list[Any]:
+    cond_consts, rest = args[:cond_nconsts], args[cond_nconsts:]
+    body_consts, start = rest[:body_nconsts], rest[body_nconsts:]
+
+    def carried(entries: list[Any]) -> list[Any]:
+        return list(map(_from_entries, entries, start))
+
+    def goes_on(entries: list[Any]) -> Any:
+        return whole(call(cond_jaxpr, cond_consts + carried(entries))[0])
+
+    def iterate(entries: list[Any]) -> list[Any]:
+        return list(map(_to_entries, call(body_jaxpr, body_consts + carried(entries))))
+
+    return carried(jax.lax.while_loop(goes_on, iterate, list(map(_to_entries, start))))
