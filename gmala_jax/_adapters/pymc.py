@@ -46,13 +46,15 @@ def from_pymc(model: Any) -> Model:
 def _checked_logp(model: Any) -> Any:
     """The log density, −∞ at invalid parameters. PyMC's JAX backend would drop those checks."""
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor.graph.replace import clone_replace
     from pytensor.graph.rewriting.basic import in2out
     from pytensor.graph.rewriting.utils import rewrite_graph
 
     if not model.check_bounds:
         return model.logp()
     rewrite = in2out(local_check_parameter_to_ninf_switch)
-    return rewrite_graph(model.logp(), include=(), custom_rewrite=rewrite, clone=True)
+    copy: Any = clone_replace(model.logp())  # Rewrites work in place.
+    return rewrite_graph(copy, include=(), custom_rewrite=rewrite)
 
 
 def _to_jax(model: Any, outputs: list[Any]) -> Callable[[PyTree], Any]:

@@ -1,0 +1,107 @@
+"""`from_pymc`, against PyMC's own density and exact means."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import gmala_jax as gj
+
+pm = pytest.importorskip("pymc")
+
+FRESH_PROCESS = """
+import os, jax, numpy as np, pymc as pm, gmala_jax as gj
+{before}
+flags = os.environ.get("XLA_FLAGS")
+with pm.Model() as model:
+    pm.Normal("x", 2.0)
+model = gj.from_pymc(model)
+starts = {{"x": np.full(64, model.initial_position["x"])}}
+result = gj.run(gj.MALA(model.logdensity_fn, 1.0), starts, key=0, num_steps=500)
+assert abs(result.mean["x"] - 2) < 4.5 * result.standard_error["x"]
+assert os.environ.get("XLA_FLAGS") == flags
+print(jax.device_count(), result.settings["num_devices"], result.settings["dtype"],
+      jax.config.jax_enable_x64)
+"""
+
+
+@pytest.fixture(scope="module")
+def model():
+    days = np.arange("2024-02-28", "2024-03-01", dtype="datetime64[D]")
+    with pm.Model(coords={"colour": np.array(["red", "green", "blue"]), "day": days}) as model:
+        top = pm.Gamma("top", 3, 1)
+        inner = pm.Uniform("inner", 0, top, dims="day")
+        pm.Deterministic("ratio", inner / top, dims="day")
+        p = pm.Dirichlet("p", np.ones(3), dims="colour")
+        pm.Categorical("y", p, observed=pm.Data("data", [0, 2, 2, 2, 1]))
+    return gj.from_pymc(model)
+
+
+def test_chains_find_the_exact_means_of_free_and_deterministic_variables(model):
+    positions = jax.tree.map(lambda z: np.stack([z] * 256), model.initial_position)
+    sampler = gj.MALA(model.logdensity_fn, 0.1)
+    result = gj.run(
+        sampler, positions, key=0, num_steps=2000, burn_in=500, observable=model.constrain
+    )
+    exact = {"top": 3, "inner": 1.5, "ratio": 0.5, "p": np.array([2, 2, 4]) / 8}
+    assert result.mean.keys() == exact.keys()
+    for name, value in exact.items():
+        assert np.all(abs(result.mean[name] - value) < 4.5 * result.standard_error[name])
+
+
+def test_dims_and_coords_are_kept_as_json(model):
+    assert model.dims == {"inner": ["day"], "ratio": ["day"], "p": ["colour"]}
+    assert json.loads(json.dumps(model.coords)) == {
+        "colour": ["red", "green", "blue"],
+        "day": ["2024-02-28T00:00:00", "2024-02-29T00:00:00"],
+    }
+
+
+def test_an_invalid_parameter_has_no_density_and_a_potential_counts():
+    with pm.Model() as model:
+        p = pm.Normal("p", 0.5)
+        pm.Bernoulli("y", p, observed=[1, 1])  # Its formula alone is finite for p > 1.
+        pm.Potential("tilt", 3 * p)
+    logdensity = jax.jit(gj.from_pymc(model).logdensity_fn)
+    assert logdensity({"p": 1.5}) == -np.inf
+    exact = stats.norm.logpdf(0.8, 0.5) + 2 * np.log(0.8) + 2.4
+    assert logdensity({"p": 0.8}) == pytest.approx(exact)
+
+
+def test_models_without_a_smooth_density_are_refused():
+    with pm.Model() as model:
+        with pytest.raises(ValueError, match="no free variable"):
+            gj.from_pymc(model)
+        pm.Poisson("count", pm.Exponential("rate", 1))
+    with pytest.raises(ValueError, match=r"discrete latent variables \(count\)"):
+        gj.from_pymc(model)
+    with pytest.raises(TypeError, match=r"must be a pymc\.Model"):
+        gj.from_pymc(lambda x: x)
+
+
+@pytest.mark.parametrize(
+    ("before", "float_type", "expected"),
+    [
+        ("", "float64", "1 1 float64 True"),
+        pytest.param(
+            "import pymc.sampling.jax", "float64", "100 1 float64 True", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "jax.config.update('jax_enable_x64', True)",
+            "float32",
+            "1 1 float32 True",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_what_pymc_sets_on_import_does_not_reach_a_run(before, float_type, expected):
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    environment |= {"PYTENSOR_FLAGS": f"floatX={float_type}", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", FRESH_PROCESS.format(before=before)]
+    process = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert process.stdout.strip() == expected, process.stderr
