@@ -5,7 +5,7 @@ Each takes NumPy or JAX arrays, so that the fit and the sampler share one defini
 
 from typing import Any
 
-NUM_INTERVALS = 28
+NUM_INTERVALS = 44
 NUM_KNOTS = NUM_INTERVALS + 3
 # A ridge coordinate has a standard deviation near 1/3, so this is some thirty of them.
 POLYNOMIAL_REACH = 10.0

@@ -52,15 +52,16 @@ def balance(cloud: Cloud) -> Cloud:
     return cloud.transformed(vectors.T[::-1])
 
 
-def peel(cloud: Cloud, hints: list[Hint]) -> list[Peeled]:
+def peel(cloud: Cloud, hints: list[Hint], is_trusted: bool) -> list[Peeled]:
     """Return a leaf for each coordinate, roots first.
 
     Following `hints` keeps what earlier rounds found; a fresh search escapes their mistakes.
+    It takes most of the time, and is left out if the hints are trusted.
     """
     if not hints:
         return _peel(cloud, _search)
     followed = _peel(cloud, lambda rest: _follow(rest, hints[len(rest.frame) - 1]))
-    if _loss(followed) < _GOOD_ENOUGH:
+    if is_trusted or _loss(followed) < _GOOD_ENOUGH:
         return followed
     return min(followed, _peel(cloud, _search), key=_loss)
 
