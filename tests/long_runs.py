@@ -2,10 +2,19 @@
 
 import contextlib
 import dataclasses
+import os
 import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
+
+import gmala_jax as gj
+from gmala_jax._engine.ensemble import Ensemble
 
 
 def assert_same(result, expected, ignore=("seconds",)):
@@ -28,3 +37,79 @@ def full_disk(num_bytes=1000):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@contextlib.contextmanager
+def at_step(step, action):
+    """Call `action` once, from inside the run, as soon as it has taken `step` steps in all.
+
+    Meanwhile every call takes seven steps at most, so that a stop can fall inside a window.
+    """
+    advance, pending = Ensemble.advance, [action]
+
+    def watched(ensemble, limit, *args, **kwargs):
+        outcome = advance(ensemble, min(limit, 7), *args, **kwargs)
+        if pending and ensemble.step >= step:
+            pending.pop()()
+        return outcome
+
+    with mock.patch.object(Ensemble, "advance", watched):
+        yield
+
+
+def press_ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def terminate():
+    signal.raise_signal(signal.SIGTERM)
+
+
+def start_script(code, *arguments):
+    """Start Python on `code`, with 64-bit types on and these tests importable."""
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu", "XLA_FLAGS": ""},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    """Return what a script printed, provided that it succeeds."""
+    try:
+        output, errors = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output
+
+
+def banana(x, bend=0.3):
+    return -(x[0] ** 2) / 2 - (x[1] - bend * x[0] ** 2) ** 2
+
+
+def squares(x):
+    return x**2
+
+
+def make_sampler(logdensity_fn=banana, step_size=0.4, alpha=1.0, **options):
+    options = {"proposal": gj.Euler(), "preconditioner": [1.0, 0.7]} | options
+    return gj.GMALA(logdensity_fn, step_size, [[0, alpha], [-alpha, 0]], **options)
+
+
+def run(**changes):
+    """A small run that uses every part of a checkpoint. Changes are to arguments of `gj.run`."""
+    arguments = {
+        "sampler": make_sampler(),
+        "positions": np.linspace(-1, 1, 14).reshape(7, 2),
+        "key": 1,
+        "num_steps": 1500,
+        "observable": squares,
+        "log_weight": lambda x: x[0] / 10,
+        "burn_in": 30,
+        "keep_every": 11,
+    }
+    return gj.run(**arguments | changes)

@@ -53,6 +53,11 @@ class Draws:
             self.store[: self.count] = self.store[1::2]
         return (len(self.store) + (self.limit is None)) * self.keep_every - num_steps
 
+    def restore(self, keep_every: int, values: np.ndarray) -> None:
+        self.keep_every, self.count = keep_every, 0
+        self.reserve(len(values) * keep_every)
+        self.append(values)
+
     def append(self, draws: np.ndarray) -> None:
         self.store[self.count : self.count + len(draws)] = draws
         self.count += len(draws)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from gmala_jax._engine import hosts
+
 Show = Callable[[str, float, float | None], None]
 
 
@@ -15,7 +17,7 @@ def progress_bar(is_wanted: bool | None) -> Iterator[Show]:
     console = Console(stderr=True)
     if is_wanted is None:
         is_wanted = console.is_terminal or console.is_jupyter
-    if not is_wanted:
+    if not (is_wanted and hosts.is_first()):
         yield lambda *_: None
         return
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()

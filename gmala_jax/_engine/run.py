@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from gmala_jax._engine import hosts
+from gmala_jax._engine.checkpoint import open_checkpoint
 from gmala_jax._engine.draws import Draws
-from gmala_jax._engine.progress import Show, progress_bar
-from gmala_jax._engine.report import report
+from gmala_jax._engine.driver import drive
+from gmala_jax._engine.identity import describe_layout, describe_part
+from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler
@@ -36,6 +39,8 @@ def run(
 ) -> Result:
     """Advance one chain from each position, and estimate the mean of an observable.
 
+    Ctrl-C ends the run early and returns what it has, with `is_partial` set.
+
     Args:
         sampler: A `MALA`, `GMALA` or `GHMALA`.
         positions: A pytree whose leaves have a leading chain axis.
@@ -45,6 +50,7 @@ def run(
         burn_in: Steps that are taken first and left out of the estimates.
         keep_every: Keep the position after every so many steps. By default none is kept.
         checkpoint: A file to save to as the run goes, and to resume from if it exists.
+            The same call then ends as if it had never stopped, and more steps extend it.
         checkpoint_every: The seconds between saves.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         log_weight: Maps one position to log(π′/π), up to a constant. The estimates are then
@@ -55,25 +61,33 @@ def run(
     num_steps = checks.count(num_steps, "num_steps")
     burn_in = checks.count(burn_in, "burn_in", 0)
     layout, flat = flatten_chains(positions)
+    seed = Seed.of(key)
     draws = None
     if keep_every is not None:
         draws = Draws.empty(layout, len(flat), checks.count(keep_every, "keep_every"), None)
         draws.reserve(num_steps)
     problem = Problem.of(layout, observable, log_weight)
-    with progress_bar(progress) as show:
-        simulation = Simulation(problem, sampler, len(flat), Seed.of(key), burn_in, draws)
-        simulation.start(flat)
-        del flat
-        drive(simulation, num_steps, show)
-    return report(simulation)
-
-
-def drive(simulation: Simulation, num_steps: int, show: Show) -> None:
-    """Advance until `num_steps` after burn-in."""
-    while simulation.num_steps < num_steps:
-        simulation.advance(num_steps)
-        phase = "Burn-in" if simulation.num_steps < 0 else "Sampling"
-        show(phase, simulation.ensemble.step, simulation.burn_in + num_steps)
+    call = {
+        "function": "run",
+        **describe_layout(layout),
+        "num_chains": len(flat),
+        "sampler": describe_part(sampler),
+        "key": seed.words,
+        "burn_in": burn_in,
+        "keep_every": draws and draws.keep_every,
+        "positions": flat,
+    }
+    hosts.require_same(key=seed, positions=flat, num_steps=(num_steps, burn_in))
+    with (
+        open_checkpoint(checkpoint, checkpoint_every, call) as file,
+        progress_bar(progress) as show,
+    ):
+        simulation = Simulation(problem, sampler, len(flat), seed, burn_in, draws)
+        if file and file.saved:
+            file.resume(simulation, num_steps)
+        else:
+            simulation.start(flat)
+        return drive(simulation, num_steps, show, file)
 
 
 def flatten_chains(positions: PyTree) -> tuple[Layout, np.ndarray]:

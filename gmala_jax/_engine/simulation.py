@@ -51,7 +51,7 @@ class Simulation:
         point, landmarks = ensemble.evaluate(positions.T)
         check_start(jax.tree.map(np.transpose, point.original), self.problem.layout)
         ensemble.workload.kernel.probe(positions[:8])
-        directions = self.seed.child("directions").generator().choice([-1, 1], len(positions))
+        directions: Any = self.seed.child("directions").generator().choice([-1, 1], len(positions))
         ensemble.load(Chain(point, directions.astype(positions.dtype)))
         self.num_warmup_gradients += len(positions)
         self._anchor(landmarks)
@@ -70,12 +70,16 @@ class Simulation:
             self.ledger.add(ensemble.window(), ensemble.filled) if ensemble.filled else self.ledger
         )
 
+    def use_anchors(self, anchors: Anchors) -> None:
+        self.ensemble.use(dataclasses.replace(self.ensemble.workload, anchors=anchors))
+
     def _burn(self) -> None:
         ensemble = self.ensemble
         ensemble.advance(-self.num_steps)
         self.num_warmup_gradients += int(ensemble.close_window().counts.gradients.sum(dtype=int))
         if self.num_steps == 0:
-            self._anchor(ensemble.evaluate(ensemble.chain().point.original.position)[1])
+            positions = np.asarray(ensemble.chain().point.original.position)
+            self._anchor(ensemble.evaluate(positions)[1])
             self.num_warmup_gradients += ensemble.num_chains
 
     def _measure(self, limit: int) -> None:
@@ -92,5 +96,4 @@ class Simulation:
 
     def _anchor(self, landmarks: Anchors) -> None:
         centre, observed, log_weight = (np.where(np.isfinite(v), v, 0) for v in landmarks)
-        anchors = Anchors(np.median(centre, 1), np.median(observed, 1), np.median(log_weight, 1))
-        self.ensemble.use(dataclasses.replace(self.ensemble.workload, anchors=anchors))
+        self.use_anchors(Anchors(*(np.median(v, 1) for v in (centre, observed, log_weight))))

@@ -1,0 +1,75 @@
+"""A simulation's state under the names that a checkpoint gives it. See docs/formats.md.
+
+The names are spelled out, since they are a promise and the engine's own are not.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Anchors
+from gmala_jax._kernels.moves import Chain
+from gmala_jax._parts.dynamics import Point
+from gmala_jax._statistics.ledger import Counts, Ledger, Window
+
+_POINT = "position", "logdensity", "gradient"
+_ANCHORS = "centre", "observed", "log_weight"
+_WINDOW = "origin", "sums", "squares", "nonfinite_values"
+_LEDGER = "sums", "lengths", "mean", "scatter", "nonfinite_values"
+_COUNTS = (
+    "rejections",
+    "hybrid_rejections",
+    "moves",
+    "solver_failures",
+    "nonfinite_moves",
+    "gradients",
+)
+
+
+def capture(simulation: Simulation) -> dict[str, Any]:
+    ensemble, draws = simulation.ensemble, simulation.draws
+    point, direction = ensemble.chain()
+    return {
+        "step": ensemble.step,
+        "seconds": ensemble.seconds,
+        "num_warmup_gradients": simulation.num_warmup_gradients,
+        "settings": simulation.settings,
+        "point": _named(point.original, _POINT),
+        "mapped_point": None if point.unmapped is None else _named(point, _POINT),
+        "direction": direction,
+        "anchors": _named(jax.tree.map(np.asarray, ensemble.workload.anchors), _ANCHORS),
+        "window_length": ensemble.filled,
+        "window": _sums(ensemble.window(), _WINDOW) if ensemble.filled else None,
+        "ledger": _sums(simulation.ledger, _LEDGER),
+        "draws": draws and {"keep_every": draws.keep_every, "values": draws.values},
+    }
+
+
+def restore(simulation: Simulation, saved: dict[str, Any]) -> None:
+    ensemble = simulation.ensemble
+    point = Point(**saved["point"])
+    if saved["mapped_point"] is not None:
+        point = Point(**saved["mapped_point"], unmapped=point)
+    window = saved["window"] and Window(**_with_counts(saved["window"]))
+    ensemble.load(Chain(point, saved["direction"]), window, saved["window_length"])
+    ensemble.step, ensemble.seconds = saved["step"], saved["seconds"]
+    simulation.use_anchors(Anchors(**saved["anchors"]))
+    simulation.ledger = Ledger(**_with_counts(saved["ledger"]))
+    simulation.num_warmup_gradients = saved["num_warmup_gradients"]
+    simulation.settings = saved["settings"]
+    if simulation.draws is not None:
+        simulation.draws.restore(**saved["draws"])
+
+
+def _named(record: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in names}
+
+
+def _sums(record: Window | Ledger, names: tuple[str, ...]) -> dict[str, Any]:
+    return {**_named(record, names), "counts": _named(record.counts, _COUNTS)}
+
+
+def _with_counts(saved: dict[str, Any]) -> dict[str, Any]:
+    return {**saved, "counts": Counts(**saved["counts"])}
