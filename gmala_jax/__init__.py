@@ -6,6 +6,7 @@ from gmala_jax._adapters.constraints import constrained
 from gmala_jax._adapters.numpyro import from_numpyro
 from gmala_jax._adapters.pymc import from_pymc
 from gmala_jax._engine.run import run
+from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
 from gmala_jax._kernels.integrators import Leapfrog, Rotation
@@ -20,6 +21,9 @@ from gmala_jax._parts.skews import Field, PlaneRotations
 from gmala_jax._parts.solvers import Anderson, Newton, Picard, Solution, Solver
 from gmala_jax._parts.truncation import Truncation
 from gmala_jax._results.result import Result
+from gmala_jax._statistics.arrays import asymptotic_variance, ess
+from gmala_jax._tuning.sample import sample
+from gmala_jax._tuning.tune import tune
 
 __version__ = "0.1.0"
 
@@ -55,10 +59,16 @@ __all__ = [
     "Solution",
     "Solver",
     "State",
+    "Sweep",
     "Truncation",
+    "asymptotic_variance",
     "constrained",
+    "ess",
     "from_numpyro",
     "from_pymc",
     "run",
+    "sample",
+    "sweep",
     "targets",
+    "tune",
 ]

@@ -1,0 +1,66 @@
+"""L-BFGS from every superchain at once, for chains that are far below the bulk."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from gmala_jax._statistics.estimates import NUM_SUPERCHAINS
+from gmala_jax._tuning.explorer import Explorer
+from gmala_jax._tuning.starts import superchains
+from gmala_jax._tuning.whitening import Frame
+
+_MOST_ITERATIONS = 60
+_PATIENCE = 5
+_LBFGS = optax.scale_by_lbfgs(memory_size=8)
+
+
+@np.errstate(all="ignore")
+def climb(explorer: Explorer, frame: Frame) -> np.ndarray:
+    """Return a higher position for every chain.
+
+    Each superchain climbs from its best chain, and its chains serve as the points of the line
+    search. It stops once it gains little: a hierarchical model has no mode, only a narrow neck.
+    """
+    blocks = superchains(explorer.num_chains)
+    firsts = np.searchsorted(blocks, np.arange(NUM_SUPERCHAINS))
+    ladder = np.arange(len(blocks)) - firsts[blocks]
+    lengths = 4.0 * 2.0 ** (-ladder * 12 / max(6, len(blocks) / NUM_SUPERCHAINS))
+
+    def best_of(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        x, height, gradient, _ = explorer.evaluate(positions).original
+        height = np.where(np.isfinite(height + gradient.sum(axis=1)), height, -np.inf)
+        best = np.lexsort((-height, blocks))[firsts]
+        return x[best], height[best], gradient[best]
+
+    x, height, gradient = best_of(explorer.positions)
+    heights, reach = [height], np.ones(NUM_SUPERCHAINS)
+    is_climbing = np.ones(NUM_SUPERCHAINS, bool)
+    shapes = jax.eval_shape(jax.vmap(_LBFGS.init), x)
+    state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+    for _ in range(_MOST_ITERATIONS):
+        score = frame.pull(gradient)
+        step, state = _descent(*(a.astype(x.dtype) for a in (-score, frame.whiten(x))), state)
+        step = np.where(np.isfinite(step), step, score)
+        step = frame.push(step * np.sign(np.sum(step * score, axis=1, keepdims=True)))
+        tried = best_of(x[blocks] + (lengths * reach[blocks])[:, None] * step[blocks])
+        is_higher = is_climbing & (tried[1] > height)
+        x, gradient = (
+            np.where(is_higher[:, None], *p) for p in ((tried[0], x), (tried[2], gradient))
+        )
+        height, reach = np.where(is_higher, tried[1], height), np.where(is_higher, 1, reach / 1000)
+        heights.append(height)
+        if len(heights) > _PATIENCE:
+            is_climbing &= height - heights[-1 - _PATIENCE] > 1 + x.shape[1] / 2
+        if not is_climbing.any():
+            break
+    return x[blocks]
+
+
+@jax.jit
+def _descent(gradients: Any, positions: Any, state: Any) -> Any:
+    def update(gradient: Any, position: Any, state: Any) -> Any:
+        return _LBFGS.update(gradient, state, position)
+
+    return jax.vmap(update)(gradients, positions, state)

@@ -1,0 +1,120 @@
+"""`sample`: tune, freeze, and run."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._engine.chunk import DRAW_STATS
+from gmala_jax._engine.draws import Draws
+from gmala_jax._engine.driver import drive
+from gmala_jax._engine.progress import progress_bar
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._parts import checks
+from gmala_jax._parts.model import Model
+from gmala_jax._parts.types import PyTree
+from gmala_jax._results.result import Result
+from gmala_jax._tuning.goal import Goal, first_length
+from gmala_jax._tuning.request import Request
+from gmala_jax._tuning.tune import Tuned, warm_up
+
+_DRAW_BYTES = 2**28
+_MOST_DRAWS = 2**20
+_COORDINATES = {
+    "NoneType": "the target's own coordinates",
+    "DiagonalMap": "rescaled coordinates",
+    "LowRankMap": "coordinates whitened by a low-rank map",
+    "DenseMap": "whitened coordinates",
+    "LearnedMap": "the coordinates of a learned map",
+}
+
+
+def sample(
+    logdensity_fn: Callable[[PyTree], Any] | Model,
+    initial_position: PyTree = None,
+    *,
+    key: Any = 0,
+    observable: Callable[[PyTree], PyTree] | None = None,
+    method: str = "auto",
+    num_chains: int | None = None,
+    num_steps: int | None = None,
+    min_ess: float | None = None,
+    max_standard_error: float | None = None,
+    precondition: Any = True,
+    learn_map: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+) -> Result:
+    """Tune a sampler to a density, freeze it, and estimate the mean of an observable.
+
+    Draws are kept, thinned to fit in 256 MB. Read the result's `warnings`.
+
+    Args:
+        logdensity_fn: The log density of one position, up to a constant; or a `Model`.
+        initial_position: One position, which need not be a good one. A `Model` has its own.
+        key: An integer or a JAX key. It fixes the tuning too.
+        observable: Maps one position, or a `Model`'s constrained values, to a pytree. Tuning
+            then serves this observable. By default, the position itself.
+        method: "mala", "gmala" or "ghmala", or "auto" for whichever measures best.
+        num_chains: By default 64 to 256 on a CPU, by the density's cost, and 8 times that on a GPU.
+        num_steps: The steps of each chain. By default some 50 autocorrelation times. With
+            `min_ess` or `max_standard_error`, the most that may be taken.
+        min_ess: Run on until every coordinate of the observable has this effective sample size.
+        max_standard_error: Run on until none has a larger standard error.
+        precondition: Whether to fit coordinates to the target; or a map, variances or a
+            covariance matrix to use as it is, such as an earlier sampler's `preconditioner`.
+        learn_map: Whether to learn a curved map. By default, only if a linear one mixes poorly,
+            and it is kept only if it measures better.
+        checkpoint: A file to save to as the run goes, and to resume from if it exists.
+        checkpoint_every: The seconds between saves.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+    """
+    num_steps = None if num_steps is None else checks.count(num_steps, "num_steps")
+    goal = Goal.of(min_ess, max_standard_error, num_steps)
+    arguments = observable, method, num_chains, precondition, learn_map
+    request = Request.of(logdensity_fn, initial_position, key, *arguments)
+    with progress_bar(progress) as show:
+        tuned = warm_up(request, show)
+        simulation = _simulation(request, tuned)
+        simulation.start(tuned.positions)
+        length = first_length(request, tuned, goal, num_steps)
+        result = drive(simulation, length, show, extend=goal and goal.extend)
+    if goal and not result.is_partial:
+        result = dataclasses.replace(result, warnings=result.warnings + goal.shortfall(simulation))
+    if request.model is not None:
+        result = dataclasses.replace(result, draws=_constrain(request.model, result.draws))
+    return result
+
+
+def _simulation(request: Request, tuned: Tuned) -> Simulation:
+    problem, num_chains, model = request.problem, request.num_chains, request.model
+    sampler = tuned.design.sampler(request.traced)
+    width = problem.layout.size + len(DRAW_STATS) + (problem.observed.size if model else 0)
+    room = min(_DRAW_BYTES // (width * problem.layout.dtype.itemsize), _MOST_DRAWS)
+    draws = Draws.empty(problem.layout, num_chains, 1, 2 * max(1, room // (2 * num_chains)))
+    draws.reserve(0)
+    simulation = Simulation(problem, sampler, num_chains, request.seed, 0, draws)
+    simulation.num_warmup_gradients = tuned.num_gradients
+    coordinates = _COORDINATES.get(type(tuned.design.map).__name__, "the given coordinates")
+    simulation.settings["tuning"] = {
+        "choice": f"Tuning chose {type(sampler).__name__} in {coordinates}.",
+        "method": request.options.method,
+        "num_steps": tuned.num_steps,
+        "autocorrelation_time": tuned.time,
+    }
+    if model is not None:
+        simulation.settings |= {"dims": model.dims, "coords": model.coords}
+    return simulation
+
+
+def _constrain(model: Model, draws: PyTree) -> PyTree:
+    """Map draws shaped (chain, draw, ...) to the model's own values, in batches."""
+    shape = jax.tree.leaves(draws)[0].shape[:2]
+    flat = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[2:]), draws)
+    values = jax.jit(lambda x: jax.lax.map(model.constrain, x, batch_size=shape[0]))(flat)
+    return jax.tree.map(lambda a: np.asarray(a).reshape(*shape, *a.shape[1:]), values)

@@ -1,0 +1,56 @@
+"""Where the chains begin, and which of them to bring in."""
+
+import numpy as np
+
+from gmala_jax._kernels.base import check_start
+from gmala_jax._parts.dynamics import Point
+from gmala_jax._statistics.estimates import NUM_SUPERCHAINS
+from gmala_jax._tuning.explorer import Explorer
+
+_RADII = 2, 2, 0.5, 0.5, 0.1, 8, 0.01, 30, 1e-3, 100, 1e-4, 1e3, 1e-6, 1e-8
+
+
+def superchains(num_chains: int) -> np.ndarray:
+    return np.arange(num_chains) * NUM_SUPERCHAINS // num_chains
+
+
+def scatter(explorer: Explorer, position: np.ndarray) -> np.ndarray:
+    """Start the first superchain at `position`, and each other at one random point around it.
+
+    Points where the density or its gradient is not finite are drawn again, nearer and further.
+    """
+    blocks, shape = superchains(explorer.num_chains), (explorer.num_chains, len(position))
+    found: dict[int, np.ndarray] = {}
+    for attempt, radius in enumerate(_RADII):
+        offsets = explorer.rng.uniform(-radius, radius, shape)
+        if attempt:  # Many supports are the positive numbers.
+            offsets[1::2] = np.abs(offsets[1::2])
+        else:
+            offsets[0] = 0
+        point = explorer.evaluate(position + offsets).original
+        is_valid = np.isfinite(point.logdensity + point.gradient.sum(axis=1))
+        for chain in np.flatnonzero(is_valid):
+            found.setdefault(blocks[chain], point.position[chain])
+        if len(found) == NUM_SUPERCHAINS:
+            break
+    if not found:
+        check_start(explorer.evaluate(position[None]).original, explorer.problem.layout)
+    spare = list(found.values()) or [position]
+    return np.array([found.get(block, spare[block % len(spare)]) for block in blocks])
+
+
+@np.errstate(all="ignore")
+def stragglers(snapshots: Point) -> np.ndarray:
+    """Mark the chains whose surroundings hold no mass to speak of.
+
+    A low density is not enough, for a second mode may be low and wide. The width around a chain
+    is about 1/|g| along each coordinate, so ℓ − Σ log|gᵢ| estimates the log of the mass there.
+    """
+    height = np.asarray(snapshots.logdensity).max(axis=0)
+    slopes = np.sqrt(np.mean(np.square(snapshots.gradient), axis=0))
+    # A chain that rests on a summit has no slope, and would claim an infinite width.
+    slopes = np.maximum(slopes, 1e-3 * np.median(slopes, axis=0) + np.finfo(float).tiny)
+    mass = height - np.log(slopes).sum(axis=1)
+    margin = 15 + 5 * np.sqrt(slopes.shape[1])
+    is_low, is_light = (v < np.quantile(v, 0.97, method="lower") - margin for v in (height, mass))
+    return is_low & is_light

@@ -1,0 +1,122 @@
+"""The order of warm-up: settle, choose coordinates, compare samplers, and settle again."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmala_jax._parts.learned_map import LearnedMap
+from gmala_jax._parts.maps import Map
+from gmala_jax._tuning.design import Design, Family
+from gmala_jax._tuning.explorer import Explorer, Trial
+from gmala_jax._tuning.search import orient, search, trial_length
+from gmala_jax._tuning.settling import Settler
+from gmala_jax._tuning.whitening import LARGEST_DENSE, Frame
+
+WARM_UP_JITTER = 0.3
+# Autocorrelation times, in steps, above which something costlier to compile is worth a try.
+_TRY_A_MAP = 12.0
+_TRY_IMPLICIT_STEPS = 60.0
+_FIRST_LOOK = 96  # Steps enough to see that linear coordinates will not do.
+
+
+class Options(NamedTuple):
+    """`precondition` is a map to keep, or whether to fit one. `longest` bounds a trial's steps."""
+
+    method: str
+    precondition: Map | bool
+    learn_map: bool | None
+    longest: int
+
+
+def first_design(position: np.ndarray, options: Options) -> Design:
+    map = options.precondition
+    if isinstance(map, bool):
+        map = Frame.unit(position).map if map else None
+    family = "mala" if options.method == "mala" else "gmala-exponential"
+    order, precision = np.arange(len(position)), float(map is not None)
+    return Design(family, order, 0.1, WARM_UP_JITTER, precision=precision, map=map)
+
+
+def choose(explorer: Explorer, position: np.ndarray, options: Options) -> Trial:
+    """Return a last trial of the design that measures best, with the chains in equilibrium."""
+    settler = Settler(explorer, Frame.unit(position), whitens=options.precondition is True)
+    trial = settler.settle(explorer.design, min(_FIRST_LOOK, options.longest))
+    if settler.whitens and _wants_a_map(trial, options):
+        trial = _better_coordinates(explorer, trial, is_forced=bool(options.learn_map))
+        settler.whitens = not isinstance(trial.design.map, LearnedMap)
+    if trial.num_steps < trial_length(trial.slowest, options.longest):
+        trial = settler.settle(trial.design, options.longest, 2 * trial.num_steps)
+    best = _best_sampler(explorer, trial, options)
+    return explorer.explore(best.design, trial_length(2 * best.slowest, 2 * options.longest))
+
+
+def _wants_a_map(trial: Trial, options: Options) -> bool:
+    if options.learn_map is not None:
+        return options.learn_map
+    return trial.slowest > _TRY_A_MAP and len(trial.design.order) <= LARGEST_DENSE // 4
+
+
+def _better_coordinates(explorer: Explorer, linear: Trial, is_forced: bool) -> Trial:
+    from gmala_jax._tuning.map_rounds import learn_map  # Importing optax takes a moment.
+
+    positions = explorer.positions
+    curved = learn_map(explorer, linear)
+    if curved and (
+        is_forced or curved.loss * _work(explorer, curved) < linear.loss * _work(explorer, linear)
+    ):
+        return curved
+    explorer.use(linear.design, positions)
+    return linear
+
+
+def _work(explorer: Explorer, trial: Trial) -> float:
+    """Rough operations a gradient, with the map's share and the step's own noise and sums."""
+    d, map = len(trial.design.order), trial.design.map
+    return (
+        3 * (explorer.logdensity_fn.work + (map.cost if isinstance(map, LearnedMap) else 2 * d * d))
+        + 300 * d
+    )
+
+
+def _best_sampler(explorer: Explorer, settled: Trial, options: Options) -> Trial:
+    # The less Gaussian the target, the likelier are regions that only short steps get through.
+    jitter = 0.05 if settled.design.map is None else 0.1 if settled.slowest < 6 else 0.25
+    base = orient(settled.design, settled).but(jitter=jitter)
+    base = base.but(turn=base.step_size if len(base.order) > 1 else 0)
+    trials: list[Trial] = []
+    for family in _families(options.method, is_whitened=base.map is not None):
+        fastest = min([settled.slowest, *(trial.slowest for trial in trials)])
+        if trials and base.map is not None and fastest < _TRY_IMPLICIT_STEPS:
+            break
+        design = base.but(family=family)
+        if family != "ghmala-leapfrog" or _is_separable(explorer, design):
+            trials.append(search(explorer, design, fastest, options.longest))
+    best = min(trials, key=lambda trial: trial.loss)
+    if options.method != "auto":
+        return best
+    # With κ = 0 and no skew the exponential proposal is MALA's, at no new compilation.
+    plain = base.but(
+        precision=0.0, turn=0.0, step_size=min(base.step_size, 0.5) if base.map else base.step_size
+    )
+    mala = explorer.explore(plain, best.num_steps, num_snapshots=2)
+    return mala._replace(design=plain.but(family="mala")) if mala.loss < 0.8 * best.loss else best
+
+
+def _families(method: str, is_whitened: bool) -> list[Family]:
+    """The samplers to try, in order. In good coordinates the first is enough."""
+    explicit: Any = (
+        ["gmala-exponential", "ghmala-rotation"] if is_whitened else ["gmala-exponential"]
+    )
+    every: list[Family] = [*explicit, "ghmala-leapfrog", "gmala-midpoint", "ghmala-midpoint"]
+    if method == "mala":
+        return ["mala"]
+    return [family for family in every if method == "auto" or family.startswith(method)]
+
+
+def _is_separable(explorer: Explorer, design: Design) -> bool:
+    with contextlib.suppress(ValueError):
+        workload = explorer.problem.workload(design.sampler(explorer.logdensity_fn))
+        workload.kernel.probe(explorer.positions[:: explorer.num_chains // 8])
+        return True
+    return False
