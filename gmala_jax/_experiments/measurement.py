@@ -22,6 +22,7 @@ class Estimate:
     Attributes:
         variance_low: With `variance_high`, a 95% confidence interval for `asymptotic_variance`.
         is_too_short: Whether the run was too short for the variance to be asymptotic.
+        skewness: That of the chains' means.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Estimate:
     variance_low: float
     variance_high: float
     is_too_short: bool
+    skewness: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,26 +126,31 @@ def variance_interval(variance: np.ndarray, chain_means: np.ndarray) -> list[np.
     degrees of freedom has 2/ν. One chain gives no interval.
     """
     n = np.float64(len(chain_means))
-    squares = (chain_means - chain_means.mean(axis=0)) ** 2
     # Small samples understate the kurtosis, so never take less than a Gaussian's.
-    kurtosis = np.fmax(((squares / squares.mean(axis=0)) ** 2).mean(axis=0), 3)
+    kurtosis = np.fmax((_standardised(chain_means) ** 4).mean(axis=0), 3)
     freedom = 2 / ((kurtosis - 1) / n + 2 / (n * (n - 1)))
     return [variance * freedom / q for q in stats.chi2.interval(_CONFIDENCE, freedom)[::-1]]
 
 
+@np.errstate(all="ignore")
 def _estimates(result: Result) -> tuple[Estimate, ...]:
     layout = Layout.of(result.mean, float)
     names = layout.names("observable" if result.settings["has_observable"] else "x")
     fields = "mean", "standard_error", "standard_deviation", "ess", "rhat", "asymptotic_variance"
     columns = {field: layout.pack(getattr(result, field), 0) for field in fields}
-    columns["variance_low"], columns["variance_high"] = variance_interval(
-        columns["asymptotic_variance"], layout.pack(result.chain_means)
-    )
+    chain_means = layout.pack(result.chain_means)
+    bounds = variance_interval(columns["asymptotic_variance"], chain_means)
+    columns["variance_low"], columns["variance_high"] = bounds
+    columns["skewness"] = (_standardised(chain_means) ** 3).mean(axis=0)
     columns["is_too_short"] = ~(columns["ess"] >= LEAST_ESS_PER_CHAIN * result.num_chains)
     return tuple(
         Estimate(name, **{field: column[i].item() for field, column in columns.items()})
         for i, name in enumerate(names)
     )
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean(axis=0)) / values.std(axis=0)
 
 
 def _with_nans(fields: dict[str, Any]) -> dict[str, Any]:

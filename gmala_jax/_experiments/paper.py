@@ -24,8 +24,8 @@ _FALSE_ALARM_RATE = 1e-3
 
 _STEP_SIZES = {
     "anisotropic": {
-        "MALA": (0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.2, 1.6),
-        "GMALA": (0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.15),
+        "MALA": (0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.2, 1.6, 2.4),
+        "GMALA": (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5),
         "GHMALA": (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.8),
     },
     "warped": {
@@ -34,7 +34,7 @@ _STEP_SIZES = {
         "GHMALA": (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5),
     },
     "quartic": {
-        "MALA": (SMALL_STEP, 0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.9),
+        "MALA": (SMALL_STEP, 0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.9, 1.3),
         "GHMALA": (SMALL_STEP, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5),
     },
 }
@@ -155,8 +155,7 @@ def mean_checks(findings: Findings) -> list[MeanCheck]:
     checks = []
     for name, points in findings.items():
         for point in points:
-            (estimate,) = point.estimates
-            z = ratio(estimate.mean - targets[name].exact_mean, estimate.standard_error)
+            z = _z_score(point, targets[name].exact_mean)
             limit = float(stats.t.isf(tail, max(1, point.num_chains - 1)))
             checks.append(MeanCheck(name, point.parameters, z, limit, abs(z) <= limit))
     return checks
@@ -194,6 +193,18 @@ def _map_studies() -> list[Study]:
         Study("map", "warped", label, presets[label].family, dict(grid), 1000, 20_000)
         for label, grid in _MAP_GRIDS.items()
     ]
+
+
+def _z_score(point: Measurement, exact_mean: float) -> float:
+    """Student's t with Hall's correction for skewness.
+
+    Chains that miss a rare excursion understate both the mean and its error, so plain t has a
+    long lower tail.
+    """
+    (estimate,) = point.estimates
+    t = ratio(estimate.mean - exact_mean, estimate.standard_error)
+    c = estimate.skewness / math.sqrt(point.num_chains)
+    return t + c * t**2 / 3 + c**2 * t**3 / 27 + c / 6
 
 
 def _slope(steps: list[float], rates: list[float]) -> float:

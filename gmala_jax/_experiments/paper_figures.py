@@ -15,13 +15,14 @@ from gmala_jax._experiments.presets import TARGETS, paper_presets
 from gmala_jax._results.summary import plural
 from gmala_jax.targets import warped
 
+# Several of the curves coincide, so their markers nest.
 _REJECTION_STYLES = {
-    "MALA": (COLOURS["MALA"], "o", "-"),
-    "GMALA Q1": ("#cc79a7", "v", "-"),
-    "GMALA Q2": (COLOURS["GMALA"], "s", "-"),
-    "GMALA Q3": ("#009e73", "x", "--"),
-    "GHMALA, MALA step": ("#56b4e9", "+", ":"),
-    "GHMALA, hybrid step": (COLOURS["GHMALA"], "D", "-"),
+    "MALA": {"c": COLOURS["MALA"], "marker": "o", "ms": 13, "mfc": "none"},
+    "GMALA Q1": {"c": "#cc79a7", "marker": "v"},
+    "GMALA Q2": {"c": COLOURS["GMALA"], "marker": "s", "ms": 7.5, "mfc": "none"},
+    "GMALA Q3": {"c": "#009e73", "marker": ".", "ls": "--"},
+    "GHMALA, MALA step": {"c": COLOURS["GHMALA"], "marker": ".", "ls": ":"},
+    "GHMALA, hybrid step": {"c": COLOURS["GHMALA"], "marker": "D", "ms": 5},
 }
 _REJECTION_FIGURES = {
     "figure1-proposals": ("GMALA Q1", "GMALA Q2", "GMALA Q3"),
@@ -70,9 +71,8 @@ def _rejection_figure(curves: list[paper.Rejection]) -> Figure:
     title = f"Rejection rates on the anisotropic target, α = {paper.REJECTION_ALPHA:g}"
     figure, (axis,) = panels(title, 1, 1, 8.5, 4.6)
     for curve in curves:
-        colour, marker, line = _REJECTION_STYLES[curve.label]
         label = f"{curve.label}\nslope {curve.slope:.2f}, theory {curve.order:g}"
-        axis.plot(curve.step_sizes, curve.rates, c=colour, marker=marker, ls=line, label=label)
+        axis.plot(curve.step_sizes, curve.rates, label=label, **_REJECTION_STYLES[curve.label])
     log_x(axis, "step_size")
     axis.set_yscale("log", nonpositive="mask")
     axis.set_ylabel("mean rejection probability")
