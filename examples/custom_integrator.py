@@ -46,7 +46,7 @@ samplers = {
 print(f"E[x[1]²] = {RADIUS**2 / 2}")
 for name, sampler in samplers.items():
     result = gj.run(
-        sampler, positions, key=0, num_steps=20_000, burn_in=1000, observable=height_squared
+        sampler, positions, key=0, num_steps=10_000, burn_in=1000, observable=height_squared
     )
     print(
         f"{name:16}  {result.mean:.4f} ± {result.standard_error:.4f}, "

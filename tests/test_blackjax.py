@@ -1,4 +1,7 @@
-"""The samplers run unchanged in BlackJAX's driver."""
+"""The samplers run unchanged in BlackJAX's drivers."""
+
+import runpy
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -40,3 +43,11 @@ def test_run_inference_algorithm_takes_one_position_outside_jit():
     )
     assert states.position.shape == (20, 2) and np.all(last.position != start)
     assert last.logdensity == pytest.approx(warped.logdensity_fn(last.position))
+
+
+@pytest.mark.slow
+def test_the_smc_example_agrees_with_quadrature():
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "blackjax_smc.py"))
+    answers = np.array([example["by_smc"](jax.random.key(seed)) for seed in range(16)])
+    errors = answers.mean(axis=0) - example["by_quadrature"]()
+    assert np.all(abs(errors) < 5 * answers.std(axis=0, ddof=1) / len(answers) ** 0.5)

@@ -80,6 +80,11 @@ def test_models_without_a_smooth_density_are_refused():
         pm.Poisson("count", pm.Exponential("rate", 1))
     with pytest.raises(ValueError, match=r"discrete latent variables \(count\)"):
         gj.from_pymc(model)
+    with pm.Model() as model:
+        batch = pm.Minibatch(np.arange(10.0), batch_size=3)
+        pm.Normal("y", pm.Normal("mu"), observed=batch, total_size=10)
+    with pytest.raises(ValueError, match="Minibatch"):
+        gj.from_pymc(model)
     with pytest.raises(TypeError, match=r"must be a pymc\.Model"):
         gj.from_pymc(lambda x: x)
 

@@ -67,6 +67,13 @@ def _to_jax(model: Any, outputs: list[Any]) -> Callable[[PyTree], Any]:
             f"`model` uses an operation that PyTensor cannot translate to JAX ({error}). "
             "Rewrite it with pytensor.tensor, or wrap a JAX function with pytensor.wrap_jax."
         ) from error
+    except ValueError as error:
+        if "RandomType" not in str(error):
+            raise
+        raise ValueError(
+            "`model` draws random numbers in its density or a deterministic, as pymc.Minibatch "
+            "does, and exact sampling needs the same value every time. Pass the whole data."
+        ) from error
     return lambda position: fn(*(jnp.asarray(position[name]) for name in names))
 
 
