@@ -35,17 +35,16 @@ def test_the_density_has_the_jacobian_of_a_support_that_depends_on_another_site(
     assert jax.jit(model.constrain)(z) == pytest.approx({"top": top, "inner": top * share})
 
 
-def test_chains_find_the_exact_means_of_latent_and_deterministic_sites():
+def test_sample_finds_the_exact_means_of_latent_and_deterministic_sites():
     model = gj.from_numpyro(nested, np.array([0, 2, 2, 2, 1]), model=3.0)
-    positions = jax.tree.map(lambda z: np.stack([z] * 256), model.initial_position)
-    sampler = gj.MALA(model.logdensity_fn, 0.2)
-    result = gj.run(
-        sampler, positions, key=0, num_steps=2000, burn_in=300, observable=model.constrain
-    )
+    result = gj.sample(model)
     exact = {"top": 3, "inner": 1.5, "ratio": 0.5, "p": np.array([2, 2, 4]) / 8}
     assert result.mean.keys() == exact.keys()
     for name, value in exact.items():
         assert np.all(abs(result.mean[name] - value) < 4.5 * result.standard_error[name])
+    assert np.all(result.draws["inner"] < result.draws["top"])
+    np.testing.assert_allclose(result.draws["p"].sum(axis=-1), 1)
+    assert "ratio" in str(result.summary())
 
 
 def test_plates_name_the_axes_that_they_index():

@@ -42,16 +42,18 @@ def model():
     return gj.from_pymc(model)
 
 
-def test_chains_find_the_exact_means_of_free_and_deterministic_variables(model):
-    positions = jax.tree.map(lambda z: np.stack([z] * 256), model.initial_position)
-    sampler = gj.MALA(model.logdensity_fn, 0.1)
-    result = gj.run(
-        sampler, positions, key=0, num_steps=2000, burn_in=500, observable=model.constrain
-    )
+@pytest.mark.slow
+def test_sample_finds_the_exact_means_and_keeps_the_labels(model, tmp_path):
+    result = gj.sample(model)
     exact = {"top": 3, "inner": 1.5, "ratio": 0.5, "p": np.array([2, 2, 4]) / 8}
     assert result.mean.keys() == exact.keys()
     for name, value in exact.items():
         assert np.all(abs(result.mean[name] - value) < 4.5 * result.standard_error[name])
+    result.save(tmp_path / "result")
+    posterior = gj.Result.load(tmp_path / "result").to_arviz().posterior
+    np.testing.assert_array_equal(posterior["p"].sel(colour="blue"), result.draws["p"][..., 2])
+    leap_day = posterior["ratio"].sel(day=np.datetime64("2024-02-29"))
+    np.testing.assert_array_equal(leap_day, result.draws["ratio"][..., 1])
 
 
 def test_dims_and_coords_are_kept_as_json(model):
