@@ -38,7 +38,7 @@ def test_a_rejection_that_does_not_flip_the_direction_is_caught(name):
 @pytest.mark.parametrize(
     ("name", "role"),
     [
-        ("q2-tight-picard", "proposal"),
+        slow("q2-tight-picard", "proposal"),
         ("hybrid-tight-anderson", "integrator"),
         slow("hybrid-tight-newton", "integrator"),
     ],

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import gmala_jax as gj
 from tests import laws
@@ -41,6 +42,7 @@ def test_own_proposal_is_exact():
     assert info.is_accepted.mean() > 0.3
 
 
+@pytest.mark.slow
 def test_own_integrator_is_exact_with_substeps():
     sampler = gj.GHMALA(BANANA.logdensity_fn, 0.3, SKEW, Dilation(), num_substeps=3)
     state, info = laws.evolve(sampler, BANANA, np.float32)
