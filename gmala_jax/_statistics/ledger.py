@@ -1,6 +1,7 @@
 """Running sums of many series over many chains, in float64 and in constant memory."""
 
 import dataclasses
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -75,11 +76,16 @@ class Ledger:
 
     @property
     def _batch_length(self) -> int:
-        """Few chains need many batches for their error bars; many chains need few."""
-        affordable = _MEMORY_BUDGET // (16 * len(self.mean) * self.num_chains)
-        most = 2 * max(1, min(affordable, int(np.clip(512 // self.num_chains, 4, 256))))
-        shortest = 8 if self.num_chains >= 128 else 1
-        return shortest << (self.num_steps // (most * shortest)).bit_length()
+        """Few chains need many batches for their error bars; many chains need few.
+
+        Every window costs a call, so batches are no shorter than the estimates can use. The length
+        changes only when the steps reach a power of two, where all batches are whole.
+        """
+        chains, steps = self.num_chains, _power_of_two(self.num_steps)
+        useful = max(4, 63 // chains, min(math.isqrt(steps // chains), 256 // chains))
+        affordable = _MEMORY_BUDGET // (16 * len(self.mean) * chains)
+        shortest = 8 if chains >= 128 else 1
+        return max(shortest, steps // _power_of_two(min(useful, affordable)))
 
     @np.errstate(all="ignore")  # An observable may be NaN; that is reported, not raised.
     def add(self, window: Window, length: int) -> Self:
@@ -116,3 +122,8 @@ class Ledger:
 
 def _row_squares(values: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", values, values)
+
+
+def _power_of_two(number: int) -> int:
+    """The largest that is no more than `number`, or else 1."""
+    return 1 << max(0, number.bit_length() - 1)
