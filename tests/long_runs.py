@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import resource
 import signal
 import subprocess
 import sys
+import types
 from pathlib import Path
 from unittest import mock
 
@@ -28,6 +30,14 @@ def assert_same(result, expected, ignore=("seconds",)):
                 np.testing.assert_array_equal(leaf, other, err_msg=field.name, strict=True)
 
 
+def assert_close(result, expected):
+    """The same run up to rounding, which short runs of a contracting chain do not magnify."""
+    for name in "mean", "standard_error", "chain_means", "draws", "state", "acceptance_rate":
+        pair = getattr(result, name), getattr(expected, name)
+        jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-7), *pair)
+    assert result.num_steps == expected.num_steps
+
+
 @contextlib.contextmanager
 def full_disk(num_bytes=1000):
     """The system refuses to let any file of this process grow past a size."""
@@ -45,7 +55,7 @@ def at_step(step, action):
 
     Meanwhile every call takes seven steps at most, so that a stop can fall inside a window.
     """
-    advance, pending = Ensemble.advance, [action]
+    advance, pending = Ensemble.advance_own, [action]
 
     def watched(ensemble, limit, *args, **kwargs):
         outcome = advance(ensemble, min(limit, 7), *args, **kwargs)
@@ -53,7 +63,7 @@ def at_step(step, action):
             pending.pop()()
         return outcome
 
-    with mock.patch.object(Ensemble, "advance", watched):
+    with mock.patch.object(Ensemble, "advance_own", watched):
         yield
 
 
@@ -84,7 +94,7 @@ def finish(process):
     finally:
         process.kill()
     assert process.returncode == 0, errors
-    return output
+    return types.SimpleNamespace(output=output, errors=errors)
 
 
 def banana(x, bend=0.3):
@@ -113,3 +123,8 @@ def run(**changes):
         "keep_every": 11,
     }
     return gj.run(**arguments | changes)
+
+
+def sample(logdensity_fn=banana, **changes):
+    arguments = {"method": "mala", "num_chains": 64, "learn_map": False} | changes
+    return gj.sample(logdensity_fn, np.zeros(2), **arguments)

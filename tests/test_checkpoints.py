@@ -85,7 +85,7 @@ def test_more_steps_extend_a_finished_run(unbroken, path):
 def test_a_finished_run_is_returned_with_no_step_and_no_write(path):
     first = run(checkpoint=path)
     before = path.stat().st_ino
-    with mock.patch.object(Ensemble, "advance", crash):
+    with mock.patch.object(Ensemble, "advance_own", crash):
         assert_same(run(checkpoint=path), first, ignore=())
     assert path.stat().st_ino == before
 

@@ -23,7 +23,7 @@ def test_ctrl_c_returns_the_steps_so_far_marked_as_partial():
     with at_step(100, press_ctrl_c):
         result = run()
     assert result.is_partial and result.num_steps == 70
-    assert "interrupted after 70 of 1,500 steps" in result.warnings[0]
+    assert "interrupted at step 70" in result.warnings[0]
     unmarked = dataclasses.replace(result, is_partial=False, warnings=result.warnings[1:])
     assert_same(unmarked, run(num_steps=70))
 

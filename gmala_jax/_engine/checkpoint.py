@@ -28,11 +28,13 @@ class Checkpoint:
     Attributes:
         call: The arguments that make this run what it is, by name.
         saved: What the file held, until it has been resumed.
+        tuned: What `sample` needs to build its sampler again.
     """
 
     def __init__(self, path: Path, every: float, call: dict[str, Any]) -> None:
         self.path, self.every, self.call = path, every, call
         self.saved = _read(path)
+        self.tuned: Any = self.saved and self.saved["tuned"]
         self._due, self._saved_step = 0.0, None
         if self.saved is not None:
             for key, what in ("position", "another target"), (None, "other settings"):
@@ -66,8 +68,8 @@ class Checkpoint:
         probe = identity.probe(simulation, state["point"]["position"])
 
         def write() -> bytes:
-            content = {"call": self.call, "probe": probe, "state": state, "versions": versions()}
-            _CHECKPOINT.write(self.path, content)
+            content = {"call": self.call, "tuned": self.tuned, "probe": probe, "state": state}
+            _CHECKPOINT.write(self.path, {**content, "versions": versions()})
             return b""
 
         try:

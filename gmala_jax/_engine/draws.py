@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from gmala_jax._engine import hosts
 from gmala_jax._engine.chunk import DRAW_STATS
 from gmala_jax._parts import checks
 from gmala_jax._parts.layout import Layout
@@ -15,10 +16,12 @@ class Draws:
     """The state after every `keep_every` steps, shaped (draw, coordinate + stats, chain).
 
     Attributes:
+        store: The draws of this process's chains, and room for more.
         limit: If there would be more draws than this even number, every other one is dropped and
             `keep_every` doubles. That keeps a run of unknown length within a budget.
     """
 
+    num_chains: int
     keep_every: int
     limit: int | None
     store: np.ndarray
@@ -26,12 +29,13 @@ class Draws:
 
     @classmethod
     def empty(cls, layout: Layout, num_chains: int, keep_every: int, limit: int | None) -> Self:
-        shape = 0, layout.size + len(DRAW_STATS), num_chains
-        return cls(keep_every, limit, np.empty(shape, layout.dtype))
+        shape = 0, layout.size + len(DRAW_STATS), len(hosts.own_chains(num_chains))
+        return cls(num_chains, keep_every, limit, np.empty(shape, layout.dtype))
 
     @property
     def values(self) -> np.ndarray:
-        return self.store[: self.count]
+        """The draws of all chains, which the processes exchange."""
+        return hosts.join_chains(self.store[: self.count], self.num_chains)
 
     def reserve(self, num_steps: int) -> None:
         """Make room for a run of `num_steps` in all."""
@@ -39,11 +43,11 @@ class Draws:
         if size > len(self.store):
             shape = size, *self.store.shape[1:]
             checks.require_memory(
-                np.prod(shape, dtype=float) * self.store.itemsize,
-                f"Keeping {size:,} draws of each of {shape[2]:,} chains",
+                float(size) * shape[1] * self.num_chains * self.store.itemsize,
+                f"Keeping {size:,} draws of each of {self.num_chains:,} chains",
                 "Raise `keep_every`, or leave it out: means and error bars need no draws.",
             )
-            values, self.store = self.values, np.empty(shape, self.store.dtype)
+            values, self.store = self.store[: self.count], np.empty(shape, self.store.dtype)
             self.store[: self.count] = values
 
     def make_room(self, num_steps: int) -> int:
@@ -53,10 +57,13 @@ class Draws:
             self.store[: self.count] = self.store[1::2]
         return (len(self.store) + (self.limit is None)) * self.keep_every - num_steps
 
-    def restore(self, keep_every: int, values: np.ndarray) -> None:
-        self.keep_every, self.count = keep_every, 0
+    def restore(self, keep_every: int, limit: int | None, values: np.ndarray) -> None:
+        self.keep_every, self.limit, self.count = keep_every, limit, 0
+        self.store = self.store[:limit]
         self.reserve(len(values) * keep_every)
-        self.append(values)
+        own = hosts.own_chains(self.num_chains)
+        for draw in values:
+            self.append(draw[None, :, own])
 
     def append(self, draws: np.ndarray) -> None:
         self.store[self.count : self.count + len(draws)] = draws

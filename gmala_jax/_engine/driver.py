@@ -38,8 +38,11 @@ def drive(
             if is_over:
                 break
             simulation.advance(num_steps)
-            phase = "Burn-in" if simulation.num_steps < 0 else "Sampling"
-            show(phase, simulation.ensemble.step, simulation.burn_in + num_steps)
+            if extend is None:
+                phase = "Burn-in" if simulation.num_steps < 0 else "Sampling"
+                show(phase, simulation.ensemble.step, simulation.burn_in + num_steps)
+            else:
+                show(f"Sampling, step {simulation.num_steps:,}", 0, None)
         signals.is_terminated |= bool(is_terminated)
     if not (is_interrupted or signals.is_interrupted):
         return report(simulation)
@@ -47,8 +50,5 @@ def drive(
         raise KeyboardInterrupt
     result = report(simulation, is_partial=True)
     remedy = "Repeat the call to go on." if checkpoint else "With `checkpoint`, a run can resume."
-    warning = (
-        f"The run was interrupted after {result.num_steps:,} of {num_steps:,} steps, so this "
-        f"result is partial. {remedy}"
-    )
+    warning = f"The run was interrupted at step {result.num_steps:,}, so it is partial. {remedy}"
     return dataclasses.replace(result, warnings=(warning, *result.warnings))

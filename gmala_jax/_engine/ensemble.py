@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from gmala_jax._engine import chunk
+from gmala_jax._engine import chunk, hosts
 from gmala_jax._engine.chunk import Buffers, Carry, Schedule
 from gmala_jax._engine.placement import by_chain, place
 from gmala_jax._engine.workload import Anchors, Problem, Workload
@@ -29,6 +29,9 @@ _COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 class Ensemble:
     """Chains that advance together. Arrays come and go on the host, with the chain axis last.
 
+    Under `jax.distributed` each process advances its own share, but takes and returns arrays over
+    all chains. So the code above this class runs in lockstep without knowing of it.
+
     Attributes:
         step: The number of the next step, which with the seed fixes its noise.
         filled: How many steps the open window holds.
@@ -39,10 +42,11 @@ class Ensemble:
         self, problem: Problem, workload: Workload, num_chains: int, seed: Seed, keeps_draws: bool
     ) -> None:
         self.problem, self.num_chains, self.seed = problem, num_chains, seed.child("noise")
-        self.placement = place(problem, workload, num_chains, keeps_draws)
+        self._own = hosts.own_chains(num_chains)
+        self.placement = place(problem, workload, len(self._own), keeps_draws)
         self.step, self.filled, self.seconds = 0, 0, 0.0
         self._groups: list[Carry] = []
-        self._pace = 8
+        self._pace = 1
         self.use(workload)
 
     def use(self, workload: Workload) -> None:
@@ -59,22 +63,18 @@ class Ensemble:
         positions = positions.astype(self.problem.layout.dtype, copy=False)
 
         def evaluate_group(index: int) -> Any:
-            group = self.placement.group(positions, index)
+            group = self._group(positions, index)
             return _start(self._static, self.placement.mesh, self._arrays, group)
 
         return self._join(self._map(evaluate_group))
 
     def load(self, chain: Chain, window: Window | None = None, filled: int = 0) -> None:
         """Set every chain's state, and the open window if there is one."""
-        placement = self.placement
-        ids = np.arange(placement.num_groups * placement.group_size, dtype=np.uint32)
-        ids = np.minimum(ids, self.num_chains - 1)
+        placement, ids = self.placement, np.arange(self.num_chains, dtype=np.uint32)
 
         def load_group(index: int) -> Carry:
-            own = (
-                placement.shard(self._blank()) if window is None else placement.group(window, index)
-            )
-            return Carry(*placement.group((ids, chain), index), own)
+            sums = placement.shard(self._blank()) if window is None else self._group(window, index)
+            return Carry(*self._group((ids, chain), index), sums)
 
         self._groups = []  # Free the old state first.
         self._groups, self.filled = list(map(load_group, range(placement.num_groups))), filled
@@ -95,6 +95,11 @@ class Ensemble:
 
         Returns how many it took and, given `keep_every`, the draws that they completed.
         """
+        count, draws = self.advance_own(limit, keep_every, since_kept)
+        return count, draws if draws is None else hosts.join_chains(draws, self.num_chains)
+
+    def advance_own(self, limit: int, keep_every: int, since_kept: int) -> tuple[int, Any]:
+        """`advance`, but the draws are of this process's chains, and do not cross hosts."""
         if not self._is_compiled:
             self._call(0, self._schedule(0, 1, 0))
             self._is_compiled = True
@@ -104,14 +109,14 @@ class Ensemble:
         words = self._schedule(count, keep_every or _EPOCH, since_kept)
         began = time.perf_counter()
         buffers = self._map(lambda index: self._call(index, words))
-        seconds = time.perf_counter() - began
+        (seconds,) = hosts.largest(time.perf_counter() - began)  # So that all keep one pace.
         self._pace = max(1, min(8 * self._pace, int(count * _CALL_SECONDS / max(seconds, 1e-6))))
         self.step, self.filled = self.step + count, self.filled + count
         self.seconds += seconds
         if not keep_every:
             return count, None
         num_draws = (since_kept + count) // keep_every
-        return count, self._join([np.asarray(buffer)[:num_draws] for buffer in buffers])
+        return count, self._join_own([np.asarray(buffer)[:num_draws] for buffer in buffers])
 
     def _schedule(self, count: int, keep_every: int, since_kept: int) -> np.ndarray:
         high, low = self.seed.words
@@ -138,9 +143,18 @@ class Ensemble:
 
         return list(_pool(self.placement.num_threads).map(in_thread, indices))
 
+    def _group(self, tree: Any, index: int) -> Any:
+        """Put one group's part of arrays over all chains on the devices."""
+        size = self.placement.group_size
+        chains = self._own.take(np.arange(size) + index * size, mode="clip")
+        return self.placement.shard(jax.tree.map(lambda leaf: np.asarray(leaf)[..., chains], tree))
+
     def _join(self, groups: list[Any]) -> Any:
+        return hosts.join_chains(self._join_own(groups), self.num_chains)
+
+    def _join_own(self, groups: list[Any]) -> Any:
         def join(*parts: Any) -> np.ndarray:
-            return np.concatenate(list(map(np.asarray, parts)), axis=-1)[..., : self.num_chains]
+            return np.concatenate(list(map(np.asarray, parts)), axis=-1)[..., : len(self._own)]
 
         return jax.tree.map(join, *groups)
 
@@ -162,14 +176,12 @@ def _workload(static: Any, arrays: list[Any]) -> Workload:
     return eqx.combine(array_treedef.unflatten(arrays), treedef.unflatten(others))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jax.jit(static_argnums=(0, 1))
 def _start(static: Any, mesh: Mesh | None, arrays: list[Any], positions: Any) -> Any:
     return _sharded(lambda a, x: chunk.start(_workload(static, a), x), mesh, arrays, positions)
 
 
-@functools.partial(
-    jax.jit, static_argnums=(0, 1, 2), donate_argnums=4, compiler_options=_COMPILER_OPTIONS
-)
+@jax.jit(static_argnums=(0, 1, 2), donate_argnums=4, compiler_options=_COMPILER_OPTIONS)
 def _advance(
     static: Any, mesh: Mesh | None, buffers: Buffers, arrays: list[Any], carry: Carry, words: Any
 ) -> Any:

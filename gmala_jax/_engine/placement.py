@@ -10,12 +10,15 @@ import os
 from typing import Any
 
 import jax
+import jax.extend.core as jex
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from gmala_jax._engine.chunk import Buffers
 from gmala_jax._engine.workload import Problem, Workload
 from gmala_jax._parts import checks
+from gmala_jax._parts.layout import Layout
+from gmala_jax._parts.tracing import Traced
 
 CHAINS = "chains"
 _CACHE_BYTES = 2**20
@@ -41,11 +44,6 @@ class Placement:
     def replicate(self, tree: Any) -> Any:
         return jax.device_put(tree, self._sharding(PartitionSpec()))
 
-    def group(self, tree: Any, index: int) -> Any:
-        """Put one group of the host's arrays, chain axis last, on the devices."""
-        chains = np.arange(self.group_size) + index * self.group_size
-        return self.shard(jax.tree.map(lambda leaf: leaf.take(chains, axis=-1, mode="clip"), tree))
-
     def shard(self, tree: Any) -> Any:
         return jax.device_put(tree, jax.tree.map(lambda a: self._sharding(by_chain(a)), tree))
 
@@ -69,11 +67,14 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
     )
     share = -(-num_chains // len(devices))
     is_accelerator = is_accelerated(devices[0])
-    if is_accelerator:
-        largest = max(1, _ACCELERATOR_GROUP_BYTES // chain_bytes)
-        size = -(-share // -(-share // largest))
-    else:
-        size = _cpu_group_size(share, chain_bytes)
+    budget = _ACCELERATOR_GROUP_BYTES if is_accelerator else _CPU_GROUP_BYTES
+    most = max(1, budget // chain_bytes)
+    size = _even_share(share, most) if is_accelerator else _cpu_group_size(share, chain_bytes, most)
+    density, itemsize = workload.kernel.dynamics.logdensity_fn, problem.layout.dtype.itemsize
+    copies = problem.layout.size if workload.kernel.needs_jacobian else 1
+    if size * copies * density.work * itemsize > budget:  # Otherwise no tape can be too long.
+        tape_bytes = copies * itemsize * _tape_size(density, problem.layout)
+        size = min(size, _even_share(share, max(1, budget // tape_bytes)))
     num_groups = -(-share // size)
     threads = 1 if is_accelerator else min(num_groups, max(1, num_cores() // len(devices)))
     step_bytes = size * (problem.layout.size + 3) * problem.layout.dtype.itemsize
@@ -105,10 +106,14 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
 
-def _cpu_group_size(num_chains: int, chain_bytes: int) -> int:
+def _even_share(num_chains: int, most: int) -> int:
+    return -(-num_chains // -(-num_chains // most))
+
+
+def _cpu_group_size(num_chains: int, chain_bytes: int, most: int) -> int:
     """An even number of groups, in whole vectors, each of which fits in the cache if it can."""
     largest = np.clip(_CACHE_BYTES // chain_bytes, _VECTOR_LANES, max(512, num_chains // 64))
-    largest = max(1, min(int(largest), _CPU_GROUP_BYTES // chain_bytes))
+    largest = min(int(largest), most)
     size = -(-num_chains // (2 * -(-num_chains // (2 * largest))))
     return size if size < _VECTOR_LANES else -(-size // _VECTOR_LANES) * _VECTOR_LANES
 
@@ -119,3 +124,15 @@ def _bytes_per_chain(problem: Problem, workload: Workload) -> int:
     scratch = 3 * max(fn.width for fn in functions if fn is not None) + 6 * d
     copies = d if kernel.needs_jacobian else 1
     return problem.layout.dtype.itemsize * (copies * scratch + 4 * problem.num_series)
+
+
+def _tape_size(density: Traced, layout: Layout) -> int:
+    """How many numbers one chain's forward pass keeps for the gradient, in layers and loops."""
+    position = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    jaxpr = jax.make_jaxpr(lambda x: jax.vjp(density, x))(position).jaxpr
+    varying = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if any(isinstance(v, jex.Var) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+    kept: set[Any] = varying.intersection(v for v in jaxpr.outvars if isinstance(v, jex.Var))
+    return max(1, sum(v.aval.size for v in kept))

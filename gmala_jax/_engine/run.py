@@ -77,7 +77,7 @@ def run(
         "keep_every": draws and draws.keep_every,
         "positions": flat,
     }
-    hosts.require_same(key=seed, positions=flat, num_steps=(num_steps, burn_in))
+    hosts.require_same(**call, num_steps=num_steps)
     with (
         open_checkpoint(checkpoint, checkpoint_every, call) as file,
         progress_bar(progress) as show,

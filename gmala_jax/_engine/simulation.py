@@ -90,7 +90,7 @@ class Simulation:
         else:
             limit = min(limit, self.draws.make_room(self.num_steps))
             every = self.draws.keep_every
-            self.draws.append(ensemble.advance(limit, every, self.num_steps % every)[1])
+            self.draws.append(ensemble.advance_own(limit, every, self.num_steps % every)[1])
         if ensemble.filled == length:
             self.ledger = self.ledger.add(ensemble.close_window(), length)
 

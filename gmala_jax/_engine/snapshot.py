@@ -43,7 +43,7 @@ def capture(simulation: Simulation) -> dict[str, Any]:
         "window_length": ensemble.filled,
         "window": _sums(ensemble.window(), _WINDOW) if ensemble.filled else None,
         "ledger": _sums(simulation.ledger, _LEDGER),
-        "draws": draws and {"keep_every": draws.keep_every, "values": draws.values},
+        "draws": draws and _named(draws, ("keep_every", "limit", "values")),
     }
 
 

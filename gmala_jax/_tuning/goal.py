@@ -15,6 +15,7 @@ from gmala_jax._tuning.tune import Tuned
 _USUAL_TIMES = 50
 _FEWEST_TIMES = 25  # A shorter run could not vouch for its own error bars.
 _USUAL_ESS = 12_800
+_RUNG = 1.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +37,18 @@ class Goal:
             num_steps or math.inf,
         )
 
-    def extend(self, simulation: Simulation) -> int:
-        """Return the step to go on to: this one, if the goal is met or cannot be."""
-        factor, done = self._missing_factor(simulation), simulation.num_steps
-        if not 1 < factor < math.inf:
-            return done
-        return int(min(math.ceil(done * min(1.1 * factor, 8)), self.most_steps))
+    def extend(self, first_look: int, simulation: Simulation) -> int:
+        """Return the step to go on to: this one, if the goal is met or cannot be.
+
+        The estimates are looked at on a ladder of steps that depends neither on the goal nor on
+        any pause. So a run that is resumed, or given a tighter goal, stops where a new one would.
+        """
+        done, look = simulation.num_steps, first_look
+        while look < done:
+            look = math.ceil(look * _RUNG)
+        if look == done and 1 < self._missing_factor(simulation) < math.inf:
+            look = math.ceil(look * _RUNG)
+        return int(min(look, self.most_steps))
 
     def shortfall(self, simulation: Simulation) -> tuple[str, ...]:
         if self._missing_factor(simulation) <= 1:
@@ -67,13 +74,16 @@ class Goal:
         return math.inf if factor > 1 and is_hopeless else float(factor)
 
 
-def first_length(request: Request, tuned: Tuned, goal: Goal | None, num_steps: int | None) -> int:
+def usual_length(request: Request, tuned: Tuned) -> int:
+    """The steps to take when the user names neither a number nor a precision."""
+    return _length(request, tuned, max(_USUAL_TIMES, _USUAL_ESS / len(tuned.positions)), 128)
+
+
+def first_look(request: Request, tuned: Tuned) -> int:
     """The steps to take before any look at the estimates."""
-    if goal is None and num_steps is not None:
-        return num_steps
-    if goal is None:
-        times = max(_USUAL_TIMES, _USUAL_ESS / request.num_chains)
-    else:
-        times = max(_FEWEST_TIMES, goal.min_ess / request.num_chains / 2)
-    most = 16 * request.options.longest * max(1, 256 // request.num_chains)
-    return int(min(max(times * tuned.time, 128 if goal is None else 48), most, num_steps or most))
+    return _length(request, tuned, _FEWEST_TIMES, 48)
+
+
+def _length(request: Request, tuned: Tuned, num_times: float, least: int) -> int:
+    most = 16 * request.options.longest * max(1, 256 // len(tuned.positions))
+    return int(min(max(num_times * tuned.time, least), most))

@@ -1,6 +1,7 @@
 """`sample`: tune, freeze, and run."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -9,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from gmala_jax._engine import hosts
+from gmala_jax._engine.checkpoint import open_checkpoint
 from gmala_jax._engine.chunk import DRAW_STATS
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
@@ -18,7 +21,8 @@ from gmala_jax._parts import checks
 from gmala_jax._parts.model import Model
 from gmala_jax._parts.types import PyTree
 from gmala_jax._results.result import Result
-from gmala_jax._tuning.goal import Goal, first_length
+from gmala_jax._tuning import memento
+from gmala_jax._tuning.goal import Goal, first_look, usual_length
 from gmala_jax._tuning.request import Request
 from gmala_jax._tuning.tune import Tuned, warm_up
 
@@ -52,7 +56,8 @@ def sample(
 ) -> Result:
     """Tune a sampler to a density, freeze it, and estimate the mean of an observable.
 
-    Draws are kept, thinned to fit in 256 MB. Read the result's `warnings`.
+    Draws are kept, thinned to fit in 256 MB. Read the result's `warnings`. After tuning, Ctrl-C
+    ends the run early and returns what it has, with `is_partial` set.
 
     Args:
         logdensity_fn: The log density of one position, up to a constant; or a `Model`.
@@ -70,7 +75,8 @@ def sample(
             covariance matrix to use as it is, such as an earlier sampler's `preconditioner`.
         learn_map: Whether to learn a curved map. By default, only if a linear one mixes poorly,
             and it is kept only if it measures better.
-        checkpoint: A file to save to as the run goes, and to resume from if it exists.
+        checkpoint: A file to save to as the run goes, and to resume from if it exists. A
+            resumed call does not tune again; more steps or a tighter precision extend the run.
         checkpoint_every: The seconds between saves.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
     """
@@ -78,12 +84,29 @@ def sample(
     goal = Goal.of(min_ess, max_standard_error, num_steps)
     arguments = observable, method, num_chains, precondition, learn_map
     request = Request.of(logdensity_fn, initial_position, key, *arguments)
-    with progress_bar(progress) as show:
-        tuned = warm_up(request, show)
-        simulation = _simulation(request, tuned)
-        simulation.start(tuned.positions)
-        length = first_length(request, tuned, goal, num_steps)
-        result = drive(simulation, length, show, extend=goal and goal.extend)
+    call = memento.describe_call(request, num_chains)
+    hosts.require_same(
+        **call, num_steps=num_steps, min_ess=min_ess, max_standard_error=max_standard_error
+    )
+    with (
+        open_checkpoint(checkpoint, checkpoint_every, call) as file,
+        progress_bar(progress) as show,
+    ):
+        if file and file.saved:
+            tuned = memento.recall(file.tuned, request)
+            simulation = _simulation(request, tuned)
+            file.resume(simulation, num_steps)
+        else:
+            tuned = warm_up(request, show)
+            simulation = _simulation(request, tuned)
+            simulation.start(tuned.positions)
+            if file:
+                file.tuned = memento.remember(tuned)
+        if goal is None:
+            result = drive(simulation, num_steps or usual_length(request, tuned), show, file)
+        else:
+            extend = functools.partial(goal.extend, first_look(request, tuned))
+            result = drive(simulation, 0, show, file, extend)
     if goal and not result.is_partial:
         result = dataclasses.replace(result, warnings=result.warnings + goal.shortfall(simulation))
     if request.model is not None:
@@ -92,7 +115,7 @@ def sample(
 
 
 def _simulation(request: Request, tuned: Tuned) -> Simulation:
-    problem, num_chains, model = request.problem, request.num_chains, request.model
+    problem, num_chains, model = request.problem, len(tuned.positions), request.model
     sampler = tuned.design.sampler(request.traced)
     width = problem.layout.size + len(DRAW_STATS) + (problem.observed.size if model else 0)
     room = min(_DRAW_BYTES // (width * problem.layout.dtype.itemsize), _MOST_DRAWS)
