@@ -5,7 +5,6 @@ from functools import cache
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,6 +12,7 @@ import gmala_jax as gj
 from benchmarks import curved_targets
 from gmala_jax._parts.learned_map import MOST_BENT, LearnedMap
 from gmala_jax._tuning.map_fit import fit_map, misfit, scout
+from gmala_jax._tuning.map_fit.polish import polished
 
 NUM_CHAINS = 256
 NEAR_EXACT = 1e-2  # A misfit at which some 95% of the longest moves are accepted.
@@ -203,18 +203,23 @@ def test_rounds_from_zeros_end_in_the_right_law(name):
 
 
 @pytest.mark.slow
-def test_polish_mends_what_peeling_leaves():
-    """On a ring no coordinate is a function of the other, so each leaf is a compromise."""
-    rng = np.random.default_rng(0)
-    angle, radius = rng.vonmises(0, 4, 2048), rng.normal(3, 0.2, 2048)
-    x = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+def test_polish_mends_a_map_that_is_slightly_off():
+    x, g = draws("banana_2")
+    exact = fit_map(x, g, polish=True)
+    rough = eqx.tree_at(
+        lambda map: map.conditionals.coefficients, exact, replace_fn=lambda a: 1.03 * a
+    )
+    mended = polished(rough, x, g, seed=0)
+    fresh = draws("banana_2", seed=1)
+    assert misfit(mended, *fresh) < NEAR_EXACT < misfit(rough, *fresh)
+    z = np.random.default_rng(0).standard_normal((64, 2))
+    np.testing.assert_allclose(round_trip(mended, z), z, atol=1e-8)
 
-    def logdensity(x):
-        radius = jnp.linalg.norm(x)
-        return 4 * x[0] / radius - ((radius - 3) / 0.2) ** 2 / 2 - jnp.log(radius)
 
-    g = np.asarray(jax.jit(jax.vmap(jax.grad(logdensity)))(x))
-    rough, polished = (fit_map(x[:1024], g[:1024], polish=polish) for polish in (False, True))
-    assert misfit(polished, x[1024:], g[1024:]) < misfit(rough, x[1024:], g[1024:])
-    z = rng.standard_normal((64, 2))
-    np.testing.assert_allclose(round_trip(polished, z), z, atol=1e-8)
+@pytest.mark.slow
+def test_polish_never_raises_the_misfit_of_held_out_points():
+    x, g = draws("banana_2")
+    exact = fit_map(x, g)
+    # Noise that is independent of the position leaves the exact map the best one.
+    noisy = g + np.random.default_rng(0).normal(0, 0.1, g.shape)
+    assert polished(exact, x[:40], noisy[:40], seed=0) is exact

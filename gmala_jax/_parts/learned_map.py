@@ -7,7 +7,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from gmala_jax._parts.learned_map_curves import NUM_KNOTS, cube, locate, square, stretch, unstretch
+from gmala_jax._parts.learned_map_curves import (
+    NUM_INTERVALS,
+    NUM_KNOTS,
+    cube,
+    locate,
+    square,
+    stretch,
+    unstretch,
+)
 from gmala_jax._parts.maps import Map
 from gmala_jax._parts.types import Scalar, Vector
 
@@ -94,6 +102,7 @@ class LearnedMap(Map):
 def _substitute(conditionals: Conditional, w: Vector) -> tuple[Vector, Scalar]:
     """Solve yᵢ = mᵢ + exp(sᵢ)·wᵢ in order; return y and Σ sᵢ."""
 
+    @jax.checkpoint  # Recomputing for the gradient is twice as fast as storing every term.
     def fill(y: Vector, row: tuple[Conditional, Scalar, Vector]) -> tuple[Vector, Scalar]:
         conditional, w_i, unit = row
         shift, log_scale = conditional(y)
@@ -105,8 +114,10 @@ def _substitute(conditionals: Conditional, w: Vector) -> tuple[Vector, Scalar]:
 
 
 def _spline(knots: Float[Array, "ridges knots"], q: Vector) -> Vector:
+    """Each ridge's spline at its q, from a table of cubics that all chains share."""
+    a, b, c, d = (knots[:, k : k + NUM_INTERVALS].ravel() for k in range(4))
+    table = jnp.stack([a + 4 * b + c, 3 * (c - a), 3 * (a + c) - 6 * b, d - a + 3 * (b - c)], 1) / 6
     interval, t = locate(q)
-    first = interval + knots.shape[1] * jnp.arange(len(q), dtype=interval.dtype)
-    a, b, c, d = (knots.ravel().at[first + k].get(mode="promise_in_bounds") for k in range(4))
-    cubic = (d - a) / 6 + (b - c) / 2
-    return (a + 4 * b + c) / 6 + t * ((c - a) / 2 + t * ((a + c) / 2 - b + t * cubic))
+    rows = interval + NUM_INTERVALS * jnp.arange(len(q), dtype=interval.dtype)
+    cubic = table.at[rows].get(mode="promise_in_bounds")
+    return cubic[:, 0] + t * (cubic[:, 1] + t * (cubic[:, 2] + t * cubic[:, 3]))

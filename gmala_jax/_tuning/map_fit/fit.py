@@ -14,7 +14,7 @@ from gmala_jax._tuning.map_fit.peeling import Cloud, balance, peel
 from gmala_jax._tuning.map_fit.polish import polished
 from gmala_jax._tuning.map_fit.recall import recall
 
-_FARTHEST = 1e6  # In median deviations; scouts in the neck of a funnel reach some 10⁵.
+_FARTHEST = 1e4  # In median deviations. Points deeper in a funnel's neck spoil the fit.
 _TRUSTED = 5e-3  # The median misfit below which a map has found the right directions.
 _POINTS_PER_COORDINATE = 10  # Fewer distinct points than this support no curve.
 _MOST_POINTS = 1536  # The regression has no noise, so more points would only cost time.

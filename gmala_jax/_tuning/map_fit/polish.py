@@ -26,7 +26,7 @@ def polished(map: LearnedMap, x: np.ndarray, g: np.ndarray, seed: int) -> Learne
     rng, dtype = np.random.default_rng(seed), map.centre.dtype
     held, used = np.split(rng.permutation(len(x)), [int(_HELD_OUT * len(x))])
     before = misfit(map, x[held], g[held])
-    if not _NEGLIGIBLE < before < np.inf:
+    if not _NEGLIGIBLE < before < np.inf:  # It is ∞ too when no point is held out.
         return map
     rows = rng.choice(used, (_NUM_STEPS, _BATCH))
     rate = np.asarray(_LEARNING_RATE * min(before, 1.0) ** 0.5, dtype)
