@@ -104,7 +104,8 @@ def accept_or_flip(chain: Chain, move: Move, uniform: Scalar) -> tuple[Chain, In
     log_ratio = end.logdensity - start.logdensity + move.log_correction
     is_finite = jnp.isfinite(end.logdensity + total(end.gradient))
     is_valid = is_finite & move.is_reversible & ~jnp.isnan(log_ratio)
-    probability = jnp.where(is_valid, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    # With `exp` outermost XLA computes this once, rather than again for each of its uses.
+    probability = jnp.exp(jnp.where(is_valid, jnp.minimum(log_ratio, 0), -jnp.inf))
     is_accepted = uniform < probability
     taken, turned = Chain(end, chain.direction), Chain(start, -chain.direction)
     info = Info(
