@@ -1,0 +1,164 @@
+"""One sampler on one target, from zeros, in a fresh process so that compilation counts.
+
+    python -m benchmarks.contestants TARGET SAMPLER SEED
+
+SAMPLER is `ours`, `diagonal` or `dense`; the last two are NumPyro's NUTS. It prints an `Outcome`
+as JSON. The least ESS is over every unconstrained coordinate x and every (x − mean)².
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import gmala_jax as gj
+from benchmarks import curved_targets, posteriors
+
+WANTED_ESS = 10_000
+_BLOCK = 250
+
+
+class Outcome(NamedTuple):
+    """`setup` holds the seconds of compilation and warm-up, and `error` is in standard errors."""
+
+    ess: float
+    gradients: float
+    setup: float
+    seconds: float
+    error: float
+    remark: str
+
+    @property
+    def ess_per_gradient(self) -> float:
+        return self.ess / self.gradients
+
+    @property
+    def ess_per_second(self) -> float:
+        return self.ess / self.seconds
+
+    @property
+    def time_to_answer(self) -> float:
+        return self.setup + WANTED_ESS / self.ess_per_second
+
+
+class Subject(NamedTuple):
+    """A target. `constrain` maps a flat position to the values whose means are known."""
+
+    logdensity_fn: Callable[[Any], Any]
+    initial_position: Any
+    constrain: Callable[[Any], Any]
+    truth: np.ndarray
+    truth_error: Any
+
+
+def load(name: str) -> Subject:
+    if name in curved_targets.NAMES:
+        t = curved_targets.load(name)
+        moments = np.append(t.mean, t.variance)
+        return Subject(
+            t.logdensity_fn, t.initial_position, lambda x: (x, (x - t.mean) ** 2), moments, 0.0
+        )
+    p = posteriors.load(name, Path(os.environ["POSTERIORDB"]))
+    unravel = ravel_pytree(p.initial_position)[1]
+    truth, error = (
+        np.hstack([m[field] for m in p.reference.values()]) for field in ("mean", "mcse")
+    )
+
+    def constrain(x: Any) -> list[Any]:
+        values = p.constrain_fn(unravel(x))
+        return [values[key] for key in p.reference]
+
+    return Subject(p.logdensity_fn, p.initial_position, constrain, truth, error)
+
+
+def run_ours(subject: Subject, seed: int, **options: Any) -> Outcome:
+    began = time.perf_counter()
+    result = gj.sample(subject.logdensity_fn, subject.initial_position, key=seed, **options)
+    setup = time.perf_counter() - began - result.seconds
+    leaves = jax.tree.leaves(result.draws)
+    draws = np.concatenate([a.reshape(*a.shape[:2], -1) for a in leaves], axis=-1)
+    remark = f"{result.settings['sampler']}, {result.settings['preconditioner']}"
+    remark += f"; {len(result.warnings)} warning(s)" * bool(result.warnings)
+    ess, error = _judge(subject, draws, gj.ess)
+    return Outcome(ess, result.num_gradients, setup, result.seconds, error, remark)
+
+
+def run_nuts(subject: Subject, seed: int, **options: Any) -> Outcome:
+    """Two chains on two threads, with one compilation for warm-up and sampling alike.
+
+    That is faster than NumPyro's own driver. Each takes 1000 steps of warm-up, then from 1000 to
+    20,000 draws, as many as fit in four seconds.
+    """
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import NUTS
+
+    kernel = NUTS(potential_fn=lambda x: -subject.logdensity_fn(x), **options)
+    start = jax.jit(lambda key: kernel.init(key, 1000, subject.initial_position, (), {}))
+
+    def step(state: Any, _: None) -> Any:
+        state = kernel.sample(state, (), {})
+        return state, (ravel_pytree(state.z)[0], state.num_steps, state.diverging)
+
+    began = time.perf_counter()
+    states = [start(key) for key in jax.random.split(jax.random.key(seed))]
+    block = jax.jit(lambda state: jax.lax.scan(step, state, length=_BLOCK))
+    states = [jax.tree.map(np.asarray, state) for state in states]
+    block = block.lower(states[0]).compile()
+
+    def advance() -> list[Any]:
+        outputs = list(pool.map(lambda state: jax.block_until_ready(block(state)), states))
+        states[:] = [state for state, _ in outputs]
+        return [np.stack(field) for field in zip(*(kept for _, kept in outputs), strict=True)]
+
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(1000 // _BLOCK):
+            advance()
+        warmed, blocks = time.perf_counter(), []
+        while len(blocks) < 4 or (len(blocks) < 80 and time.perf_counter() - warmed < 4):
+            blocks.append(advance())
+        seconds = time.perf_counter() - warmed
+    draws, steps, diverged = (np.concatenate(f, axis=1) for f in zip(*blocks, strict=True))
+    ess, error = _judge(subject, draws, effective_sample_size)
+    return Outcome(
+        ess, int(steps.sum()), warmed - began, seconds, error, f"{diverged.sum()} divergences"
+    )
+
+
+def _judge(subject: Subject, draws: np.ndarray, ess: Callable[[Any], Any]) -> tuple[float, float]:
+    """The least ESS, and the worst mean's distance from the truth in combined standard errors."""
+    least = min(np.min(ess(draws)), np.min(ess((draws - draws.mean((0, 1))) ** 2)))
+    values = np.asarray(jax.vmap(jax.vmap(lambda x: ravel_pytree(subject.constrain(x))[0]))(draws))
+    error = np.hypot(values.std((0, 1)) / np.sqrt(ess(values)), subject.truth_error)
+    return float(least), float(np.max(np.abs(values.mean((0, 1)) - subject.truth) / error))
+
+
+def in_fresh_process(target: str, sampler: str, seed: int) -> Outcome:
+    command = [sys.executable, "-m", "benchmarks.contestants", target, sampler, str(seed)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return Outcome(*json.loads(output))
+
+
+def main(target: str, sampler: str, seed: str) -> None:
+    jax.config.update("jax_enable_x64", True)
+    subject = load(target)
+    if sampler == "ours":
+        outcome = run_ours(subject, int(seed), progress=False)
+    elif sampler == "diagonal":
+        outcome = run_nuts(subject, int(seed))
+    else:  # NumPyro's shrinkage spoils a dense matrix, except on diamonds, which sticks without.
+        options = {"dense_mass": True, "regularize_mass_matrix": target == "diamonds"}
+        outcome = run_nuts(subject, int(seed), **options)
+    print(json.dumps(outcome))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
