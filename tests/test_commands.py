@@ -80,7 +80,7 @@ def test_compare_prints_and_records_three_samplers_with_their_gains(model, capsy
         assert_near(theta, 1)
         factor = mala["estimates"][1]["asymptotic_variance"] / theta["asymptotic_variance"]
         work = mala["num_gradients"] / own["num_gradients"], mala["seconds"] / own["seconds"]
-        assert list(own["gains"][1].values()) == pytest.approx(factor * np.array([1, *work]))
+        assert list(own["gains"][1].values())[:3] == pytest.approx(factor * np.array([1, *work]))
         assert f"{factor:.2f}" in text
     assert r"θ [red] $\bad{$" in text
     assert "Warning" not in text and "\x1b" not in text

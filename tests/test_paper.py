@@ -62,10 +62,10 @@ def test_factors_compare_the_best_points_and_the_smallest_equal_step(findings):
     *best, equal = paper.factors(findings)
     assert [factor.paper for factor in (*best, equal)] == [20, None, 60, 500, 50, 280]
     for factor in best:
-        assert (factor.measured, factor.per_gradient, factor.per_second) == (100, 25, 50)
-        assert (factor.low, factor.high) == pytest.approx((100 / 2**2**0.5, 100 * 2**2**0.5))
+        assert factor.gain[:3] == (100, 25, 50)
+        assert factor.gain[3:] == pytest.approx((100 / 2**2**0.5, 100 * 2**2**0.5))
     assert equal.parameters["step_size"] == equal.mala_parameters["step_size"] == 0.02
-    assert equal.measured == pytest.approx(10_000 / 25)
+    assert equal.gain.per_step == pytest.approx(10_000 / 25)
 
 
 def test_slopes_are_fitted_to_the_small_steps_alone(findings):

@@ -10,10 +10,10 @@ import pytest
 from scipy import stats
 
 import gmala_jax as gj
+from gmala_jax import sweep
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._experiments.documents import as_json
 from gmala_jax._experiments.measurement import Measurement, variance_interval
-from gmala_jax._experiments.sweep import sweep
 
 POSITIONS = np.random.default_rng(0).standard_normal((256, 2))
 OPTIONS = {"key": 0, "num_steps": 400}

@@ -21,10 +21,11 @@ from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._parts import checks
 from gmala_jax._parts.types import PyTree
+from gmala_jax._tuning.tune import tune
 
 _SAMPLERS = "MALA", "GMALA", "GHMALA"
 # Chains and steps. The built-in targets are cheap, and MALA needs about 1000 steps a draw on them.
-_BUILT_IN_SIZE, _USERS_SIZE = (512, 50_000), (128, 10_000)
+_BUILT_IN_SIZE, _USERS_SIZE = (1000, 40_000), (128, 10_000)
 # It does not grow with the steps, so that a checkpoint can be extended.
 _BURN_IN = 2000
 _ALPHA, _SWEEP_ALPHA = 1.0, 3.0
@@ -137,8 +138,6 @@ def _by_hand(
 def _tune(
     arguments: argparse.Namespace, subject: Subject, method: str, **options: Any
 ) -> tuple[Sampler, PyTree]:
-    from gmala_jax._tuning.tune import tune
-
     options |= {"key": arguments.seed, "num_chains": arguments.chains, "method": method}
     return tune(subject.density, subject.start, observable=subject.observable, **options)
 

@@ -64,11 +64,11 @@ def _samplers(runs: dict[str, Measurement]) -> str:
 
 
 def _estimates(runs: dict[str, Measurement], shown: list[int], exact_mean: float | None) -> str:
-    gains = [f"gain per\n{unit}" for unit in ("step", "gradient", "second")]
+    gains = "gain\nper step", "its 95%\ninterval", "gain per\ngradient", "gain per\nsecond"
     rows = [["", "", "mean", "exact", "asymptotic\nvariance", *gains]]
     for index in shown:
         for name, run in runs.items():
-            estimate = run.estimates[index]
+            estimate, own = run.estimates[index], gain(run, runs["MALA"], index)
             is_labelled = name == "MALA" and (
                 len(run.estimates) > 1 or estimate.name != "observable"
             )
@@ -79,7 +79,10 @@ def _estimates(runs: dict[str, Measurement], shown: list[int], exact_mean: float
                     tables.mean_and_error(estimate),
                     "" if exact_mean is None else f"{exact_mean:.5g}",
                     tables.variance(estimate),
-                    *map(tables.number, gain(run, runs["MALA"], index)),
+                    tables.number(own.per_step),
+                    "" if name == "MALA" else tables.interval(own.low, own.high),
+                    tables.number(own.per_gradient),
+                    tables.number(own.per_second),
                 ]
             )
     return tables.table(rows, 2)

@@ -103,9 +103,9 @@ def _factors(factors: list[paper.Factor]) -> str:
             own.sampler,
             *map(tables.parameter, [*own.parameters.values(), *own.mala_parameters.values()]),
             str(own.paper or "-"),
-            tables.number(own.measured) + "*" * own.is_too_short,
-            tables.interval(own.low, own.high),
-            *map(tables.number, (own.per_gradient, own.per_second)),
+            tables.number(own.gain.per_step) + "*" * own.is_too_short,
+            tables.interval(own.gain.low, own.gain.high),
+            *map(tables.number, (own.gain.per_gradient, own.gain.per_second)),
         ]
         for own in factors
     ]

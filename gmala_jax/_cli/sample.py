@@ -7,12 +7,11 @@ from gmala_jax._cli.output import report_path, require_writable, say, write_repo
 from gmala_jax._cli.subject import load_subject
 from gmala_jax._experiments import figures
 from gmala_jax._experiments.measurement import Measurement
+from gmala_jax._tuning.sample import sample
 
 
 def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     """Run the command, and return whether it got to the end."""
-    from gmala_jax._tuning.sample import sample
-
     subject = load_subject(arguments, files)
     if arguments.out:
         require_writable(report_path(arguments), "--out")

@@ -86,7 +86,7 @@ def gain_figure(title: str, runs: Mapping[str, Measurement]) -> Figure:
     figure, axes = panels(title, 1, 3, 10, 2 + 0.7 * len(indices))
     places = np.arange(len(indices))
     for offset, (label, run) in enumerate(runs.items()):
-        gains = np.array([gain(run, baseline, index) for index in indices])
+        gains = np.array([gain(run, baseline, index)[:3] for index in indices])
         gains[~(np.isfinite(gains) & (gains > 0))] = math.nan
         for axis, values in zip(axes, gains.T, strict=True):
             style = {"color": COLOURS[label], "label": label, "height": 0.26}

@@ -92,20 +92,30 @@ class Measurement:
 
 
 class Gain(NamedTuple):
-    """How many times less work than a baseline a sampler needs for the same error."""
+    """How many times less work than a baseline a sampler needs for the same error.
+
+    `low` and `high` are a 95% interval for `per_step`.
+    """
 
     per_step: float
     per_gradient: float
     per_second: float
+    low: float
+    high: float
 
 
 def gain(run: Measurement, baseline: Measurement, index: int = 0) -> Gain:
     """The gain for the observable's coordinate number `index`."""
-    factor = ratio(*(m.estimates[index].asymptotic_variance for m in (baseline, run)))
+    pair = baseline.estimates[index], run.estimates[index]
+    factor = ratio(*(estimate.asymptotic_variance for estimate in pair))
+    # The two intervals' half-widths on a log scale add in quadrature.
+    width = math.hypot(*(math.log(ratio(e.variance_high, e.variance_low)) / 2 for e in pair))
     return Gain(
         factor,
         factor * ratio(baseline.gradients_per_step, run.gradients_per_step),
         factor * ratio(baseline.seconds_per_step, run.seconds_per_step),
+        factor * math.exp(-width),
+        factor * math.exp(width),
     )
 
 

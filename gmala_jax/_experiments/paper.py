@@ -1,13 +1,14 @@
 """The paper's studies as sweeps, and the numbers that it draws from them."""
 
 import math
+import statistics
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from gmala_jax._experiments.measurement import Measurement, gain, ratio
+from gmala_jax._experiments.measurement import Gain, Measurement, gain, ratio
 from gmala_jax._experiments.presets import TARGETS, family, paper_presets
 from gmala_jax._experiments.sweep import Sweep
 from gmala_jax._kernels.base import Sampler
@@ -59,7 +60,7 @@ class Study(NamedTuple):
     target: str
     label: str
     family: Callable[..., Sampler]
-    grid: dict[str, Sequence[float]]
+    grid: Mapping[str, Sequence[float]]
     num_chains: int
     num_steps: int
 
@@ -79,17 +80,13 @@ class Rejection(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """MALA's asymptotic variance over a sampler's, with a 95% interval."""
+    """A sampler's gain over MALA, beside the paper's figure for it."""
 
     target: str
     sampler: str
     is_at_equal_step: bool
     paper: float | None
-    measured: float
-    low: float
-    high: float
-    per_gradient: float
-    per_second: float
+    gain: Gain
     parameters: dict[str, Any]
     mala_parameters: dict[str, Any]
     is_too_short: bool
@@ -172,7 +169,10 @@ def _rejection_studies() -> list[Study]:
         "Q3": (family(GMALA, fn, 2, proposal=Linearized()), skewed),
         "GHMALA": (family(GHMALA, fn, 2), skewed),
     }
-    return [Study("rejection", "anisotropic", k, *v, 1000, 10_000) for k, v in curves.items()]
+    return [
+        Study("rejection", "anisotropic", label, build, grid, 1000, 10_000)
+        for label, (build, grid) in curves.items()
+    ]
 
 
 def _variance_studies() -> list[Study]:
@@ -190,7 +190,7 @@ def _variance_studies() -> list[Study]:
 def _map_studies() -> list[Study]:
     presets = paper_presets("warped")
     return [
-        Study("map", "warped", label, presets[label].family, dict(grid), 1000, 20_000)
+        Study("map", "warped", label, presets[label].family, grid, 1000, 20_000)
         for label, grid in _MAP_GRIDS.items()
     ]
 
@@ -211,25 +211,17 @@ def _slope(steps: list[float], rates: list[float]) -> float:
     pairs = [
         (h, r) for h, r in zip(steps, rates, strict=True) if h <= LARGEST_FITTED_STEP and r > 0
     ]
-    return float(np.polyfit(*np.log(pairs).T, 1)[0]) if len(pairs) > 1 else math.nan
+    return statistics.linear_regression(*np.log(pairs).T).slope if len(pairs) > 1 else math.nan
 
 
 def _factor(target: str, run: Measurement, mala: Measurement, paper: float | None) -> Factor:
-    gains = gain(run, mala)
-    pair = [*run.estimates, *mala.estimates]
-    # The two intervals' half-widths on a log scale add in quadrature.
-    width = math.hypot(*(math.log(ratio(e.variance_high, e.variance_low)) / 2 for e in pair))
     return Factor(
         target=target,
         sampler=run.settings["sampler"],
         is_at_equal_step=False,
         paper=paper,
-        measured=gains.per_step,
-        low=gains.per_step * math.exp(-width),
-        high=gains.per_step * math.exp(width),
-        per_gradient=gains.per_gradient,
-        per_second=gains.per_second,
+        gain=gain(run, mala),
         parameters=run.parameters,
         mala_parameters=mala.parameters,
-        is_too_short=any(estimate.is_too_short for estimate in pair),
+        is_too_short=run.estimates[0].is_too_short or mala.estimates[0].is_too_short,
     )

@@ -73,5 +73,5 @@ def paper_presets(name: str) -> dict[str, Preset]:
 def _preset(
     kind: type[Sampler], fn: Callable[..., Any], dimension: int, *values: float, **options: Any
 ) -> Preset:
-    parameters = dict(zip(("step_size", "alpha"), values, strict=False))
+    parameters: dict[str, float] = dict(zip(("step_size", "alpha"), values, strict=False))
     return Preset(family(kind, fn, dimension, **options), parameters)

@@ -136,7 +136,7 @@ def sweep(
     return Sweep(tuple(done), is_partial=len(done) < len(points))
 
 
-def _points_of(grid: Grid) -> list[dict[str, Any]]:
+def _points_of(grid: Any) -> list[dict[str, Any]]:
     if isinstance(grid, Mapping):
         axes = [[v] if isinstance(v, str) or not np.iterable(v) else v for v in grid.values()]
         grid = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
