@@ -217,9 +217,9 @@ def test_polish_mends_a_map_that_is_slightly_off():
 
 
 @pytest.mark.slow
-def test_polish_never_raises_the_misfit_of_held_out_points():
+def test_a_polish_that_diverges_is_thrown_away(monkeypatch):
+    monkeypatch.setattr("gmala_jax._tuning.map_fit.polish._LEARNING_RATE", 1e4)
     x, g = draws("banana_2")
-    exact = fit_map(x, g)
-    # Noise that is independent of the position leaves the exact map the best one.
-    noisy = g + np.random.default_rng(0).normal(0, 0.1, g.shape)
-    assert polished(exact, x[:40], noisy[:40], seed=0) is exact
+    rough = fit_map(x, 1.1 * g)
+    assert misfit(rough, x, g) > NEAR_EXACT / 5  # Poor enough for a polish to be tried.
+    assert polished(rough, x, g, seed=0) is rough

@@ -1,6 +1,7 @@
 """Write fitted leaves into the fixed arrays of a `LearnedMap`."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -41,7 +42,8 @@ def _conditional(peeled: Peeled, basis: np.ndarray) -> Conditional:
     weights[:, index:] = 0  # Rounding must not spoil the triangular form.
     coefficients = gather(PLAIN_TERMS, 1)[..., 0]
     splines, bounds = gather(SPLINE_TERMS, NUM_KNOTS), _bounds(peeled.leaf.log_scale)
-    return Conditional(weights, affine[:, 0], coefficients, splines, parameters[SCALE][0], bounds)
+    fields: Any = weights, affine[:, 0], coefficients, splines, parameters[SCALE][0], bounds
+    return Conditional(*fields)
 
 
 def _bounds(log_scales: np.ndarray) -> np.ndarray:

@@ -43,8 +43,8 @@ def fit_map(
         rows = np.random.default_rng(seed).permutation(len(x))[:_MOST_POINTS]
         fitted = _first_that_works(x[rows], g[rows], previous, dtype)
         if previous is not None:
-            previous = jax.device_put(_cast(previous, dtype))
-            fitted = min(previous, fitted, key=lambda map: _robust_misfit(map, x, g))
+            kept: LearnedMap = jax.device_put(_cast(previous, dtype))
+            fitted = min(kept, fitted, key=lambda map: _robust_misfit(map, x, g))
         return polished(fitted, x, g, seed) if polish else fitted
 
 

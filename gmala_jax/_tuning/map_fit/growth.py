@@ -62,7 +62,7 @@ def _loss_without(leaf: Leaf, term: Term) -> float:
     own = np.repeat([other == term for other in leaf.parameters], sizes)
     covariance = solve(jacobian.T @ jacobian + prior, np.eye(len(own))[:, own], 1e-8)[own]
     values = leaf.parameters[term]
-    return leaf.loss + values @ solve(covariance, values) / len(jacobian)
+    return leaf.loss + float(values @ solve(covariance, values)) / len(jacobian)
 
 
 def _without_idle_ridges(parameters: Parameters) -> Parameters:

@@ -37,7 +37,7 @@ def _step(leaf: Leaf, damping: float) -> tuple[Leaf, float, float]:
         trial = Leaf(leaf.split, dict(zip(leaf.parameters, np.split(moved, ends), strict=True)))
         gain = 1 - (count * trial.loss + moved @ prior @ moved) / objective
         if gain > 0:
-            return trial, gain, max(damping / 10, 1e-10)
+            return trial, float(gain), max(damping / 10, 1e-10)
         damping *= 10
     return leaf, 0.0, damping
 
