@@ -92,7 +92,7 @@ CASES = {
         gj.GMALA, fixed(proposal=gj.Midpoint(gj.Picard(10))), dtype=SINGLE, least_failure_rate=0.1
     ),
     "q2-tight-anderson": Case(
-        gj.GMALA, fixed(proposal=gj.Midpoint(gj.Anderson(7))), dimension=3, least_failure_rate=0.1
+        gj.GMALA, fixed(proposal=gj.Midpoint(gj.Anderson(6))), dimension=3, least_failure_rate=0.1
     ),
     "hybrid": Case(gj.GHMALA, dimension=4, dtype=SINGLE),
     "hybrid-field-substeps": Case(gj.GHMALA, fixed(skew=SWIRL, num_substeps=2), dtype=SINGLE),
