@@ -124,7 +124,7 @@ def test_ctrl_c_gives_a_partial_table_and_the_checkpoint_completes_it(model, cap
     assert main([*words, "--checkpoint", "saved", "--seed", "1"]) == 2
 
 
-def test_a_sweep_tries_the_grid_and_names_the_best_points(model, capsys):
+def test_a_sweep_tries_the_grid_names_the_best_points_and_keeps_them(model, capsys):
     words = "--sweep", "--step-size", "0.05,0.5", "--alpha", "0", "1", "--steps", "1000"
     assert main(["compare", model, *SMALL, *words]) == 0
     report = read_json("gmala-sweep/compare-sweep.json")
@@ -132,6 +132,8 @@ def test_a_sweep_tries_the_grid_and_names_the_best_points(model, capsys):
     assert report["samplers"]["MALA"]["parameters"] == {"step_size": 0.5}
     assert capsys.readouterr().out.count("95% interval") == 3
     assert Path("gmala-sweep/compare-sweep.png").exists()
+    assert main(["compare", model, *SMALL, *words]) == 0
+    assert read_json("gmala-sweep/compare-sweep.json") == report  # The seconds too.
 
 
 @pytest.mark.parametrize(

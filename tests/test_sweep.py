@@ -103,6 +103,7 @@ def test_a_short_run_is_marked_and_is_not_the_best_however_small_its_variance():
     rows = str(found).splitlines()
     assert ["*" in row for row in rows[1:3]] == [True, False]
     assert "too short" in rows[3]
+    assert "Warning at step_size = 0.0001: " in str(found)
     short, long = as_json(found.points)
     for estimate in short["estimates"]:
         estimate["asymptotic_variance"] = 1e-3

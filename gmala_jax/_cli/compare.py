@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -39,8 +40,9 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     subject = load_subject(arguments, files)
     chains, steps = _BUILT_IN_SIZE if subject.target else _USERS_SIZE
     arguments.chains, arguments.steps = arguments.chains or chains, arguments.steps or steps
-    if arguments.sweep:  # Its figure is half of its result.
+    if arguments.sweep:  # It is long, and its figure is half of its result.
         arguments.out = arguments.out or Path("gmala-sweep")
+        arguments.checkpoint = arguments.checkpoint or _own_folder(arguments, files)
     if arguments.out:
         require_writable(report_path(arguments), "--out")
     if arguments.checkpoint:
@@ -145,6 +147,13 @@ def _tune(
 def _copies(subject: Subject, num_chains: int) -> PyTree:
     checks.require_memory(32 * subject.dimension * num_chains, "The chains", "Lower --chains.")
     return jax.tree.map(lambda x: np.broadcast_to(x, (num_chains, *x.shape)), subject.start)
+
+
+def _own_folder(arguments: argparse.Namespace, files: ModelFiles) -> Path:
+    """Named for the model and the flags, so that an edit to either starts a new sweep."""
+    flags = {name: value for name, value in vars(arguments).items() if name != "traceback"}
+    digest = hashlib.sha256(repr((flags, files.sources)).encode()).hexdigest()
+    return arguments.out / "checkpoints" / digest[:12]
 
 
 def _given(arguments: argparse.Namespace) -> dict[str, list[float]]:

@@ -8,6 +8,13 @@ from gmala_jax._experiments.sweep import Sweep
 from gmala_jax._results.summary import plural
 
 _MOST_COORDINATES = 20
+_FLAGS = {
+    "`num_steps`": "--steps",
+    "`num_chains`": "--chains",
+    "`burn_in`": "--burn-in",
+    "`step_size`": "--step-size",
+    "`checkpoint`": "--checkpoint",
+}
 
 
 def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool) -> str:
@@ -30,7 +37,8 @@ def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool
             f"These are the {len(shown)} slowest of {len(baseline.estimates):,} coordinates; "
             "--out DIR writes them all."
         )
-    notes += [f"Warning ({name}): {text}" for name, run in runs.items() for text in run.warnings]
+    for name, run in runs.items():
+        notes += [f"Warning ({name}): {_with_flags(text)}" for text in run.warnings]
     if not is_complete:
         notes.append("The comparison was interrupted, so it is partial.")
     estimates = _estimates(runs, shown, subject.exact_mean)
@@ -42,15 +50,25 @@ def sweeps(found: dict[str, Sweep]) -> str:
     return "".join(blocks) + ("The best point of each sampler follows.\n\n" if found else "")
 
 
+def _with_flags(warning: str) -> str:
+    """A remedy names an argument of `run`, and here that is a flag."""
+    for argument, flag in _FLAGS.items():
+        warning = warning.replace(argument, flag)
+    return warning
+
+
 def _samplers(runs: dict[str, Measurement]) -> str:
     rates = "rejection\nrate", "hybrid\nrejection", "solver\nfailures"
-    rows = [["", "scheme", "h", "alpha", *rates, "gradients\nper step", "seconds"]]
+    rows = [
+        ["", "scheme", "preconditioner", "h", "alpha", *rates, "gradients\nper step", "seconds"]
+    ]
     for name, run in runs.items():
         settings = run.settings
         rows.append(
             [
                 name,
                 settings.get("proposal") or settings.get("integrator") or "",
+                settings["preconditioner"] or "",
                 f"{settings['step_size']:.3g}",
                 f"{settings['alpha']:.3g}" if "alpha" in settings else "",
                 tables.percent(run.rejection_rate),
@@ -60,7 +78,7 @@ def _samplers(runs: dict[str, Measurement]) -> str:
                 tables.number(run.seconds, 2),
             ]
         )
-    return tables.table(rows, 2)
+    return tables.table(rows, 3)
 
 
 def _estimates(runs: dict[str, Measurement], shown: list[int], exact_mean: float | None) -> str:

@@ -33,6 +33,7 @@ class ModelFiles:
 
     def __init__(self) -> None:
         self._files: dict[Path, ModelFile] = {}
+        self.sources: list[str] = []
 
     def __enter__(self) -> Self:
         self._search_path, self._known_modules = list(sys.path), set(sys.modules)
@@ -57,6 +58,7 @@ class ModelFiles:
             sys.modules[module.__name__] = module  # Dataclasses look their module up.
             sys.path.insert(0, str(location.parent))
             source = _decode(path)
+            self.sources.append(source)
             try:
                 exec(compile(source, location, "exec", dont_inherit=True), vars(module))
             except SystemExit as error:

@@ -122,7 +122,7 @@ def _check_notes(checks: list[paper.MeanCheck]) -> list[str]:
         f"mean, the farthest by {farthest:.1f} standard errors ({checks[0].limit:.1f} are allowed)."
     ]
     for check in failures[:_MOST_FAILURES]:
-        place = ", ".join(f"{name} = {value:g}" for name, value in check.parameters.items())
+        place = tables.place(check.parameters)
         notes.append(
             f"Warning: {check.study} at {place} misses it by {check.z:.1f} standard errors."
         )

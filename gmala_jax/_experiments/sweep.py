@@ -5,7 +5,9 @@ import dataclasses
 import hashlib
 import itertools
 import json
+import math
 import os
+import re
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
@@ -50,7 +52,8 @@ class Sweep:
         def rank(point: Measurement) -> tuple[bool, float]:
             pairs = [(e, s) for e, s in zip(point.estimates, spread, strict=True) if s > 0]
             times = [e.asymptotic_variance / s**2 for e, s in pairs]
-            return any(e.is_too_short for e, _ in pairs), np.nan_to_num(max(times, default=0))
+            longest = float(np.nan_to_num(times, nan=math.inf).max(initial=0))
+            return any(e.is_too_short for e, _ in pairs), longest
 
         return min(points, key=rank)
 
@@ -66,7 +69,7 @@ class Sweep:
         if not self.points:
             return "No point was finished."
         names = list(self.points[0].parameters)
-        rows = [[*names, "slowest", "mean", "variance", "95% interval", "rejected", "warnings"]]
+        rows = [[*names, "slowest", "mean", "variance", "95% interval", "rejected"]]
         for point in self.points:
             estimate = point.estimates[slowest(point, 1)[0]]
             rows.append(
@@ -77,12 +80,16 @@ class Sweep:
                     tables.variance(estimate),
                     tables.interval(estimate.variance_low, estimate.variance_high),
                     tables.percent(point.rejection_rate),
-                    str(len(point.warnings) or ""),
                 ]
             )
         lines = [tables.table(rows, len(names) + 1)]
         if any(estimate.is_too_short for point in self.points for estimate in point.estimates):
             lines += textwrap.wrap(tables.TOO_SHORT_NOTE, 80, subsequent_indent="  ")
+        for point in self.points:
+            if point.warnings:  # Only the finding of each; the point has the remedies.
+                findings = " ".join(re.split("[:.] ", text)[0] + "." for text in point.warnings)
+                warning = f"Warning at {tables.place(point.parameters)}: {printable(findings)}"
+                lines += textwrap.wrap(warning, 80, subsequent_indent="  ")
         if self.is_partial:
             lines.append("This sweep is partial: it stopped before its last point.")
         return "\n".join(lines)

@@ -76,3 +76,7 @@ def encodable(text: str, stream: Any) -> str:
         return _SPELLINGS.get(character) or printable(character, encoding)
 
     return "".join(map(spell, text))
+
+
+def place(parameters: dict[str, Any]) -> str:
+    return ", ".join(f"{parameter(name)} = {parameter(v)}" for name, v in parameters.items())
