@@ -132,9 +132,9 @@ def test_every_chunk_lowers_for_cuda_with_no_call_to_the_host(name, accelerator)
 
 
 def test_that_check_would_see_a_callback(accelerator):
-    def noisy(x):
-        jax.debug.print("{}", x)
-        return -x @ x
+    def on_host(x):
+        y = jax.lax.stop_gradient(x[0])
+        return jax.pure_callback(np.cos, y, y, vmap_method="expand_dims") - x @ x
 
     with pytest.raises(NotImplementedError, match="callback"):
-        lowered_for("cuda", gj.MALA(noisy, 0.1), np.ones((64, 2)))
+        lowered_for("cuda", gj.MALA(on_host, 0.1), np.ones((64, 2)))

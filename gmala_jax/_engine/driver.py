@@ -44,6 +44,7 @@ def drive(
             else:
                 show(f"Sampling, step {simulation.num_steps:,}", 0, None)
         signals.is_terminated |= bool(is_terminated)
+    simulation.finish()
     if not (is_interrupted or signals.is_interrupted):
         return report(simulation)
     if simulation.num_steps <= 0:

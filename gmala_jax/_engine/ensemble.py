@@ -46,6 +46,7 @@ class Ensemble:
         self.placement = place(problem, workload, len(self._own), keeps_draws)
         self.step, self.filled, self.seconds = 0, 0, 0.0
         self._groups: list[Carry] = []
+        self._unloaded: Chain | None = None
         self._pace = 1
         self.use(workload)
 
@@ -74,13 +75,17 @@ class Ensemble:
 
         def load_group(index: int) -> Carry:
             sums = placement.shard(self._blank()) if window is None else self._group(window, index)
-            return Carry(*self._group((ids, chain), index), sums)
+            return Carry(self._group(ids, index), self._group(chain, index), sums)
 
-        self._groups = []  # Free the old state first.
+        self._unloaded, self._groups = None, []  # Free the old state first.
         self._groups, self.filled = list(map(load_group, range(placement.num_groups))), filled
 
+    def unload(self) -> None:
+        """Free the devices. Only `chain` works until the next `load`."""
+        self._unloaded, self._groups = self.chain(), []
+
     def chain(self) -> Chain:
-        return self._join([group.chain for group in self._groups])
+        return self._unloaded or self._join([group.chain for group in self._groups])
 
     def window(self) -> Window:
         """The sums over the last `filled` steps."""
@@ -162,8 +167,9 @@ class Ensemble:
         problem, size = self.problem, self.placement.group_size
         dtype = problem.layout.dtype
         counts = [np.zeros(size, dtype if i < 2 else np.int32) for i in range(len(Counts._fields))]
-        sums = (np.zeros((problem.num_series, size), dtype) for _ in range(3))
-        return Window(*sums, np.zeros((problem.num_checked, size), np.int32), Counts(*counts))
+        origin, sums, squares = (np.zeros((problem.num_series, size), dtype) for _ in range(3))
+        nonfinite = np.zeros((problem.num_checked, size), np.int32)
+        return Window(origin, sums, squares, nonfinite, Counts(*counts))
 
 
 @functools.cache

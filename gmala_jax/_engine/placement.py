@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.extend.core as jex
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gmala_jax._engine.chunk import Buffers
 from gmala_jax._engine.workload import Problem, Workload
@@ -47,9 +47,9 @@ class Placement:
     def shard(self, tree: Any) -> Any:
         return jax.device_put(tree, jax.tree.map(lambda a: self._sharding(by_chain(a)), tree))
 
-    def _sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
+    def _sharding(self, spec: PartitionSpec) -> Any:
         mesh = self.mesh
-        return SingleDeviceSharding(self.devices[0]) if mesh is None else NamedSharding(mesh, spec)
+        return self.devices[0] if mesh is None else NamedSharding(mesh, spec)
 
 
 def by_chain(array: Any) -> PartitionSpec:

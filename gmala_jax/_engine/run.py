@@ -21,6 +21,7 @@ from gmala_jax._parts.layout import Layout, as_arrays
 from gmala_jax._parts.seeds import Seed
 from gmala_jax._parts.types import PyTree
 from gmala_jax._results.result import Result
+from gmala_jax._statistics.series import monitored
 
 
 def run(
@@ -75,7 +76,7 @@ def run(
         "key": seed.words,
         "burn_in": burn_in,
         "keep_every": draws and draws.keep_every,
-        "positions": flat,
+        "positions": flat[:, monitored(layout.size)],
     }
     hosts.require_same(**call, num_steps=num_steps)
     with (
@@ -87,6 +88,7 @@ def run(
             file.resume(simulation, num_steps)
         else:
             simulation.start(flat)
+        del flat
         return drive(simulation, num_steps, show, file)
 
 

@@ -70,6 +70,11 @@ class Simulation:
             self.ledger.add(ensemble.window(), ensemble.filled) if ensemble.filled else self.ledger
         )
 
+    def finish(self) -> None:
+        """Close the last window and free the devices, which leaves room for the statistics."""
+        self.ledger, self.ensemble.filled = self.totals(), 0
+        self.ensemble.unload()
+
     def use_anchors(self, anchors: Anchors) -> None:
         self.ensemble.use(dataclasses.replace(self.ensemble.workload, anchors=anchors))
 
