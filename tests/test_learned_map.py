@@ -138,7 +138,7 @@ def test_any_points_give_a_usable_map(spoil, previous):
 
 def test_scouts_follow_a_thin_ridge_beyond_the_draws():
     x, g = draws("wavy_ridge")
-    far, gradients = scout(fit_map(x, g), x, load("wavy_ridge")[1])
+    far, gradients, _ = scout(fit_map(x, g), x, load("wavy_ridge")[1])
     beyond = far[np.abs(far[:, 0]) > np.abs(x[:, 0]).max() + 1]
     assert len(beyond) > 20
     assert np.abs(beyond[:, 1] - np.sin(1.5 * beyond[:, 0])).max() < 0.5  # Five widths.
@@ -152,7 +152,7 @@ def test_float32_stays_float32_under_strict_promotion():
         map = fit_map(x, g)
         assert shapes(map) == shapes(LearnedMap.identity(2, np.float32))
         assert misfit(map, x, g) < NEAR_EXACT
-        assert [a.dtype for a in scout(map, x, evaluate)] == [np.float32] * 2
+        assert [a.dtype for a in scout(map, x, evaluate)[:2]] == [np.float32] * 2
         sampler = gj.MALA(target.logdensity_fn, 0.5, preconditioner=map)
         state, _ = jax.eval_shape(lambda x: sampler.step(jax.random.key(0), sampler.init(x)), x[0])
     assert state.position.dtype == np.float32
@@ -189,7 +189,7 @@ def test_rounds_from_zeros_end_in_the_right_law(name):
             x, g, acceptance = snapshot(x, h)
             h = min(1.0, h * np.exp(3 * (float(acceptance.mean()) - 0.7)))
             pool.append((x, g))
-        pool += [scout(map, x, evaluate, seed=seed)] if seed else []
+        pool += [scout(map, x, evaluate, seed=seed)[:2]] if seed else []
         map = fit_map(*(np.vstack(part) for part in zip(*pool, strict=True)), previous=map)
 
     roots = []

@@ -16,7 +16,6 @@ _PATIENCE = 5
 _LBFGS = optax.scale_by_lbfgs(memory_size=8)
 
 
-@np.errstate(all="ignore")
 def climb(explorer: Explorer, frame: Frame) -> np.ndarray:
     """Return a higher position for every chain.
 

@@ -81,8 +81,7 @@ class Explorer:
         """Return the points at up to one position a chain, with the chain axis first."""
         padded = np.resize(positions, (self.num_chains, positions.shape[1]))
         self.num_gradients += self.num_chains
-        with np.errstate(over="ignore"):
-            point, _ = self.ensemble.evaluate(padded.T)
+        point, _ = self.ensemble.evaluate(padded.T)
         return jax.tree.map(lambda a: a.T[: len(positions)], point)
 
     def use(self, design: Design, positions: np.ndarray | None = None) -> None:
@@ -106,7 +105,6 @@ class Explorer:
         self.use(design)
         return 1 - float(self._advance(num_steps).counts.rejections.mean()) / num_steps
 
-    @np.errstate(all="ignore")  # Far from the bulk, anything can overflow.
     def explore(self, design: Design, num_steps: int, num_snapshots: int = 4) -> Trial:
         self.use(design)
         problem, stretch = self.problem, min(-(-num_steps // num_snapshots), LONGEST_WINDOW)

@@ -1,6 +1,6 @@
 """Rounds that learn a curved map: sample in its coordinates, scout its tails, and fit it again."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,40 +9,50 @@ from gmala_jax._tuning.explorer import Explorer, Trial
 from gmala_jax._tuning.map_fit import fit_map, misfit, scout
 from gmala_jax._tuning.settling import adapt_step_size, pooled
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 10
 _ROUND_STEPS = 64
 _GOOD_MISFIT = 0.01
+_SLOW = 8.0  # An autocorrelation time, in steps.
+_SAFE_REACH = 4.3  # In standard deviations: one draw in 100,000 lies beyond.
 
 
-def learn_map(explorer: Explorer, linear: Trial) -> Trial | None:
-    """Return the best trial in learned coordinates, or None if no map could hold every chain."""
+class Learned(NamedTuple):
+    """A trial in a map's coordinates, and how many standard deviations out the map holds."""
+
+    trial: Trial
+    reach: float
+
+
+def learn_map(explorer: Explorer, linear: Trial) -> Learned | None:
+    """Return the latest map that mixes about as well as any, or None if none holds every chain."""
 
     def evaluate(positions: np.ndarray) -> tuple[Any, Any]:
         point = explorer.evaluate(positions).original
         return point.logdensity, point.gradient
 
-    trial, best, map, num_idle = linear, None, None, 0
+    trial, best, map, dtype = linear, None, None, explorer.problem.layout.dtype
+    x, g = pooled(linear.snapshots.original)
+    polishes = False
     for round in range(_MOST_ROUNDS):
-        snapshots = trial.snapshots.original
-        rows = [pooled(snapshots)]
-        if map is not None:
-            homes = np.asarray(snapshots.position)[-max(1, 512 // explorer.num_chains) :]
-            rows += [scout(map, x, evaluate, seed=16 * round + i) for i, x in enumerate(homes)]
-        x, g = (
-            np.concatenate(a, dtype=explorer.problem.layout.dtype) for a in zip(*rows, strict=True)
-        )
-        map = fit_map(x, g, previous=map, seed=round)
+        map = fit_map(x.astype(dtype), g.astype(dtype), previous=map, seed=round, polish=polishes)
         if not _holds_every_chain(explorer, trial, map):
             break
-        design = adapt_step_size(explorer, explorer.design)
-        trial = explorer.explore(design, _ROUND_STEPS)
-        # An early map looks good only because the chains have not found its flaws.
-        num_idle = 0 if best is None or round < 2 or trial.loss < 0.85 * best.loss else num_idle + 1
-        if best is None or round < 2 or trial.loss < 1.3 * best.loss:
-            best = trial
-        is_good = round >= 1 and misfit(map, *pooled(trial.snapshots.original)) < _GOOD_MISFIT
-        if (is_good and trial.drift < 5 and best is trial) or num_idle == 2:
-            break
+        trial = explorer.explore(adapt_step_size(explorer, explorer.design), _ROUND_STEPS)
+        x, g = pooled(trial.snapshots.original)
+        homes = x[explorer.rng.choice(len(x), min(explorer.num_chains, 256), replace=False)]
+        survey = scout(map, homes, evaluate, seed=round)
+        # An early map may look good only because the chains have not found its flaws.
+        least = best.trial.loss if best and round >= 2 else np.inf
+        if trial.loss < 2 * least:
+            best = Learned(trial, survey.reach)
+        has_converged = trial.loss > 0.8 * least or misfit(map, x, g) < _GOOD_MISFIT
+        is_safe = survey.reach > _SAFE_REACH or trial.loss > linear.loss
+        if round >= 1 and has_converged and is_safe:
+            # Gradient descent on all terms at once is slow to compile, so it is the last resort.
+            if polishes or trial.slowest < _SLOW or trial.loss > linear.loss:
+                break
+            polishes = True
+        x, g = np.vstack([x, survey.positions]), np.vstack([g, survey.gradients])
     return best
 
 

@@ -21,6 +21,7 @@ from gmala_jax._tuning.whitening import LARGEST_DENSE
 _METHODS = "auto", "mala", "gmala", "ghmala"
 # Rough operations that one trial of warm-up may take on a CPU.
 _TRIAL_BUDGET = 4e9
+_TRIALS_PER_SEARCH = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class Request:
         accelerated = is_accelerated(local_devices()[0])
         default = (256 if work < 1e5 else 128 if work < 3e6 else 64) * (8 if accelerated else 1)
         longest = int(np.clip(_TRIAL_BUDGET / (work * min(default, 256)), 256, 4096))
+        budget = max(_TRIALS_PER_SEARCH * _TRIAL_BUDGET / (work * 256), 8 * longest)
         return cls(
             logdensity_fn,
             traced,
@@ -70,7 +72,7 @@ class Request:
             problem,
             observable is not None,
             default if num_chains is None else checks.count(num_chains, "num_chains"),
-            _options(method, precondition, learn_map, longest, layout.size),
+            Options(*_choices(method, precondition, learn_map, layout.size), longest, budget),
             Seed.of(key),
         )
 
@@ -84,7 +86,7 @@ def _observed(model: Model | None, observable: Any) -> Any:
     return lambda position: fn(model.constrain(position))
 
 
-def _options(method: Any, precondition: Any, learn_map: Any, longest: int, size: int) -> Options:
+def _choices(method: Any, precondition: Any, learn_map: Any, size: int) -> tuple[str, Any, Any]:
     if not isinstance(method, str) or method.lower() not in _METHODS:
         raise ValueError(f"`method` must be one of {', '.join(_METHODS)}, but it is {method!r}.")
     if not isinstance(learn_map, bool | None):
@@ -101,4 +103,4 @@ def _options(method: Any, precondition: Any, learn_map: Any, longest: int, size:
             f"`learn_map=True` serves up to {LARGEST_DENSE} coordinates, and a position has "
             f"{size}. Leave it out."
         )
-    return Options(method.lower(), precondition, learn_map, longest)
+    return method.lower(), precondition, learn_map

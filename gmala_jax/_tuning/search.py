@@ -18,7 +18,7 @@ _LARGEST_ROTATION = 8.0
 Step = Callable[[Design], Design]
 
 
-def search(explorer: Explorer, start: Design, time: float, longest: int) -> Trial:
+def search(explorer: Explorer, start: Design, time: float, longest: int, budget: float) -> Trial:
     """Return the best trial near `start`, whose autocorrelation time is thought to be `time`."""
     seen: set[tuple[Any, ...]] = set()
 
@@ -26,9 +26,10 @@ def search(explorer: Explorer, start: Design, time: float, longest: int) -> Tria
         seen.add(_key(design))
         return explorer.explore(design, trial_length(time, longest), num_snapshots=2)
 
+    limit = explorer.num_gradients + budget * explorer.num_chains
     best = attempt(start, time)
     steps, num_idle = _steps(start), 0
-    while num_idle < len(steps) and len(seen) < _MOST_TRIALS:
+    while num_idle < len(steps) and len(seen) < _MOST_TRIALS and explorer.num_gradients < limit:
         design = steps[0](best.design)
         if _key(design) not in seen and _is_sensible(design):
             trial = attempt(design, best.slowest)

@@ -100,7 +100,6 @@ def pooled(
     return x[::stride], g[::stride]
 
 
-@np.errstate(all="ignore")
 def _is_far(points: Point, chains: np.ndarray) -> bool:
     """Whether the typical chain is still rising fast, or pulled inwards far harder than at rest."""
     z, height, gradient = (np.asarray(a)[:, chains] for a in points[:3])

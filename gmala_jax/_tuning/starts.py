@@ -39,7 +39,6 @@ def scatter(explorer: Explorer, position: np.ndarray) -> np.ndarray:
     return np.array([found.get(block, spare[block % len(spare)]) for block in blocks])
 
 
-@np.errstate(all="ignore")
 def stragglers(snapshots: Point) -> np.ndarray:
     """Mark the chains whose surroundings hold no mass to speak of.
 

@@ -17,16 +17,24 @@ WARM_UP_JITTER = 0.3
 # Autocorrelation times, in steps, above which something costlier to compile is worth a try.
 _TRY_A_MAP = 12.0
 _TRY_IMPLICIT_STEPS = 60.0
+_HOPELESS = 20
 _FIRST_LOOK = 96  # Steps enough to see that linear coordinates will not do.
 
 
 class Options(NamedTuple):
-    """`precondition` is a map to keep, or whether to fit one. `longest` bounds a trial's steps."""
+    """What warm-up may do.
+
+    Attributes:
+        precondition: A map to keep, or whether to fit one.
+        longest: The most steps in one trial.
+        budget: The gradients a chain after which one sampler's search ends.
+    """
 
     method: str
     precondition: Map | bool
     learn_map: bool | None
     longest: int
+    budget: float
 
 
 def first_design(position: np.ndarray, options: Options) -> Design:
@@ -38,17 +46,24 @@ def first_design(position: np.ndarray, options: Options) -> Design:
     return Design(family, order, 0.1, WARM_UP_JITTER, precision=precision, map=map)
 
 
-def choose(explorer: Explorer, position: np.ndarray, options: Options) -> Trial:
-    """Return a last trial of the design that measures best, with the chains in equilibrium."""
+def choose(explorer: Explorer, position: np.ndarray, options: Options) -> tuple[Trial, float]:
+    """Leave the chains in equilibrium under the design that measures best.
+
+    Returns its last trial, and how many standard deviations out its learned map holds, if any.
+    """
     settler = Settler(explorer, Frame.unit(position), whitens=options.precondition is True)
-    trial = settler.settle(explorer.design, min(_FIRST_LOOK, options.longest))
+    trial, reach = settler.settle(explorer.design, min(_FIRST_LOOK, options.longest)), np.inf
     if settler.whitens and _wants_a_map(trial, options):
-        trial = _better_coordinates(explorer, trial, is_forced=bool(options.learn_map))
+        trial, reach = _better_coordinates(explorer, trial, is_forced=bool(options.learn_map))
         settler.whitens = not isinstance(trial.design.map, LearnedMap)
     if trial.num_steps < trial_length(trial.slowest, options.longest):
         trial = settler.settle(trial.design, options.longest, 2 * trial.num_steps)
+    # Such chains are in separate modes or running away: no setting will help, and the run says so.
+    if options.precondition is True and trial.slowest > _HOPELESS * options.longest:
+        family = _families(options.method, is_whitened=True)[0]
+        return trial._replace(design=trial.design.but(family=family)), reach
     best = _best_sampler(explorer, trial, options)
-    return explorer.explore(best.design, trial_length(2 * best.slowest, 2 * options.longest))
+    return explorer.explore(best.design, trial_length(2 * best.slowest, 2 * options.longest)), reach
 
 
 def _wants_a_map(trial: Trial, options: Options) -> bool:
@@ -57,26 +72,22 @@ def _wants_a_map(trial: Trial, options: Options) -> bool:
     return trial.slowest > _TRY_A_MAP and len(trial.design.order) <= LARGEST_DENSE // 4
 
 
-def _better_coordinates(explorer: Explorer, linear: Trial, is_forced: bool) -> Trial:
+def _better_coordinates(explorer: Explorer, linear: Trial, is_forced: bool) -> tuple[Trial, float]:
     from gmala_jax._tuning.map_rounds import learn_map  # Importing optax takes a moment.
 
     positions = explorer.positions
     curved = learn_map(explorer, linear)
-    if curved and (
-        is_forced or curved.loss * _work(explorer, curved) < linear.loss * _work(explorer, linear)
-    ):
+    if curved and (is_forced or _cost(explorer, curved.trial) < _cost(explorer, linear)):
         return curved
     explorer.use(linear.design, positions)
-    return linear
+    return linear, np.inf
 
 
-def _work(explorer: Explorer, trial: Trial) -> float:
-    """Rough operations a gradient, with the map's share and the step's own noise and sums."""
+def _cost(explorer: Explorer, trial: Trial) -> float:
+    """The loss in rough operations: the density's, the map's, and the step's noise and sums."""
     d, map = len(trial.design.order), trial.design.map
-    return (
-        3 * (explorer.logdensity_fn.work + (map.cost if isinstance(map, LearnedMap) else 2 * d * d))
-        + 300 * d
-    )
+    map_work = map.cost if isinstance(map, LearnedMap) else 2 * d * d
+    return trial.loss * (explorer.logdensity_fn.work + map_work + 100 * d)
 
 
 def _best_sampler(explorer: Explorer, settled: Trial, options: Options) -> Trial:
@@ -91,7 +102,7 @@ def _best_sampler(explorer: Explorer, settled: Trial, options: Options) -> Trial
             break
         design = base.but(family=family)
         if family != "ghmala-leapfrog" or _is_separable(explorer, design):
-            trials.append(search(explorer, design, fastest, options.longest))
+            trials.append(search(explorer, design, fastest, options.longest, options.budget))
     best = min(trials, key=lambda trial: trial.loss)
     if options.method != "auto":
         return best

@@ -20,13 +20,19 @@ _FEWEST_CHAINS = 64  # Tuning measures across the ensemble, however few chains t
 
 
 class Tuned(NamedTuple):
-    """The outcome of warm-up. `time` is the slowest autocorrelation time, in steps."""
+    """The outcome of warm-up.
+
+    Attributes:
+        time: The slowest autocorrelation time, in steps.
+        reach: How many standard deviations out the learned map holds, if there is one.
+    """
 
     design: Design
     positions: np.ndarray
     time: float
     num_steps: int
     num_gradients: int
+    reach: float
 
 
 def tune(
@@ -54,6 +60,7 @@ def tune(
     return tuned.design.sampler(request.logdensity_fn), positions
 
 
+@np.errstate(all="ignore")  # Far from the bulk anything can overflow, and is then rejected.
 def warm_up(request: Request, show: Show) -> Tuned:
     position, options = request.position, request.options
     num_chains = max(request.num_chains, _FEWEST_CHAINS)
@@ -65,9 +72,9 @@ def warm_up(request: Request, show: Show) -> Tuned:
         request.problem, request.traced, design, num_chains, seed, request.has_observable, show
     )
     explorer.use(design, scatter(explorer, position))
-    trial = choose(explorer, position, options)
+    trial, reach = choose(explorer, position, options)
     kept = np.arange(request.num_chains) * num_chains // request.num_chains
     steps = explorer.ensemble.step
     return Tuned(
-        trial.design, explorer.positions[kept], trial.slowest, steps, explorer.num_gradients
+        trial.design, explorer.positions[kept], trial.slowest, steps, explorer.num_gradients, reach
     )

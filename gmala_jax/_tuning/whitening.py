@@ -53,7 +53,6 @@ class Frame:
         return gradient * self.scale if self.shape is None else gradient * self.scale @ self.shape
 
 
-@np.errstate(all="ignore")
 def refit(frame: Frame, positions: np.ndarray, gradients: np.ndarray) -> tuple[Frame, float]:
     """Return a better frame for points shaped (n, d), and the largest factor that it changed by."""
     z, score = frame.whiten(positions), frame.pull(gradients)
@@ -91,19 +90,28 @@ def _balance(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _low_rank(frame: Frame, z: np.ndarray, score: np.ndarray) -> Frame:
     """Add the directions along which the diagonal frame is off by more than a half."""
+    scale: Any = frame.scale
+    for attempt in range(3):
+        rows, stretches = _outstanding(z, score)
+        if (stretches == 1).all() or attempt == 2:
+            break
+        # Those directions have distorted the diagonal, so it is fitted again without them.
+        rest, rest_score = (cloud - cloud @ rows.T @ rows for cloud in (z, score))
+        factors = np.nan_to_num(np.sqrt(rest.std(0) / rest_score.std(0)), nan=1.0).clip(0.1, 10)
+        z, score, scale = z / factors, score * factors, scale * factors
+    parts: Any = frame.centre, scale, rows, stretches  # pyright: ignore[reportPossiblyUnboundVariable]
+    return frame if scale is frame.scale else dataclasses.replace(frame, map=LowRankMap(*parts))
+
+
+def _outstanding(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows with their stretches, padded with zeros and ones to a fixed rank."""
+    rows, factors = np.zeros((_RANK, z.shape[1])), np.ones(_RANK)
     span = scipy.linalg.orth(np.hstack([_leading(z), _leading(score)]))
-    if not span.size:
-        return frame
     directions, stretches = _balance(z @ span, score @ span)
     kept = np.argsort(-np.abs(np.log(stretches)))[:_RANK]
     kept = kept[np.abs(np.log(stretches[kept])) > np.log(1.5)]
-    if not len(kept):
-        return frame
-    rows: Any = np.zeros((_RANK, len(span)))
-    factors: Any = np.ones(_RANK)
     rows[: len(kept)], factors[: len(kept)] = (span @ directions[:, kept]).T, stretches[kept]
-    centre: Any = frame.centre
-    return dataclasses.replace(frame, map=LowRankMap(centre, frame.scale, rows, factors))  # pyright: ignore[reportArgumentType]
+    return rows, factors
 
 
 def _leading(cloud: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from gmala_jax._tuning.map_fit.divergence import in_blocks, to_map
 _REACH = 5.0  # In standard deviations: one draw in two million lies beyond.
 _NUM_CLIMBS = 4
 _DEEPEST = 4.0  # A scout that ends further below the map's prediction has lost the ridge.
+_CLIFF = 200.0  # A squared error of the score at which nearly every move is refused.
 
 
 class _Party(NamedTuple):
@@ -24,18 +25,31 @@ class _Party(NamedTuple):
     score: np.ndarray
 
 
+class Survey(NamedTuple):
+    """Points to fit to, far out along the map's coordinates.
+
+    Attributes:
+        reach: In standard deviations, how far out three scouts had met density on which the map is
+            so wrong that chains would not get in. Infinite if they never had.
+    """
+
+    positions: np.ndarray
+    gradients: np.ndarray
+    reach: float
+
+
 def scout(
     map: LearnedMap,
     positions: np.ndarray,
     evaluate: Callable[[np.ndarray], tuple[Any, Any]],
     *,
     seed: int = 0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return more positions and gradients to fit to, far out along the map's coordinates.
+) -> Survey:
+    """Send a scout from each position along a random axis, then another where those met trouble.
 
     Without them a thin ridge leaves the map at about three standard deviations, and chains seldom
-    get past that point. Each of the n `positions` sends one scout. `evaluate` is called six times,
-    always on n positions, and returns their log densities and gradients.
+    get past that point. `evaluate` takes as many positions as were given, and returns their log
+    densities and gradients.
     """
 
     def visit(x: np.ndarray) -> _Party:
@@ -45,14 +59,25 @@ def scout(
         return _Party(x, gradient, z, (logdensity + log_volume)[:, None], score)
 
     rng, (count, dimension) = np.random.default_rng(seed), positions.shape
-    moved, axes = rng.integers(map.tails.shape[1], size=(count, 1)), np.arange(dimension)
+    axes, num_ways = np.arange(dimension), 2 * map.tails.shape[1]  # Up and down each bent axis.
+    interest, surveys = np.ones(num_ways), []
     with np.errstate(all="ignore"):
         home = visit(positions)
-        aim = np.where(axes == moved, rng.uniform(-_REACH, _REACH, (count, 1)), home.z)
-        party = _climb(lambda z: visit(in_blocks(_from_map, map, z)), aim, is_free=axes > moved)
-        predicted = home.height + (_dot(home.z, home.z) - _dot(aim, aim)) / 2
-        is_kept = (party.height > predicted - _DEEPEST)[:, 0]
-    return party.x[is_kept], party.gradient[is_kept]
+        for nearest in 0, 2:
+            ways = rng.choice(num_ways, count, p=interest / interest.sum())
+            distances = rng.uniform(nearest, _REACH, count)
+            moved, ends = ways[:, None] // 2, np.where(ways % 2, distances, -distances)[:, None]
+            aim = np.where(axes == moved, ends, home.z)
+            party = _climb(lambda z: visit(in_blocks(_from_map, map, z)), aim, is_free=axes > moved)
+            predicted = home.height + (_dot(home.z, home.z) - _dot(aim, aim)) / 2
+            is_kept = (party.height > predicted - _DEEPEST)[:, 0]
+            errors = _dot(party.score + party.z, party.score + party.z)[:, 0]
+            trouble = np.where(is_kept, np.fmin(errors, 10), 10)
+            interest = np.bincount(ways, trouble, num_ways) + 0.1
+            cliffs = distances[is_kept & (errors > _CLIFF)]
+            surveys.append((party.x[is_kept], party.gradient[is_kept], cliffs))
+    x, gradients, cliffs = (np.concatenate(parts) for parts in zip(*surveys, strict=True))
+    return Survey(x, gradients, float(np.sort([*cliffs, *[np.inf] * 3])[2]))
 
 
 def _climb(visit: Callable[[np.ndarray], _Party], aim: np.ndarray, is_free: np.ndarray) -> _Party:
