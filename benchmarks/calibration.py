@@ -133,7 +133,7 @@ def calibrate(runs: int, show: Callable[[Case, Tally], None] = lambda *_: None) 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=25, help="the runs of each case")
     parser.add_argument("--verbose", action="store_true", help="print the warnings too")
     options = parser.parse_args()

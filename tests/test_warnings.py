@@ -15,14 +15,15 @@ def normal(*shape):
     return np.random.default_rng(0).normal(size=shape)
 
 
+def wells(curvature=1.0, gap=0.0, shift=0.0, dtype=float):
+    """Wells at x₀ = ±gap. The numbers are arrays, so all these targets compile as one."""
+    curvature, gap, shift = (np.asarray(v, dtype) for v in (curvature, gap, shift))
+    return lambda x: shift - curvature * ((jnp.abs(x[0]) - gap) ** 2 + x[1] ** 2) / 2
+
+
 def run(positions, step_size=0.5, *, curvature=1.0, gap=0.0, shift=0.0, steps=1000, **options):
-    """MALA on wells at x₀ = ±gap. The numbers are arrays, so all these targets compile as one."""
-    curvature, gap, shift = (np.asarray(v, positions.dtype) for v in (curvature, gap, shift))
-
-    def logdensity(x):
-        return shift - curvature * ((jnp.abs(x[0]) - gap) ** 2 + x[1] ** 2) / 2
-
-    return gj.run(gj.MALA(logdensity, step_size), positions, key=0, num_steps=steps, **options)
+    sampler = gj.MALA(wells(curvature, gap, shift, positions.dtype), step_size)
+    return gj.run(sampler, positions, key=0, num_steps=steps, **options)
 
 
 def says(result, pattern):
@@ -153,3 +154,20 @@ def test_constants_and_rare_events_raise_no_alarm():
     result = run(normal(256, 2), observable=lambda x: (0.1, x[0] > 4, x[0] > 40, jnp.exp(2 * x[1])))
     assert result.warnings == ()
     assert (result.standard_error[0], result.ess[0], result.rhat[0]) == (0, 256_000, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pattern", "target", "options"),
+    [
+        (r"disagree on x\[0\].*separate modes", {"gap": 10}, {}),
+        ("run away", {"curvature": 0}, {}),
+        ("run away", {"curvature": -1}, {}),
+        ("too short", {}, {"num_steps": 3}),
+        (r"observable\[0\] in", {}, {"observable": jnp.log}),
+        ("enable x64", {"shift": -1e8, "dtype": np.float32}, {}),
+    ],
+)
+def test_sample_gives_the_same_warnings_as_run(pattern, target, options):
+    start = np.zeros(2, target.get("dtype", float))
+    assert says(gj.sample(wells(**target), start, **{"num_steps": 1000} | options), pattern)

@@ -12,6 +12,7 @@ from gmala_jax._engine.chunk import DRAW_STATS
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.samplers import GHMALA, GMALA
+from gmala_jax._parts.dynamics import Point
 from gmala_jax._parts.skews import DenseSkew, PlaneRotations
 from gmala_jax._results.result import Result
 from gmala_jax._statistics.batches import Batches
@@ -26,9 +27,9 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     problem, ensemble, ledger = simulation.problem, simulation.ensemble, simulation.totals()
     layout, rows = problem.layout, problem.rows
     point, direction = ensemble.chain()
-    x, logdensity, gradient, _ = point.original
+    x, logdensity, gradient = map(np.asarray, point.original[:3])
     observed = observed_batches(ledger, rows, np.asarray(ensemble.workload.anchors.observed))
-    evidence = _evidence(simulation, ledger, observed, logdensity)
+    evidence = _evidence(simulation, ledger, observed, point.original)
     estimates = _settle_constants(estimate(observed), evidence)
     rates = ledger.counts._make(float(n.mean()) / ledger.num_steps for n in ledger.counts)
     is_hybrid = isinstance(simulation.sampler, GHMALA)
@@ -66,9 +67,7 @@ def _settle_constants(estimates: Estimates, evidence: Evidence) -> Estimates:
     return settled(ess=1, standard_error=math.nan, asymptotic_variance=math.nan)
 
 
-def _evidence(
-    simulation: Simulation, ledger: Ledger, observed: Batches, logdensity: Any
-) -> Evidence:
+def _evidence(simulation: Simulation, ledger: Ledger, observed: Batches, last: Point) -> Evidence:
     problem = simulation.problem
     names = problem.layout.names()
     prefix = "" if simulation.sampler.preconditioner is None else "the preconditioned "
@@ -79,7 +78,8 @@ def _evidence(
         observed_names=problem.observed.names("x" if problem.observable is None else "observable"),
         monitored_names=[prefix + names[i] for i in monitored(len(names))],
         centre=np.asarray(simulation.ensemble.workload.anchors.centre),
-        logdensity=logdensity,
+        position=np.asarray(last.position),
+        logdensity=np.asarray(last.logdensity),
     )
 
 

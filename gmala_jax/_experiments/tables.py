@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gmala_jax._experiments.measurement import LEAST_ESS_PER_CHAIN, Estimate
-from gmala_jax._results.summary import _digits, _to_error, printable
+from gmala_jax._results.summary import printable, to_digits, to_error
 
 _SPELLINGS = {"±": "+/-", "−": "-", "×": "x", "≈": "~", "²": "^2", "ℓ": "l"}
 TOO_SHORT_NOTE = (
@@ -35,7 +35,7 @@ def number(value: float | None, count: int = 3) -> str:
     """Write `count` significant digits, or nothing if there is no such number."""
     if value is None or math.isnan(value):
         return ""
-    return f"{value:.{count - 1}e}" if abs(value) >= 1e4 else _digits(value, count)
+    return f"{value:.{count - 1}e}" if abs(value) >= 1e4 else to_digits(value, count)
 
 
 def percent(rate: float) -> str:
@@ -48,7 +48,7 @@ def percent(rate: float) -> str:
 
 def mean_and_error(estimate: Estimate) -> str:
     error = estimate.standard_error
-    return f"{_to_error(estimate.mean, error)} ± {_digits(error, 2)}"
+    return f"{to_error(estimate.mean, error)} ± {to_digits(error, 2)}"
 
 
 def variance(estimate: Estimate) -> str:

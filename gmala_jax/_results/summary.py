@@ -91,8 +91,8 @@ def summarize(result: "Result", max_rows: int | None = 40) -> Summary:
     for previous, i in zip([-1, *shown], shown, strict=False):
         if i > previous + 1:
             rows.append(_GAP)
-        numbers = _digits(error[i], 2), _digits(deviation[i], 3), f"{ess[i]:,.0f}"
-        rows.append((names[i], _to_error(mean[i], error[i]), *numbers, f"{rhat[i]:.3f}"))
+        numbers = to_digits(error[i], 2), to_digits(deviation[i], 3), f"{ess[i]:,.0f}"
+        rows.append((names[i], to_error(mean[i], error[i]), *numbers, f"{rhat[i]:.3f}"))
     notes = [_rates(result), _cost(result)]
     if len(shown) < len(names):
         least = np.argmin(np.where(np.isnan(ess), np.inf, ess))
@@ -168,11 +168,11 @@ def _rates(result: "Result") -> str:
 def _cost(result: "Result") -> str:
     return (
         f"{plural(result.num_gradients, 'gradient')} after {result.num_warmup_gradients:,} in "
-        f"warm-up; the steps took {_digits(result.seconds, 2)} s."
+        f"warm-up; the steps took {to_digits(result.seconds, 2)} s."
     )
 
 
-def _to_error(value: float, error: float) -> str:
+def to_error(value: float, error: float) -> str:
     """Write `value` as far as the second digit of its error."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.6g}"
@@ -182,7 +182,7 @@ def _to_error(value: float, error: float) -> str:
     return f"{value:.{min(15, max(0, _exponent(value, 16) - last))}e}"
 
 
-def _digits(value: float, count: int) -> str:
+def to_digits(value: float, count: int) -> str:
     """Write `count` significant digits, with an exponent only for extreme values."""
     if value == 0 or not math.isfinite(value):
         return f"{value:g}"

@@ -24,7 +24,8 @@ class Evidence:
         observed_names: A name for each coordinate of the observable.
         monitored_names: A name for each monitored coordinate.
         centre: The point from which the virial measures the monitored coordinates.
-        logdensity: The user's log density at the last state of each chain, in the chains' dtype.
+        position: Each chain's last position, (coordinate, chain), in the user's coordinates.
+        logdensity: The user's log density there, in the chains' dtype.
     """
 
     ledger: Ledger
@@ -33,6 +34,7 @@ class Evidence:
     observed_names: list[str]
     monitored_names: list[str]
     centre: np.ndarray
+    position: np.ndarray
     logdensity: np.ndarray
 
     @functools.cached_property
@@ -70,8 +72,10 @@ class Evidence:
 
 
 def worst(scores: np.ndarray, is_flagged: np.ndarray) -> int | None:
-    """The flagged series with the highest score, if any is flagged."""
-    return int(np.argmax(np.where(is_flagged, scores, -np.inf))) if is_flagged.any() else None
+    """The flagged series with the highest score. Near ties go to the first: the user's own."""
+    if not is_flagged.any():
+        return None
+    return int(np.argmax(is_flagged & np.isclose(scores, scores[is_flagged].max(), rtol=0.1)))
 
 
 def listed(items: list[str], most: int = 5) -> str:

@@ -15,9 +15,8 @@ _MANY_MOVES = 20
 
 def frozen(evidence: Evidence) -> str | None:
     moves, num_steps = evidence.moves, evidence.ledger.num_steps
-    if num_steps < _MANY_MOVES and moves.sum() > 0.01 * evidence.observed.num_draws:
-        return None
-    if np.median(moves) < min(0.01 * num_steps, _MANY_MOVES):
+    usual = np.median(moves) if num_steps >= _MANY_MOVES else moves.mean()
+    if usual < min(0.01 * num_steps, _MANY_MOVES) and evidence.observed.num_draws >= _MANY_MOVES:
         return (
             f"The chains are stuck: they moved in {moves.mean() / num_steps:.2%} of their steps, "
             "so the draws repeat the starts and the ESS is not the number of draws. Lower "
@@ -80,10 +79,10 @@ def too_short(evidence: Evidence) -> str | None:
     if batches.num_draws < _MANY_MOVES or batches.num_steps == 1:
         finding = "there are too few steps to measure an autocorrelation time"
     elif i is not None:
-        times = len(batches.lengths) / share[i]
+        times, needed = (len(batches.lengths) / s for s in (share[i], _LARGEST_SHARE))
         finding = (
-            f"each chain covers at most about {times:.0f} autocorrelation "
-            f"time{'s' * (round(times) != 1)} of {evidence.watched_names[i]}"
+            f"each chain covers at most about {times:.1f} autocorrelation times of "
+            f"{evidence.watched_names[i]} and needs {needed:.0f}"
         )
     else:
         return None

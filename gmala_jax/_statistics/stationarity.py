@@ -27,8 +27,10 @@ def runaway(evidence: Evidence) -> str | None:
     is_loose &= (overall > 1e-3) | (evidence.moves.mean() >= 10)
     is_loose &= position.num_steps >= 10 and not evidence.meets_boundary
     i = worst(pull, is_loose)
-    if np.median(logdensity) > np.finfo(logdensity.dtype).max ** 0.5:
-        finding = f"the log density has grown to {np.median(logdensity):.2g}"
+    # Chains that ran away during warm-up have since been stopped by rounding or by overflow.
+    limits, size = np.finfo(logdensity.dtype), np.median(np.abs(evidence.position).max(axis=0))
+    if np.median(logdensity) > limits.eps**-2 or size > limits.max**0.3:
+        finding = f"they have reached {size:.2g}, where the log density is {logdensity.max():.2g}"
     elif i is not None:
         finding = f"nothing pulls {evidence.monitored_names[i]} back"
     else:
