@@ -11,7 +11,7 @@ def family(step_size: float, alpha: float) -> gj.GHMALA:
 
 found = gj.sweep(
     family,
-    {"step_size": [0.05, 0.1, 0.2, 0.4], "alpha": [4, 14]},
+    {"step_size": [0.05, 0.1, 0.2, 0.3], "alpha": [4, 14]},
     quartic.draw(0, 256),
     key=0,
     num_steps=5000,

@@ -64,7 +64,7 @@ def paper_presets(name: str) -> dict[str, Preset]:
     psi = ChangeOfVariables(warped.forward, warped.inverse, quadratic=True)
     truncation = Truncation(max_gradient=20.0, max_potential=10.0)
     return {
-        "MALA": _preset(MALA, fn, 2, 0.2),
+        "MALA": _preset(MALA, fn, 2, 0.3),
         "GMALA": _preset(GMALA, fn, 2, 0.05, 25.0, truncation=truncation),
         "GHMALA": _preset(GHMALA, fn, 2, 0.2, 50.0, integrator=psi),
     }
