@@ -51,14 +51,15 @@ def full_disk(num_bytes=1000):
 
 @contextlib.contextmanager
 def at_step(step, action):
-    """Call `action` once, from inside the run, as soon as it has taken `step` steps in all.
+    """Call `action` once, from inside the run, when it has taken `step` steps in all.
 
     Meanwhile every call takes seven steps at most, so that a stop can fall inside a window.
     """
     advance, pending = Ensemble.advance_own, [action]
 
     def watched(ensemble, limit, *args, **kwargs):
-        outcome = advance(ensemble, min(limit, 7), *args, **kwargs)
+        room = step - ensemble.step if ensemble.step < step else 7
+        outcome = advance(ensemble, min(limit, room, 7), *args, **kwargs)
         if pending and ensemble.step >= step:
             pending.pop()()
         return outcome

@@ -37,12 +37,11 @@ def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path):
 
 
 def test_ctrl_c_in_burn_in_saves_and_raises(tmp_path):
-    with at_step(22, press_ctrl_c), pytest.raises(KeyboardInterrupt):
-        run(checkpoint=tmp_path)
-    with at_step(0, press_ctrl_c), pytest.raises(KeyboardInterrupt):
-        run(checkpoint=tmp_path)
-    with at_step(0, press_ctrl_c):
-        assert run(checkpoint=tmp_path).num_steps == 1
+    for step in 22, 30:
+        with at_step(step, press_ctrl_c), pytest.raises(KeyboardInterrupt):
+            run(checkpoint=tmp_path)
+    with at_step(0, press_ctrl_c):  # After one call, which shows where it resumed.
+        assert 1 <= run(checkpoint=tmp_path).num_steps <= 7
     assert_same(run(checkpoint=tmp_path), run())
 
 

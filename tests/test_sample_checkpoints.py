@@ -109,7 +109,7 @@ def test_every_kind_of_map_comes_back(make_map, tmp_path):
     precondition = map if isinstance(map, Squash) else True
     request = Request.of(banana, np.zeros(2), 0, None, "auto", None, precondition, None)
     design = Design("ghmala-rotation", np.arange(2), 0.3, 0.1, 0.7, 2, axes=np.eye(2), map=map)
-    archive.write(tmp_path / "a", memento.remember(Tuned(design, np.ones((3, 2)), 1.5, 9, 99)))
+    archive.write(tmp_path / "a", memento.remember(Tuned(design, np.ones((3, 2)), 1.5, 9, 99, 4.0)))
     recalled = memento.recall(archive.read(tmp_path / "a"), request).design
     jax.tree.map(np.testing.assert_array_equal, recalled.sampler(banana), design.sampler(banana))
 

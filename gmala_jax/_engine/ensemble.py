@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from gmala_jax._engine import chunk, hosts
 from gmala_jax._engine.chunk import Buffers, Carry, Schedule
-from gmala_jax._engine.placement import by_chain, place
+from gmala_jax._engine.placement import by_chain, place, release_freed_memory
 from gmala_jax._engine.workload import Anchors, Problem, Workload
 from gmala_jax._kernels.moves import Chain
 from gmala_jax._parts.dynamics import Point
@@ -21,6 +21,7 @@ from gmala_jax._parts.seeds import Seed
 from gmala_jax._statistics.ledger import LONGEST_WINDOW, Counts, Window
 
 _EPOCH = 2**30
+_MANY_SUMS = 2**20
 # Short enough for progress and interrupts, long enough to hide the cost of a call.
 _CALL_SECONDS = 0.25
 _COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -83,6 +84,8 @@ class Ensemble:
     def unload(self) -> None:
         """Free the devices. Only `chain` works until the next `load`."""
         self._unloaded, self._groups = self.chain(), []
+        if self.num_chains * self.problem.num_series > _MANY_SUMS:
+            release_freed_memory()
 
     def chain(self) -> Chain:
         return self._unloaded or self._join([group.chain for group in self._groups])

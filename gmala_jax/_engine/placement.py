@@ -5,8 +5,10 @@ problem alone, so the answer does not depend on the number of cores. An accelera
 large as its memory allows. With several devices, every group is sharded across them.
 """
 
+import ctypes
 import dataclasses
 import os
+import sys
 from typing import Any
 
 import jax
@@ -104,6 +106,12 @@ def is_accelerated(device: Any) -> bool:
 def num_cores() -> int:
     has_affinity = hasattr(os, "sched_getaffinity")
     return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+
+def release_freed_memory() -> None:
+    """glibc keeps the groups' small blocks after they are freed, and no large array fits there."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def _even_share(num_chains: int, most: int) -> int:
