@@ -106,10 +106,9 @@ def mixture(centres, scales, log_weights):
     return density
 
 
-@pytest.mark.parametrize("scales", [(1.0, 1.0), (1e-4, 1.0)])
-def test_a_second_mode_is_not_hidden_even_if_it_is_far_lower(scales):
-    scales = np.array(scales)
-    density = mixture(np.array([-8, 8]) * scales, scales, np.zeros(2))
+@pytest.mark.parametrize(("centre", "scale"), [(-8.0, 1.0), (0.0, 1e-4)])
+def test_a_second_mode_is_not_hidden_even_if_it_is_far_lower(centre, scale):
+    density = mixture(np.array([centre, 8]), np.array([scale, 1]), np.zeros(2))
     result = gj.sample(density, ZEROS, learn_map=False, method="gmala", num_steps=200)
     assert any("mode" in warning for warning in result.warnings)
 

@@ -94,7 +94,7 @@ class Explorer:
         if positions is not None:
             point = self.evaluate(positions)
             z = point.position
-            directions = self.rng.choice(np.array([-1, 1], z.dtype), len(z))
+            directions: Any = self.rng.choice(np.array([-1, 1], z.dtype), len(z))
             self.ensemble.load(Chain(jax.tree.map(np.transpose, point), directions))
             centre = np.median(z[:, monitored(z.shape[1])], axis=0)
             anchors = workload.anchors._replace(centre=centre)

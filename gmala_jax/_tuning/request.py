@@ -51,7 +51,7 @@ class Request:
         learn_map: bool | None,
     ) -> Self:
         model = target if isinstance(target, Model) else None
-        logdensity_fn = target if model is None else model.logdensity_fn
+        logdensity_fn: Any = target if model is None else model.logdensity_fn
         if position is None and model is None:
             raise TypeError("`initial_position` is missing. Pass one position, such as zeros.")
         position = model.initial_position if model and position is None else position

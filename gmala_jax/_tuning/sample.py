@@ -140,7 +140,7 @@ def _simulation(request: Request, tuned: Tuned) -> Simulation:
 
 
 def _beyond_the_map(tuned: Tuned, result: Result) -> tuple[str, ...]:
-    """Warn once a tail that the chains cannot enter could shift a variance by its standard error."""
+    """Warn once a tail that the chains cannot enter could shift a variance by its error bar."""
     mass = float(ndtr(-tuned.reach))
     ess = result.num_chains * result.num_steps / tuned.time
     if _TAIL_LEVERAGE * mass * math.sqrt(ess) < 1:

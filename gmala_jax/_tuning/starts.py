@@ -47,9 +47,11 @@ def stragglers(snapshots: Point) -> np.ndarray:
     """
     height = np.asarray(snapshots.logdensity).max(axis=0)
     slopes = np.sqrt(np.mean(np.square(snapshots.gradient), axis=0))
-    # A chain that rests on a summit has no slope, and would claim an infinite width.
-    slopes = np.maximum(slopes, 1e-3 * np.median(slopes, axis=0) + np.finfo(float).tiny)
-    mass = height - np.log(slopes).sum(axis=1)
+    mass = height - np.log(slopes + np.finfo(float).tiny).sum(axis=1)
+    # A chain that cannot leave a narrow summit has seen no slope, and would claim any width.
+    has_roamed = (np.diff(snapshots.logdensity, axis=0) != 0).all(axis=0)
+    if not has_roamed.any():
+        return has_roamed
     margin = 15 + 5 * np.sqrt(slopes.shape[1])
-    is_low, is_light = (v < np.quantile(v, 0.97, method="lower") - margin for v in (height, mass))
-    return is_low & is_light
+    top, most = (np.quantile(v[has_roamed], 0.97, method="lower") for v in (height, mass))
+    return (height < top - margin) & (mass < most - margin)

@@ -74,7 +74,7 @@ def refit(frame: Frame, positions: np.ndarray, gradients: np.ndarray) -> tuple[F
     shape = basis / scale[:, None]
     if not (np.isfinite(shape).all() and np.linalg.cond(shape) < 1e10):
         return frame, 1.0
-    return Frame.of(centre, scale, shape), _extent(scipy.linalg.svdvals(update))
+    return Frame.of(centre, scale, shape), _extent(np.linalg.svdvals(update))
 
 
 def _balance(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
