@@ -33,6 +33,7 @@ class Program:
     def __init__(self, jaxpr: Any, is_differentiated: bool) -> None:
         self.jaxpr = jaxpr
         self.is_differentiated = is_differentiated
+        self.has_x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
     def __call__(self, data: list[Any], x: Vector) -> Vector:
         return jax.core.eval_jaxpr(self.jaxpr, data, x)[0]
@@ -50,7 +51,8 @@ class Program:
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
             for v in (*self.jaxpr.constvars, *self.jaxpr.invars)
         )
-        text = jax.jit(program, keep_unused=True).lower(data, x).as_text()
+        with jax.enable_x64(self.has_x64):  # The setting may have changed since the trace.
+            text = jax.jit(program, keep_unused=True).lower(data, x).as_text()
         if "callback" in text:  # The lowered text does not say which Python function is called.
             text += str(id(self))
         return hashlib.sha256(text.encode()).hexdigest()
