@@ -111,7 +111,6 @@ def run_nuts(subject: Subject, seed: int, **options: Any) -> Outcome:
     began = time.perf_counter()
     states = [start(key) for key in jax.random.split(jax.random.key(seed))]
     block = jax.jit(lambda state: jax.lax.scan(step, state, length=_BLOCK))
-    states = [jax.tree.map(np.asarray, state) for state in states]
     block = block.lower(states[0]).compile()
 
     def advance() -> list[Any]:

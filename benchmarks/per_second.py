@@ -81,9 +81,8 @@ def gain_per_second(
 def main(names: list[str]) -> int:
     jax.config.update("jax_enable_x64", True)
     print(f"jax {jax.__version__}")
-    print(
-        "| target | sampler | variance | gradients a step | ns a step | gain a step | a gradient | a second | wanted |"
-    )
+    print("| target | sampler | variance | gradients a step | ns a step ", end="")
+    print("| gain a step | a gradient | a second | wanted |")
     print("|---|---|" + "--:|" * 7)
     is_short = False
     for target in anisotropic, warped, quartic:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gmala_jax._engine.noise import draw_noise, threefry
+from gmala_jax._engine.scalar_program import LARGEST
 from gmala_jax._engine.unrolling import concatenate, join, map_chains, split
 from gmala_jax._engine.workload import Anchors, Workload
 from gmala_jax._kernels.base import Noise
@@ -72,7 +73,8 @@ def advance(
     """Take the scheduled steps, and return the draws shaped (draw, coordinate + stats, chain)."""
     schedule = Schedule(*words)
     kernel, z = workload.kernel, carry.chain.point.position
-    is_tiny = len(z) <= TINY
+    # Over data, the density's own arrays set the pace, and unrolling would only compile slower.
+    is_tiny = len(z) <= TINY and kernel.dynamics.logdensity_fn.width <= LARGEST
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
     def step_one(chain: Chain, noise: Noise) -> tuple[Chain, Info, Series]:
@@ -119,11 +121,12 @@ def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
     """Add one step. Sums about the window's first values keep their precision in float32."""
     values = concatenate(series)
     origin = jnp.where(is_first, values, window.origin)
-    is_hybrid = info.hybrid_acceptance_rate is not None
+    hybrid: Any = info.hybrid_acceptance_rate, info.is_hybrid_accepted
+    hybrid_rate, has_circulated = (1, False) if hybrid[0] is None else hybrid
     events: Any = (
         1 - info.acceptance_rate,
-        1 - info.hybrid_acceptance_rate if info.hybrid_acceptance_rate is not None else 0,
-        info.is_accepted | (is_hybrid and info.is_hybrid_accepted),
+        1 - hybrid_rate,
+        info.is_accepted | has_circulated,
         info.solver_failed,
         info.is_nonfinite,
         info.num_gradients,

@@ -59,6 +59,11 @@ class MALA(Sampler):
 
     _kernel_class: ClassVar[type[Kernel]] = MALAKernel
 
+    def __init__(
+        self, logdensity_fn: Callable[[PyTree], Scalar], step_size: Any, **options: Any
+    ) -> None:
+        super().__init__(logdensity_fn, step_size, **options)
+
 
 class GMALA(Sampler):
     """Generalized MALA: a Langevin proposal that also circulates, and turns around if rejected.
