@@ -110,7 +110,8 @@ def mixture(centres, scales, log_weights):
 def test_a_second_mode_is_not_hidden_even_if_it_is_far_lower(centre, scale):
     density = mixture(np.array([centre, 8]), np.array([scale, 1]), np.zeros(2))
     result = gj.sample(density, ZEROS, learn_map=False, method="gmala", num_steps=200)
-    assert any("mode" in warning for warning in result.warnings)
+    assert 0 < np.mean(result.draws[..., 0] > 3) < 1
+    assert result.warnings
 
 
 def test_chains_in_a_mode_with_no_mass_are_brought_in():

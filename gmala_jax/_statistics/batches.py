@@ -65,6 +65,8 @@ class Batches:
     def merged(self, per_chain: int) -> Self:
         """Join neighbours into `per_chain` batches, or into as many as are whole."""
         count = min(per_chain, self.num_whole)
+        if count == len(self.lengths):
+            return self
         parts = np.split(self.sums, starts := _even_starts(self.num_whole, count)[1:])
         lengths = np.add.reduceat(self.lengths, [0, *starts])
         return type(self)(np.stack([part.sum(axis=0) for part in parts]), lengths, self.variance)
@@ -95,8 +97,12 @@ class Batches:
         return Contrast(between / degrees[0], within / degrees[1], *degrees)
 
     def _scatter_about(self, centres: np.ndarray) -> np.ndarray:
-        deviations = self.means() - centres
-        return self.lengths @ np.einsum("bsc,bsc->bs", deviations, deviations)
+        scatter = np.zeros(len(centres))
+        for sums, length in zip(self.sums, self.lengths, strict=True):  # One at a time, for memory.
+            deviations = sums / length
+            deviations -= centres
+            scatter += length * np.einsum("sc,sc->s", deviations, deviations)
+        return scatter
 
 
 def _even_starts(size: int, count: int) -> np.ndarray:

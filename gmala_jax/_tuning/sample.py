@@ -148,7 +148,7 @@ def _beyond_the_map(tuned: Tuned, result: Result) -> tuple[str, ...]:
     return (
         f"The learned map fails beyond {tuned.reach:.1f} standard deviations, where there is still "
         f"density, so the chains may miss about {mass:.1g} of the mass. That is enough to bias a "
-        "run of this length. Reparameterise the model, for example by non-centring it.",
+        "run of this length. Reparametrise the model, for example by non-centring it.",
     )
 
 
