@@ -52,6 +52,6 @@ def stragglers(snapshots: Point) -> np.ndarray:
     has_roamed = (np.diff(snapshots.logdensity, axis=0) != 0).all(axis=0)
     if not has_roamed.any():
         return has_roamed
-    margin = 15 + 5 * np.sqrt(slopes.shape[1])
+    margin = 10 + 3.5 * np.sqrt(slopes.shape[1])
     top, most = (np.quantile(v[has_roamed], 0.97, method="lower") for v in (height, mass))
     return (height < top - margin) & (mass < most - margin)
