@@ -80,7 +80,7 @@ def _apply(equation: Any, args: list[Any]) -> list[Any]:
         return call(params[_CALLS[primitive.name]], args)
     if primitive.name == "while":
         return _while(args, **params)
-    if all(map(is_split, args)) and all(is_tiny(output.shape) for output in outputs):
+    if outputs and all(map(is_split, args)) and all(is_tiny(output.shape) for output in outputs):
         if primitive.name in _ELEMENTWISE:
             entries = zip(*(a.flat for a in np.broadcast_arrays(*args)), strict=True)
             return [cells((primitive.bind(*e, **params) for e in entries), outputs[0].shape)]
