@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gmala_jax as gj
+from gmala_jax._cli.main import main
 from tests.long_runs import (
     assert_close,
     assert_same,
@@ -118,6 +119,27 @@ def test_only_the_first_process_writes_and_shows_progress(job):
     folder, (first, second) = job
     assert not (folder / "elsewhere").exists()
     assert "Sampling" in first.errors and "Sampling" not in second.errors
+
+
+def command_work(rank, folder):
+    """Each process is given a folder of its own, to show who writes."""
+    flags = "--chains", 64, "--steps", 20, "--out", folder / str(rank)
+    assert main(["compare", "quartic", *flags]) == 0
+    assert main(["sample", "quartic", "--method", "mala", "--no-learn-map", *flags]) == 0
+    (folder / "file").touch()
+    blocked = folder / "file" if rank == 0 else folder / "free"
+    assert main(["compare", "quartic", "--out", blocked]) == 2
+
+
+@pytest.mark.slow
+def test_only_the_first_process_of_a_command_prints_and_writes(tmp_path):
+    first, second = start_both("command_work", tmp_path)
+    assert "GHMALA" in first.output and "std. error" in first.output
+    assert "MALA" not in second.output
+    written = {path.name for path in (tmp_path / "0").iterdir()}
+    assert written == {"compare.json", "compare.png", "sample.json", "sample.png", "result.npz"}
+    assert not (tmp_path / "1").exists() and not (tmp_path / "free").exists()
+    assert "cannot write" in first.errors and "cannot write" in second.errors
 
 
 def tuned_work(rank, folder):

@@ -64,6 +64,16 @@ def test_imports_point_only_down_the_layers():
     assert not upward
 
 
+def test_no_module_imports_the_underscore_names_of_another():
+    private = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path in ROOT.rglob("*.py")
+        for name in imported_names(path)
+        if any(part.startswith("_") for part in name.split(".")[2:])
+    ]
+    assert not private
+
+
 def test_importing_changes_no_setting_starts_no_backend_and_loads_no_extra():
     process = subprocess.run([sys.executable, "-c", IMPORT_SCRIPT], capture_output=True, text=True)
     assert process.returncode == 0, process.stderr

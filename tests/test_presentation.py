@@ -56,13 +56,13 @@ def test_numbers_of_any_size_are_readable(result, mean, error, expected):
         mean=result.mean | {"μ": np.float64(mean)},
         standard_error=result.standard_error | {"μ": np.float64(error)},
     )
-    assert changed.summary().rows[-1][1:3] == tuple(expected)
+    assert changed.summary()._rows[-1][1:3] == tuple(expected)
 
 
 def test_a_long_array_is_elided_and_hides_no_other_parameter(result):
-    names = [cells[0] for cells in result.summary(max_rows=6).rows]
+    names = [cells[0] for cells in result.summary(max_rows=6)._rows]
     assert names == [AWKWARD, "beta[0]", "beta[1]", "...", "beta[58]", "beta[59]", "μ"]
-    assert len(result.summary(max_rows=None).rows) == 62
+    assert len(result.summary(max_rows=None)._rows) == 62
 
 
 def test_the_tuners_choice_warnings_and_partial_runs_are_shown_everywhere(result):

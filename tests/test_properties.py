@@ -119,4 +119,4 @@ def test_plane_rotations_equal_the_matrix_that_they_describe(strengths, order):
     skew, v = gj.PlaneRotations(5, strengths, pairs), np.arange(1.0, 6)
     np.testing.assert_allclose(skew(v), matrix @ v, atol=1e-12)
     expected = np.linalg.solve(np.eye(5) + 0.15 * matrix, matrix @ v)
-    np.testing.assert_allclose(skew.resolvent(v, 0.3), expected, atol=1e-12)
+    np.testing.assert_allclose(skew._resolvent(v, 0.3), expected, atol=1e-12)

@@ -13,7 +13,7 @@ import gmala_jax as gj
 from gmala_jax import sweep
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._experiments.documents import as_json
-from gmala_jax._experiments.measurement import Measurement, variance_interval
+from gmala_jax._experiments.measurement import measurement_from_json, variance_interval
 
 POSITIONS = np.random.default_rng(0).standard_normal((256, 2))
 OPTIONS = {"key": 0, "num_steps": 400}
@@ -107,7 +107,7 @@ def test_a_short_run_is_marked_and_is_not_the_best_however_small_its_variance():
     short, long = as_json(found.points)
     for estimate in short["estimates"]:
         estimate["asymptotic_variance"] = 1e-3
-    points = tuple(map(Measurement.from_json, json.loads(json.dumps([short, long]))))
+    points = tuple(map(measurement_from_json, json.loads(json.dumps([short, long]))))
     assert type(found)(points).best().parameters == {"step_size": 0.5}
 
 

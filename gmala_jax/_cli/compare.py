@@ -12,11 +12,11 @@ import numpy as np
 
 from gmala_jax._cli import compare_text
 from gmala_jax._cli.model_file import ModelFiles
-from gmala_jax._cli.output import report_path, require_writable, say, write_report
+from gmala_jax._cli.output import report_path, require_writable, say, write_figure, write_report
 from gmala_jax._cli.subject import Subject, load_subject
 from gmala_jax._engine.run import run
 from gmala_jax._experiments import figures
-from gmala_jax._experiments.measurement import Measurement, gain
+from gmala_jax._experiments.measurement import Measurement, gain, measure
 from gmala_jax._experiments.presets import Preset, paper_presets, presets
 from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler
@@ -56,7 +56,7 @@ def _compare_runs(arguments: argparse.Namespace, subject: Subject) -> bool:
         for name, sampler, positions, burn_in in _contenders(arguments, subject):
             options = _options(arguments, subject, burn_in, f"{name.lower()}.npz")
             result = run(sampler, positions, **options)
-            runs[name] = Measurement.of(result)
+            runs[name] = measure(result)
             if result.is_partial:
                 break
     is_complete = len(runs) == len(_SAMPLERS) and not any(r.is_partial for r in runs.values())
@@ -66,7 +66,7 @@ def _compare_runs(arguments: argparse.Namespace, subject: Subject) -> bool:
         if arguments.out and runs:
             content = {"samplers": _with_gains(runs), "is_partial": not is_complete}
             write_report(arguments, _about(subject) | content)
-            figures.save(figures.gain_figure(subject.name, runs), arguments.out / "compare.png")
+            write_figure(figures.gain_figure(subject.name, runs), arguments.out / "compare.png")
     return is_complete
 
 
@@ -95,7 +95,7 @@ def _compare_sweeps(arguments: argparse.Namespace, subject: Subject) -> bool:
             content = {"samplers": _with_gains(best), "sweeps": points}
             write_report(arguments, _about(subject) | content | {"is_partial": not is_complete})
             figure = figures.variance_figure(subject.name, points)
-            figures.save(figure, arguments.out / "compare-sweep.png")
+            write_figure(figure, arguments.out / "compare-sweep.png")
             say(f"\nThe figure and the JSON are in {arguments.out}.")
     return is_complete
 

@@ -3,9 +3,9 @@
 from gmala_jax._cli.output import paragraphs
 from gmala_jax._cli.subject import Subject
 from gmala_jax._experiments import tables
-from gmala_jax._experiments.measurement import Measurement, gain, slowest
+from gmala_jax._experiments.measurement import Measurement, gain, gradients_per_step, slowest
 from gmala_jax._experiments.sweep import Sweep
-from gmala_jax._results.summary import plural
+from gmala_jax._results.text import size, table
 
 _MOST_COORDINATES = 20
 _FLAGS = {
@@ -25,9 +25,8 @@ def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool
     settings = baseline.settings
     burn_in = f" after {settings['burn_in']:,} of burn-in" if settings["burn_in"] else ""
     heading = (
-        f"{subject.name}: {plural(baseline.num_chains, 'chain')} of "
-        f"{plural(baseline.num_steps, 'step')}{burn_in}, {settings['dtype']} on "
-        f"{settings['device']}, seed {settings['seed']}."
+        f"{subject.name}: {size(baseline.num_chains, baseline.num_steps)}{burn_in}, "
+        f"{settings['dtype']} on {settings['device']}, seed {settings['seed']}."
     )
     notes = ["A gain is MALA's steps, gradients or seconds for a given error, over the sampler's."]
     if any(run.estimates[i].is_too_short for run in runs.values() for i in shown):
@@ -74,11 +73,11 @@ def _samplers(runs: dict[str, Measurement]) -> str:
                 tables.percent(run.rejection_rate),
                 tables.percent(run.hybrid_rejection_rate),
                 tables.percent(run.solver_failure_rate) if run.solver_failure_rate else "",
-                tables.number(run.gradients_per_step),
+                tables.number(gradients_per_step(run)),
                 tables.number(run.seconds, 2),
             ]
         )
-    return tables.table(rows, 3)
+    return table(rows, 3)
 
 
 def _estimates(runs: dict[str, Measurement], shown: list[int], exact_mean: float | None) -> str:
@@ -103,4 +102,4 @@ def _estimates(runs: dict[str, Measurement], shown: list[int], exact_mean: float
                     tables.number(own.per_second),
                 ]
             )
-    return tables.table(rows, 2)
+    return table(rows, 2)

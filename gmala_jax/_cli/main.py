@@ -11,7 +11,7 @@ import jax
 from gmala_jax._cli import compare, paper, sample
 from gmala_jax._cli.arguments import parse
 from gmala_jax._cli.model_file import ModelFiles
-from gmala_jax._cli.output import say
+from gmala_jax._cli.output import complain
 from gmala_jax._parts.extras import install_command
 
 _COMMANDS = {"compare": compare.command, "sample": sample.command, "paper": paper.command}
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             with _precision(arguments.dtype), _device(arguments.device):
                 is_complete = _COMMANDS[arguments.command](arguments, files)
         except KeyboardInterrupt:
-            say("Interrupted.", sys.stderr)
+            complain("Interrupted.")
             return _INTERRUPTED
         except BrokenPipeError:  # Python would complain again when it flushes at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             if "--traceback" in argv:
                 traceback.print_exc()
-            say(f"gmala: error: {' '.join((message or str(error)).split())}", sys.stderr)
+            complain(f"gmala: error: {' '.join((message or str(error)).split())}")
             return 2
     return 0 if is_complete else _INTERRUPTED
 
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 @contextlib.contextmanager
 def _precision(dtype: str) -> Iterator[None]:
     """Set for all threads, and before a model file makes its arrays."""
-    before = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    before = jax.enable_x64.value
     jax.config.update("jax_enable_x64", dtype == "float64")
     try:
         yield

@@ -1,4 +1,7 @@
-"""Where the commands' text and files go."""
+"""Where the commands' text and files go.
+
+Under `jax.distributed` every process makes these calls, and only the first prints or writes.
+"""
 
 import argparse
 import shutil
@@ -8,16 +11,28 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
+from gmala_jax._engine import hosts
 from gmala_jax._engine.placement import local_devices
 from gmala_jax._engine.report import versions
 from gmala_jax._experiments.documents import write_document
-from gmala_jax._experiments.tables import encodable
-from gmala_jax._results.atomic import rehearse
-from gmala_jax._results.summary import printable
+from gmala_jax._results.atomic import rehearse, replacing
+from gmala_jax._results.result import Result
+from gmala_jax._results.text import encodable, printable
 
 
-def say(text: str = "", stream: Any = None) -> None:
-    stream = stream or sys.stdout
+def say(text: str, stream: Any = None) -> None:
+    if hosts.is_first():
+        _print(text, stream or sys.stdout)
+
+
+def complain(text: str) -> None:
+    """Every process reports its own failure, which the first may not share."""
+    _print(text, sys.stderr)
+
+
+def _print(text: str, stream: Any) -> None:
     lines = "\n".join(map(printable, text.split("\n")))
     print(encodable(lines, stream), file=stream, flush=True)
 
@@ -32,13 +47,29 @@ def paragraphs(texts: Iterable[str]) -> str:
 
 def require_writable(path: Path, flag: str) -> None:
     """Find out now, not after the run, that a file cannot be written."""
-    try:
-        rehearse(path)
-    except OSError as error:
-        raise ValueError(
-            f"{flag}: cannot write in {path.parent} ({error.strerror}). Give a folder that can be "
-            "written."
-        ) from error
+
+    def attempt() -> bytes:
+        try:
+            rehearse(path)
+        except OSError as error:
+            raise ValueError(
+                f"{flag}: cannot write in {path.parent} ({error.strerror}). Give a folder that can "
+                "be written."
+            ) from error
+        return b""
+
+    hosts.on_first(attempt)
+
+
+def write_figure(figure: Figure, path: Path) -> None:
+    if hosts.is_first():
+        with replacing(path) as file:
+            figure.savefig(file, format="png")
+
+
+def write_result(result: Result, path: Path) -> None:
+    if hosts.is_first():
+        result.save(path)
 
 
 def write_report(arguments: argparse.Namespace, content: dict[str, Any]) -> None:
@@ -51,12 +82,13 @@ def write_report(arguments: argparse.Namespace, content: dict[str, Any]) -> None
         "num_devices": len(devices),
         "versions": versions(),
     }
-    write_document(report_path(arguments), report_kind(arguments), provenance | content)
+    if hosts.is_first():
+        write_document(report_path(arguments), _report_kind(arguments), provenance | content)
 
 
-def report_kind(arguments: argparse.Namespace) -> str:
+def _report_kind(arguments: argparse.Namespace) -> str:
     return "compare-sweep" if getattr(arguments, "sweep", False) else arguments.command
 
 
 def report_path(arguments: argparse.Namespace) -> Path:
-    return arguments.out / f"{report_kind(arguments)}.json"
+    return arguments.out / f"{_report_kind(arguments)}.json"

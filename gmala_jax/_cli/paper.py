@@ -2,17 +2,26 @@
 
 import argparse
 import contextlib
+import json
 import sys
 
 from gmala_jax._cli.model_file import ModelFiles
-from gmala_jax._cli.output import paragraphs, report_path, require_writable, say, write_report
-from gmala_jax._experiments import figures, paper, tables
+from gmala_jax._cli.output import (
+    paragraphs,
+    report_path,
+    require_writable,
+    say,
+    write_figure,
+    write_report,
+)
+from gmala_jax._engine import hosts
+from gmala_jax._experiments import paper, tables
 from gmala_jax._experiments.documents import read_document
-from gmala_jax._experiments.measurement import Measurement
+from gmala_jax._experiments.measurement import measurement_from_json
 from gmala_jax._experiments.paper_figures import paper_figures, paths_figure
 from gmala_jax._experiments.presets import TARGETS
 from gmala_jax._experiments.sweep import Sweep, sweep
-from gmala_jax._results.summary import plural
+from gmala_jax._results.text import plural, table
 
 # --quick has this many chains, and this share of each study's steps.
 _QUICK_CHAINS, _QUICK_SHARE = 256, 0.25
@@ -29,12 +38,12 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
         numbers = {"factors": factors, "rejections": rejections, "mean_checks": checks}
         write_report(arguments, {"is_partial": not is_complete, **numbers, "studies": findings})
     for name, figure in paper_figures(findings):
-        figures.save(figure, arguments.out / f"{name}.png")
+        write_figure(figure, arguments.out / f"{name}.png")
     notes = _check_notes(checks)
     if any(factor.is_too_short for factor in factors):
         notes.insert(0, tables.TOO_SHORT_NOTE)
     if is_complete:
-        figures.save(paths_figure(arguments.seed, arguments.dtype), arguments.out / "paths.png")
+        write_figure(paths_figure(arguments.seed, arguments.dtype), arguments.out / "paths.png")
     else:
         notes.append("The run was interrupted, so this is partial. Repeat the command to go on.")
     notes.append(f"The figures and paper.json are in {arguments.out}.")
@@ -78,13 +87,17 @@ def _sweep(arguments: argparse.Namespace, study: paper.Study) -> Sweep:
 
 def _read(arguments: argparse.Namespace) -> tuple[paper.Findings, bool]:
     path = report_path(arguments)
-    if not path.is_file():
-        raise ValueError(f"--redraw needs {path}. Give the --out of an earlier run.")
-    document = read_document(path, "paper")
+
+    def read() -> bytes:
+        if not path.is_file():
+            raise ValueError(f"--redraw needs {path}. Give the --out of an earlier run.")
+        return json.dumps(read_document(path, "paper")).encode()
+
+    document = json.loads(hosts.on_first(read))
     try:
         arguments.seed, arguments.dtype = document["seed"], document["dtype"]
         studies = document["studies"].items()
-        findings = {name: list(map(Measurement.from_json, points)) for name, points in studies}
+        findings = {name: list(map(measurement_from_json, points)) for name, points in studies}
         return findings, not document["is_partial"]
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Run without --redraw.") from error
@@ -92,7 +105,7 @@ def _read(arguments: argparse.Namespace) -> tuple[paper.Findings, bool]:
 
 def _slopes(rejections: list[paper.Rejection]) -> str:
     rows = [[own.label, tables.number(own.slope), f"{own.order:g}"] for own in rejections]
-    return tables.table([["rejection rate against h", "slope", "theory"], *rows])
+    return table([["rejection rate against h", "slope", "theory"], *rows])
 
 
 def _factors(factors: list[paper.Factor]) -> str:
@@ -109,7 +122,7 @@ def _factors(factors: list[paper.Factor]) -> str:
         ]
         for own in factors
     ]
-    return tables.table([[*headings, "95% interval", "per\ngradient", "per\nsecond"], *rows], 2)
+    return table([[*headings, "95% interval", "per\ngradient", "per\nsecond"], *rows], 2)
 
 
 def _check_notes(checks: list[paper.MeanCheck]) -> list[str]:

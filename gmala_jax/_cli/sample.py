@@ -3,10 +3,16 @@
 import argparse
 
 from gmala_jax._cli.model_file import ModelFiles
-from gmala_jax._cli.output import report_path, require_writable, say, write_report
+from gmala_jax._cli.output import (
+    report_path,
+    require_writable,
+    say,
+    write_figure,
+    write_report,
+    write_result,
+)
 from gmala_jax._cli.subject import load_subject
-from gmala_jax._experiments import figures
-from gmala_jax._experiments.measurement import Measurement
+from gmala_jax._experiments.measurement import measure
 from gmala_jax._tuning.sample import sample
 
 
@@ -36,8 +42,8 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     finally:  # A closed pipe must not lose the files.
         if arguments.out:
             about = {"target": subject.name, "exact_mean": subject.exact_mean}
-            write_report(arguments, about | vars(Measurement.of(result)))
-            result.save(arguments.out / "result.npz")
+            write_report(arguments, about | vars(measure(result)))
+            write_result(result, arguments.out / "result.npz")
             if result.draw_stats and result.draw_stats["logdensity"].size:
-                figures.save(result.plot(), arguments.out / "sample.png")
+                write_figure(result.plot(), arguments.out / "sample.png")
     return not result.is_partial

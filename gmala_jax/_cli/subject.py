@@ -14,7 +14,7 @@ import numpy as np
 from gmala_jax._cli.model_file import ModelFile, ModelFiles, split_reference
 from gmala_jax._experiments.presets import TARGETS
 from gmala_jax._parts.layout import Layout, as_arrays
-from gmala_jax._parts.model import Model
+from gmala_jax._parts.model import Model, observable_of_position
 from gmala_jax._parts.types import PyTree
 from gmala_jax.targets import Target
 
@@ -44,10 +44,8 @@ class Subject:
     @property
     def observable_of_position(self) -> Callable[[PyTree], PyTree] | None:
         """The observable as `run` takes it."""
-        if not isinstance(self.density, Model):
-            return self.observable
-        constrain, observable = self.density.constrain, self.observable
-        return constrain if observable is None else lambda x: observable(constrain(x))
+        model = self.density if isinstance(self.density, Model) else None
+        return observable_of_position(model, self.observable)
 
     @property
     def dimension(self) -> int:

@@ -14,9 +14,9 @@ from gmala_jax._engine.noise import draw_noise, threefry
 from gmala_jax._engine.scalar_program import LARGEST
 from gmala_jax._engine.unrolling import concatenate, join, map_chains, split
 from gmala_jax._engine.workload import Anchors, Workload
-from gmala_jax._kernels.base import Noise
+from gmala_jax._kernels.kernels import Noise
 from gmala_jax._kernels.moves import Chain, Info
-from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.dynamics import Point, in_coordinates, point_at
 from gmala_jax._parts.linalg import TINY
 from gmala_jax._statistics.ledger import Counts, Window
 from gmala_jax._statistics.series import Series
@@ -35,6 +35,7 @@ class Schedule(NamedTuple):
 
     Attributes:
         epoch: With `first`, the number of the first step.
+        length: How many steps to take.
         filled: The steps already in the window. With 0 it starts afresh.
         since_kept: The steps since the last draw was kept.
     """
@@ -43,7 +44,7 @@ class Schedule(NamedTuple):
     seed_low: Any
     epoch: Any
     first: Any
-    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
+    length: Any
     filled: Any
     keep_every: Any
     since_kept: Any
@@ -61,7 +62,7 @@ def start(workload: Workload, positions: Array) -> tuple[Point, Anchors]:
 
     def start_one(x: Array) -> tuple[Point, Anchors]:
         dynamics = workload.kernel.dynamics
-        point = dynamics.adopt(dynamics.evaluate_original(x))
+        point = in_coordinates(dynamics.map, point_at(dynamics.logdensity_fn, x))
         return point, workload.landmarks(point)
 
     return jax.vmap(start_one, in_axes=-1, out_axes=-1)(positions)
@@ -99,15 +100,15 @@ def advance(
 
         if buffers.noise == 1:
             return take_step(zero, state)
-        count = jnp.minimum(schedule.count - done, buffers.noise)
+        count = jnp.minimum(schedule.length - done, buffers.noise)
         return jax.lax.fori_loop(zero, count, take_step, state)
 
-    zero = jnp.zeros_like(schedule.count)
+    zero = jnp.zeros_like(schedule.length)
     window = jax.tree.map(lambda a: jnp.where(schedule.filled == 0, 0, a), carry.window)
     shape = buffers.draws, len(z) + len(DRAW_STATS), z.shape[1]
     chain = split(carry.chain) if is_tiny else carry.chain
     state = chain, window, jnp.zeros(shape, z.dtype) if buffers.draws else None
-    num_blocks = (schedule.count + buffers.noise - 1) // buffers.noise
+    num_blocks = (schedule.length + buffers.noise - 1) // buffers.noise
     chain, window, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
     return Carry(carry.ids, join(chain), window), draws
 
@@ -121,9 +122,9 @@ def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
     """Add one step. Sums about the window's first values keep their precision in float32."""
     values = concatenate(series)
     origin = jnp.where(is_first, values, window.origin)
-    hybrid: Any = info.hybrid_acceptance_rate, info.is_hybrid_accepted
-    hybrid_rate, has_circulated = (1, False) if hybrid[0] is None else hybrid
-    events: Any = (
+    hybrid_rate = 1 if info.hybrid_acceptance_rate is None else info.hybrid_acceptance_rate
+    has_circulated = False if info.is_hybrid_accepted is None else info.is_hybrid_accepted
+    events = (
         1 - info.acceptance_rate,
         1 - hybrid_rate,
         info.is_accepted | has_circulated,

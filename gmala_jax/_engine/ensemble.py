@@ -143,7 +143,7 @@ class Ensemble:
         indices = range(self.placement.num_groups)
         if self.placement.num_threads == 1:
             return list(map(fn, indices))
-        has_x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+        has_x64 = jax.enable_x64.value
 
         def in_thread(index: int) -> Any:
             with jax.enable_x64(has_x64):  # The caller's setting may be local to its thread.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from gmala_jax._kernels.base import Noise
+from gmala_jax._kernels.kernels import Noise
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)

@@ -90,7 +90,7 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
 
 def local_devices() -> tuple[Any, ...]:
     """This process's devices of the default kind, or the one that `jax.default_device` names."""
-    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    chosen = jax.default_device.value
     if chosen is not None and not isinstance(chosen, str):
         return (chosen,)
     devices = tuple(jax.local_devices(backend=chosen))

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._kernels.base import Kernel, Sampler
+from gmala_jax._kernels.base import Sampler
+from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._parts.dynamics import Point
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.tracing import Traced, as_pytree, trace, trace_scalar

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from gmala_jax._experiments.measurement import Measurement, gain, slowest
 from gmala_jax._experiments.tables import parameter
-from gmala_jax._results.atomic import replacing
 from gmala_jax._results.plot import NotebookFigure
-from gmala_jax._results.summary import printable
+from gmala_jax._results.text import printable
 
 COLOURS = {"MALA": "#555555", "GMALA": "#e69f00", "GHMALA": "#0072b2"}
 _SYMBOLS = {"step_size": "h", "alpha": "α"}
@@ -30,11 +28,6 @@ def panels(title: str, rows: int, columns: int, width: float, height: float) -> 
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
-
-
-def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format="png")
 
 
 def legend(figure: Figure, axis: Any) -> None:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from gmala_jax._parts.layout import Layout
 from gmala_jax._results.result import Result
+from gmala_jax._results.summary import observed_layout
 
 # With this many effective draws a chain, an exponential autocorrelation hides 2.5% of the variance.
 LEAST_ESS_PER_CHAIN = 20
@@ -59,37 +59,6 @@ class Measurement:
     is_partial: bool
     settings: dict[str, Any]
 
-    @classmethod
-    def of(cls, result: Result, parameters: dict[str, Any] | None = None) -> "Measurement":
-        return cls(
-            parameters=parameters or {},
-            estimates=_estimates(result),
-            rejection_rate=1 - result.acceptance_rate,
-            hybrid_rejection_rate=1 - result.hybrid_acceptance_rate,
-            solver_failure_rate=result.solver_failure_rate,
-            num_chains=result.num_chains,
-            num_steps=result.num_steps,
-            num_gradients=result.num_gradients,
-            seconds=result.seconds,
-            warnings=result.warnings,
-            is_partial=result.is_partial,
-            settings=result.settings,
-        )
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Measurement":
-        estimates = tuple(Estimate(**_with_nans(estimate)) for estimate in fields["estimates"])
-        tuples = {"estimates": estimates, "warnings": tuple(fields["warnings"])}
-        return cls(**_with_nans(fields) | tuples)
-
-    @property
-    def gradients_per_step(self) -> float:
-        return ratio(self.num_gradients, self.num_chains * self.num_steps)
-
-    @property
-    def seconds_per_step(self) -> float:
-        return ratio(self.seconds, self.num_chains * (self.settings["burn_in"] + self.num_steps))
-
 
 class Gain(NamedTuple):
     """How many times less work than a baseline a sampler needs for the same error.
@@ -104,6 +73,37 @@ class Gain(NamedTuple):
     high: float
 
 
+def measure(result: Result, parameters: dict[str, Any] | None = None) -> Measurement:
+    return Measurement(
+        parameters=parameters or {},
+        estimates=_estimates(result),
+        rejection_rate=1 - result.acceptance_rate,
+        hybrid_rejection_rate=1 - result.hybrid_acceptance_rate,
+        solver_failure_rate=result.solver_failure_rate,
+        num_chains=result.num_chains,
+        num_steps=result.num_steps,
+        num_gradients=result.num_gradients,
+        seconds=result.seconds,
+        warnings=result.warnings,
+        is_partial=result.is_partial,
+        settings=result.settings,
+    )
+
+
+def measurement_from_json(fields: dict[str, Any]) -> Measurement:
+    estimates = tuple(Estimate(**_with_nans(estimate)) for estimate in fields["estimates"])
+    tuples = {"estimates": estimates, "warnings": tuple(fields["warnings"])}
+    return Measurement(**_with_nans(fields) | tuples)
+
+
+def gradients_per_step(run: Measurement) -> float:
+    return ratio(run.num_gradients, run.num_chains * run.num_steps)
+
+
+def _seconds_per_step(run: Measurement) -> float:
+    return ratio(run.seconds, run.num_chains * (run.settings["burn_in"] + run.num_steps))
+
+
 def gain(run: Measurement, baseline: Measurement, index: int = 0) -> Gain:
     """The gain for the observable's coordinate number `index`."""
     pair = baseline.estimates[index], run.estimates[index]
@@ -112,8 +112,8 @@ def gain(run: Measurement, baseline: Measurement, index: int = 0) -> Gain:
     width = math.hypot(*(math.log(ratio(e.variance_high, e.variance_low)) / 2 for e in pair))
     return Gain(
         factor,
-        factor * ratio(baseline.gradients_per_step, run.gradients_per_step),
-        factor * ratio(baseline.seconds_per_step, run.seconds_per_step),
+        factor * ratio(gradients_per_step(baseline), gradients_per_step(run)),
+        factor * ratio(_seconds_per_step(baseline), _seconds_per_step(run)),
         factor * math.exp(-width),
         factor * math.exp(width),
     )
@@ -144,8 +144,7 @@ def variance_interval(variance: np.ndarray, chain_means: np.ndarray) -> list[np.
 
 @np.errstate(all="ignore")
 def _estimates(result: Result) -> tuple[Estimate, ...]:
-    layout = Layout.of(result.mean, float)
-    names = layout.names("observable" if result.settings["has_observable"] else "x")
+    layout, names = observed_layout(result)
     fields = "mean", "standard_error", "standard_deviation", "ess", "rhat", "asymptotic_variance"
     columns = {field: layout.pack(getattr(result, field), 0) for field in fields}
     chain_means = layout.pack(result.chain_means)

@@ -14,6 +14,7 @@ from gmala_jax._experiments.sweep import Sweep
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.proposals import Euler, Linearized
 from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
+from gmala_jax._statistics.estimates import unskewed
 
 # The points of each study, by its name.
 Findings = Mapping[str, Sequence[Measurement]]
@@ -203,8 +204,7 @@ def _z_score(point: Measurement, exact_mean: float) -> float:
     """
     (estimate,) = point.estimates
     t = ratio(estimate.mean - exact_mean, estimate.standard_error)
-    c = estimate.skewness / math.sqrt(point.num_chains)
-    return t + c * t**2 / 3 + c**2 * t**3 / 27 + c / 6
+    return unskewed(t, estimate.skewness / math.sqrt(point.num_chains))
 
 
 def _slope(steps: list[float], rates: list[float]) -> float:

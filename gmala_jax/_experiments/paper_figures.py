@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -12,7 +13,7 @@ from gmala_jax._experiments import paper
 from gmala_jax._experiments.figures import COLOURS, legend, log_x, panels, variance_figure
 from gmala_jax._experiments.measurement import Measurement
 from gmala_jax._experiments.presets import TARGETS, paper_presets
-from gmala_jax._results.summary import plural
+from gmala_jax._results.text import size
 from gmala_jax.targets import warped
 
 # Several of the curves coincide, so their markers nest.
@@ -50,7 +51,7 @@ def paths_figure(seed: int, dtype: str) -> Figure:
     title = f"{_PATH_STEPS} steps on the warped Gaussian, from the same start"
     figure, axes = panels(title, 1, 2, 10, 3.9)
     x1, x2 = np.meshgrid(np.linspace(-24, 24, 500), np.linspace(-22, 9, 500))
-    potential = -np.asarray(warped.logdensity_fn(np.stack([x1, x2])))  # pyright: ignore[reportArgumentType]
+    potential = -np.asarray(warped.logdensity_fn(jnp.stack([x1, x2])))
     start = np.array([[0, 5]], dtype)
     presets = paper_presets("warped")
     for axis, name in zip(axes, ("MALA", "GHMALA"), strict=True):
@@ -113,4 +114,4 @@ def _map_panel(axis: Any, label: str, points: Sequence[Measurement], norm: LogNo
 
 def _size(found: Mapping[str, Sequence[Measurement]]) -> str:
     point = next(iter(found.values()))[0]
-    return f"{plural(point.num_chains, 'chain')} of {plural(point.num_steps, 'step')}"
+    return size(point.num_chains, point.num_steps)

@@ -22,14 +22,13 @@ class Preset(NamedTuple):
 
 
 def family(
-    kind: type[Sampler], logdensity_fn: Callable[..., Any], dimension: int, **options: Any
+    kind: Callable[..., Sampler], logdensity_fn: Callable[..., Any], dimension: int, **options: Any
 ) -> Callable[..., Sampler]:
     """`kind` as a function of `step_size` and `alpha`. J turns the planes (0, 1), (2, 3), ..."""
-    construct: Any = kind
 
     def build(step_size: float, alpha: float | None = None) -> Sampler:
         skew = () if alpha is None else (PlaneRotations(dimension, alpha),)
-        return construct(logdensity_fn, step_size, *skew, **options)
+        return kind(logdensity_fn, step_size, *skew, **options)
 
     return build
 
@@ -71,7 +70,11 @@ def paper_presets(name: str) -> dict[str, Preset]:
 
 
 def _preset(
-    kind: type[Sampler], fn: Callable[..., Any], dimension: int, *values: float, **options: Any
+    kind: Callable[..., Sampler],
+    fn: Callable[..., Any],
+    dimension: int,
+    *values: float,
+    **options: Any,
 ) -> Preset:
     parameters: dict[str, float] = dict(zip(("step_size", "alpha"), values, strict=False))
     return Preset(family(kind, fn, dimension, **options), parameters)

@@ -20,10 +20,10 @@ from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.run import run
 from gmala_jax._experiments import tables
 from gmala_jax._experiments.documents import as_json
-from gmala_jax._experiments.measurement import Measurement, slowest
+from gmala_jax._experiments.measurement import Measurement, measure, slowest
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._parts.types import PyTree
-from gmala_jax._results.summary import printable
+from gmala_jax._results.text import encodable, printable, table
 
 Grid = Mapping[str, Any] | Iterable[Mapping[str, Any]]
 
@@ -82,7 +82,7 @@ class Sweep:
                     tables.percent(point.rejection_rate),
                 ]
             )
-        lines = [tables.table(rows, len(names) + 1)]
+        lines = [table(rows, len(names) + 1)]
         if any(estimate.is_too_short for point in self.points for estimate in point.estimates):
             lines += textwrap.wrap(tables.TOO_SHORT_NOTE, 80, subsequent_indent="  ")
         for point in self.points:
@@ -95,7 +95,7 @@ class Sweep:
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        return tables.encodable(self.table(), sys.stdout)
+        return encodable(self.table(), sys.stdout)
 
     def _require_points(self) -> tuple[Measurement, ...]:
         if not self.points:
@@ -139,7 +139,7 @@ def sweep(
             result = run(sampler, positions, checkpoint=path, progress=False, **options)
             if result.is_partial:
                 break
-            done.append(Measurement.of(result, point))
+            done.append(measure(result, point))
     return Sweep(tuple(done), is_partial=len(done) < len(points))
 
 

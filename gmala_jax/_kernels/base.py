@@ -1,6 +1,5 @@
 """What all samplers share: from a user's pytree and key to a flat kernel and its noise."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,15 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._kernels.kernels import Kernel, Noise
 from gmala_jax._kernels.moves import Chain, Info, Mover
 from gmala_jax._parts import checks
-from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.dynamics import Dynamics, Point, in_coordinates, point_at
 from gmala_jax._parts.layout import Layout, as_arrays
-from gmala_jax._parts.maps import Map, as_map
+from gmala_jax._parts.learned_map import LearnedMap
+from gmala_jax._parts.maps import DenseMap, DiagonalMap, LowRankMap, Map, as_map
 from gmala_jax._parts.skews import Field, Skew
 from gmala_jax._parts.tracing import as_pytree, trace, trace_scalar
 from gmala_jax._parts.truncation import Truncation
-from gmala_jax._parts.types import PyTree, Scalar, Vector
+from gmala_jax._parts.types import PyTree, Scalar
+
+_SIZED_MAPS = DiagonalMap, DenseMap, LowRankMap, LearnedMap
 
 
 class State(NamedTuple):
@@ -27,45 +30,6 @@ class State(NamedTuple):
     logdensity: Any
     logdensity_grad: PyTree
     direction: Any
-
-
-class Noise(NamedTuple):
-    """All the randomness of one step: d normals, and a few uniforms on (0, 1)."""
-
-    normal: Vector
-    uniform: Vector
-
-
-class Kernel(eqx.Module):
-    """A sampler bound to one shape of position: a pure function of a flat chain and noise."""
-
-    dynamics: Dynamics
-    mover: Any
-    step_size: Scalar
-    jitter: Scalar | None
-    num_decisions: ClassVar[int]
-
-    @abc.abstractmethod
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]: ...
-
-    @property
-    def num_uniforms(self) -> int:
-        return self.num_decisions + (self.jitter is not None)
-
-    @property
-    def needs_jacobian(self) -> bool:
-        return self.mover is not None and self.mover._needs_jacobian(self.dynamics)
-
-    def __call__(self, chain: Chain, noise: Noise) -> tuple[Chain, Info]:
-        h = self.step_size
-        if self.jitter is not None:  # Drawn whatever the state, so the mixture is exact.
-            h = h * jnp.minimum(1, noise.uniform[-1] / self.jitter) ** 3
-        return self.transition(chain, h, noise)
-
-    def probe(self, positions: np.ndarray) -> None:
-        """Refuse a target on which the moves would be wrong, judged at a few flat positions."""
-        if self.mover is not None:
-            self.mover._probe(self.dynamics, np.resize(positions, (8, positions.shape[1])))
 
 
 class Sampler(eqx.Module):
@@ -116,7 +80,7 @@ class Sampler(eqx.Module):
         if not layout.size:
             raise ValueError("`position` holds no numbers; pass an array that is not empty.")
         kernel = self._bind(layout)
-        point = kernel.dynamics.evaluate_original(layout.flatten(position))
+        point = point_at(kernel.dynamics.logdensity_fn, layout.flatten(position))
         if not checks.is_traced((kernel, point)):
             check_start(jax.tree.map(lambda leaf: np.asarray(leaf)[None], point), layout)
             kernel.probe(np.asarray(point.position)[None])
@@ -178,7 +142,7 @@ def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
         jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction)
     )
     point = Point(layout.flatten(state.position), logdensity, layout.flatten(state.logdensity_grad))
-    chain, info = kernel(Chain(kernel.dynamics.adopt(point), direction), noise)
+    chain, info = kernel(Chain(in_coordinates(kernel.dynamics.map, point), direction), noise)
     return _state(chain, layout), info
 
 
@@ -194,7 +158,7 @@ def _bind_skew(skew: Skew | Field | None, layout: Layout) -> Skew | Field | None
         fn, output = trace(skew.fn, layout, "Field(fn)")
         skew, size = Field(fn), output.size
     else:
-        size = skew.dimension
+        size = skew._dimension
     if size != layout.size:
         raise ValueError(
             f"`skew` has size {size}, but a position has {layout.size} coordinates. "
@@ -204,7 +168,8 @@ def _bind_skew(skew: Skew | Field | None, layout: Layout) -> Skew | Field | None
 
 
 def _bind_map(map: Map | None, layout: Layout) -> Map | None:
-    size = len(getattr(map, "centre", range(layout.size)))
+    """Only the built-in maps tell their size."""
+    size = len(map.centre) if isinstance(map, _SIZED_MAPS) else layout.size
     if size != layout.size:
         raise ValueError(
             f"`preconditioner` has size {size}, but a position has {layout.size} coordinates. "

@@ -11,8 +11,7 @@ import numpy as np
 
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Integrator, Move
-from gmala_jax._kernels.proposals import require_matrix
-from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.dynamics import Dynamics, Point, in_coordinates, require_matrix
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.linalg import identity_minus, matvec, max_norm
 from gmala_jax._parts.maps import FunctionMap
@@ -53,10 +52,10 @@ class ChangeOfVariables(Integrator):
         self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar
     ) -> Move:
         straight = dataclasses.replace(dynamics, map=FunctionMap(self.forward, self.inverse))
-        image = straight.adopt(start.original)
+        image = in_coordinates(straight.map, start.original)
         integrate = _cayley_move if self.quadratic else self._midpoint.integrate
         move = integrate(straight, image, step_size, direction)
-        end = dynamics.adopt(move.point.original)
+        end = in_coordinates(dynamics.map, move.point.original)
         log_ratio = move.point.logdensity - image.logdensity + move.log_correction
         # Where ψ is not one-to-one or not onto, there is no way back.
         x, z = start.original.position, move.point.position

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from gmala_jax._kernels.blocks import couples_within, first_block
 from gmala_jax._kernels.moves import Integrator, Move
-from gmala_jax._kernels.proposals import require_matrix
 from gmala_jax._parts import checks
-from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.dynamics import Dynamics, Point, require_matrix
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.linalg import max_norm
-from gmala_jax._parts.skews import DenseSkew, Skew
 from gmala_jax._parts.types import Flag, Scalar, Vector
 
 
@@ -46,16 +45,14 @@ class Leapfrog(Integrator):
         return Move(end, 0.0, first_holds & second_holds & third_holds, num_gradients=3)
 
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
-        require_matrix(dynamics, "Leapfrog")
-        skew = dynamics.skew
-        assert isinstance(skew, Skew)
+        skew = require_matrix(dynamics, "Leapfrog")
         if dynamics.truncation.max_potential is not None:
             raise ValueError(
                 "A potential softened by `max_potential` is not separable, as Leapfrog needs. "
                 "Use Midpoint(), or `max_gradient` alone."
             )
         if self.blocks is None:
-            in_first = skew.first_block()
+            in_first = first_block(skew)
         elif len(self.blocks) == 2 and sorted(sum(self.blocks, ())) == list(range(layout.size)):
             in_first = np.isin(np.arange(layout.size), self.blocks[0])
         else:
@@ -63,7 +60,7 @@ class Leapfrog(Integrator):
                 f"`blocks` must be two lists that share out the indices 0 to {layout.size - 1}, "
                 f"but it is {self.blocks}."
             )
-        if not checks.is_traced((skew, in_first)) and _couples_within(skew, np.asarray(in_first)):
+        if not checks.is_traced((skew, in_first)) and couples_within(skew, np.asarray(in_first)):
             raise ValueError(
                 "Leapfrog needs two blocks such that `skew` couples each only with the other, "
                 "and this one couples coordinates within a block. Use Midpoint()."
@@ -90,9 +87,9 @@ class Rotation(Integrator):
     def integrate(
         self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar
     ) -> Move:
-        assert isinstance(dynamics.skew, Skew)
+        skew = require_matrix(dynamics, "Rotation")
         z, time = start.position, step_size * direction
-        return Move(dynamics.evaluate(z - time * dynamics.skew.resolvent(z, time)))
+        return Move(dynamics.evaluate(z - time * skew._resolvent(z, time)))
 
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
         require_matrix(dynamics, "Rotation")
@@ -108,12 +105,6 @@ def _shear(dynamics: Dynamics, start: Point, block: Array, time: Scalar) -> tupl
 
 def _differ(u: Vector, v: Vector) -> Flag:
     return max_norm(u - v) > jnp.finfo(u.dtype).eps ** 0.5 * max_norm(u + v)
-
-
-def _couples_within(skew: Any, in_first: np.ndarray) -> bool:
-    if isinstance(skew, DenseSkew):
-        return bool(np.asarray(skew.matrix)[in_first[:, None] == in_first].any())
-    return bool(np.asarray(skew.weights)[in_first == in_first[skew.partners]].any())
 
 
 @eqx.filter_jit

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 
 from gmala_jax._kernels.moves import Move, Proposal
 from gmala_jax._parts import checks
-from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.dynamics import Dynamics, Point, require_matrix
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.linalg import identity_minus, log_abs_det, matvec, solve, squared_norm
-from gmala_jax._parts.skews import Skew
 from gmala_jax._parts.types import Scalar, Vector
 
 
@@ -87,8 +86,7 @@ class Exponential(Proposal):
     def propose(
         self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector
     ) -> Move:
-        h, skew = step_size, dynamics.skew
-        assert isinstance(skew, Skew)
+        h, skew = step_size, require_matrix(dynamics, "Exponential")
         decay = self.precision * h
         rho = jnp.exp(-decay)
         reach = jnp.where(decay > 0, -jnp.expm1(-decay) / self.precision, h)  # (1 − ρ)/κ
@@ -96,7 +94,7 @@ class Exponential(Proposal):
 
         def shift(point: Point, xi: Scalar) -> Vector:
             g = dynamics.drift(point)
-            return reach * g + rho * h * xi * skew.resolvent(g, xi * decay)
+            return reach * g + rho * h * xi * skew._resolvent(g, xi * decay)
 
         displacement = shift(start, direction) + jnp.sqrt(variance) * noise
         end = dynamics.evaluate(start.position + displacement)
@@ -106,8 +104,3 @@ class Exponential(Proposal):
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
         require_matrix(dynamics, "Exponential")
         return self
-
-
-def require_matrix(dynamics: Dynamics, name: str) -> None:
-    if not isinstance(dynamics.skew, Skew):
-        raise ValueError(f"{name} needs `skew` to be a matrix, not a Field. Use Midpoint().")

@@ -1,4 +1,4 @@
-"""MALA, GMALA and GHMALA."""
+"""MALA, GMALA and GHMALA as users build them. Their steps are in `kernels.py`."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -6,52 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Int
 
-from gmala_jax._kernels.base import Kernel, Noise, Sampler
+from gmala_jax._kernels.base import Sampler
+from gmala_jax._kernels.kernels import GHMALAKernel, GMALAKernel, Kernel, MALAKernel
 from gmala_jax._kernels.midpoint import Midpoint
-from gmala_jax._kernels.moves import Chain, Info, Integrator, Mover, Proposal, accept_or_flip
-from gmala_jax._kernels.proposals import langevin_move
+from gmala_jax._kernels.moves import Integrator, Mover, Proposal
 from gmala_jax._kernels.substeps import Substeps
 from gmala_jax._parts import checks
 from gmala_jax._parts.skews import Field, Skew, as_skew
 from gmala_jax._parts.types import PyTree, Scalar
-
-
-class MALAKernel(Kernel):
-    num_decisions: ClassVar[int] = 1
-
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
-        return _mala_step(self, chain, h, noise)
-
-
-class GMALAKernel(Kernel):
-    num_decisions: ClassVar[int] = 1
-
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
-        move = self.mover.propose(self.dynamics, chain.point, h, chain.direction, noise.normal)
-        return accept_or_flip(chain, move, noise.uniform[0])
-
-
-class GHMALAKernel(Kernel):
-    num_decisions: ClassVar[int] = 2
-
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
-        chain, langevin = _mala_step(self, chain, h, noise)
-        move = self.mover.integrate(self.dynamics, chain.point, h, chain.direction)
-        chain, hybrid = accept_or_flip(chain, move, noise.uniform[1])
-        return chain, langevin._replace(
-            solver_failed=hybrid.solver_failed,
-            is_nonfinite=langevin.is_nonfinite | hybrid.is_nonfinite,
-            num_gradients=langevin.num_gradients + hybrid.num_gradients,
-            hybrid_acceptance_rate=hybrid.acceptance_rate,
-            is_hybrid_accepted=hybrid.is_accepted,
-        )
-
-
-def _mala_step(kernel: Kernel, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
-    """A reversible step, so a rejection leaves the direction alone."""
-    move = langevin_move(kernel.dynamics, chain.point, h, noise.normal)
-    moved, info = accept_or_flip(chain, move, noise.uniform[0])
-    return Chain(moved.point, chain.direction), info
 
 
 class MALA(Sampler):

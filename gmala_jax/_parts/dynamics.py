@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from gmala_jax._parts.maps import Map
 from gmala_jax._parts.skews import Field, Skew
 from gmala_jax._parts.tracing import Traced
-from gmala_jax._parts.truncation import Truncation
+from gmala_jax._parts.truncation import Truncation, clip, soften
 from gmala_jax._parts.types import Matrix, Scalar, Vector
 
 
@@ -39,12 +39,12 @@ class Dynamics(eqx.Module):
     def evaluate(self, position: Vector) -> Point:
         """Return the point at `position`, for one gradient."""
         if self.map is None:
-            return self.evaluate_original(position)
-        return _through(self.map, position, self.evaluate_original)
+            return point_at(self.logdensity_fn, position)
+        return _through(self.map, position, lambda x: point_at(self.logdensity_fn, x))
 
     def drift(self, point: Point) -> Vector:
         """Return the reversible drift g, truncated if the user asked."""
-        return self.truncation.clip(point.gradient)
+        return clip(point.gradient, self.truncation.max_gradient)
 
     def field(self, point: Point) -> Vector:
         """Return the circulating drift γ, usually Jg."""
@@ -52,20 +52,30 @@ class Dynamics(eqx.Module):
             return self.skew.fn(point.position)
         if self.skew is None:
             return jnp.zeros_like(point.position)
-        return self.skew(self.truncation.soften(point.logdensity, point.gradient))
+        return self.skew(soften(point.logdensity, point.gradient, self.truncation.max_potential))
 
     def field_jacobian(self, position: Vector) -> Matrix:
         """Return ∇γ, for d gradients."""
         return jax.jacfwd(lambda x: self.field(self.evaluate(x)))(position)
 
-    def evaluate_original(self, x: Vector) -> Point:
-        return Point(x, *jax.value_and_grad(lambda x: self.logdensity_fn(x)[0])(x))
 
-    def adopt(self, original: Point) -> Point:
-        """Express a point of the user's coordinates in ours, for no gradient."""
-        if self.map is None:
-            return original
-        return _through(self.map, self.map.forward(original.position), lambda _: original)
+def point_at(logdensity_fn: Traced, x: Vector) -> Point:
+    """The point at x, in the user's coordinates."""
+    return Point(x, *jax.value_and_grad(lambda x: logdensity_fn(x)[0])(x))
+
+
+def in_coordinates(map: Map | None, original: Point) -> Point:
+    """Express a point of the user's coordinates in a map's, for no gradient."""
+    if map is None:
+        return original
+    return _through(map, map.forward(original.position), lambda _: original)
+
+
+def require_matrix(dynamics: Dynamics, name: str) -> Skew:
+    """Return J, for a move called `name` that a general field would not serve."""
+    if not isinstance(dynamics.skew, Skew):
+        raise ValueError(f"{name} needs `skew` to be a matrix, not a Field. Use Midpoint().")
+    return dynamics.skew
 
 
 def _through(map: Map, z: Vector, locate: Callable[[Vector], Point]) -> Point:

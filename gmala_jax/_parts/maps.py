@@ -95,10 +95,7 @@ def as_map(preconditioner: Any) -> Map | None:
     covariance = checks.floats(preconditioner, "preconditioner")
     is_traced = checks.is_traced(covariance)
     xp: Any = jnp if is_traced else np
-    if (
-        covariance.shape not in (covariance.shape[:1], covariance.shape[:1] * 2)
-        or not covariance.ndim
-    ):
+    if covariance.ndim not in (1, 2) or len(set(covariance.shape)) > 1:
         raise ValueError(
             f"`preconditioner` has shape {covariance.shape}. Pass d variances, a (d, d) "
             "covariance matrix or a Map."

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gmala_jax._parts.tracing import as_pytree
 from gmala_jax._parts.types import PyTree, Scalar
 
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?")
@@ -38,6 +39,18 @@ class Model:
         coords = {dim: list(map(_to_json, labels)) for dim, labels in self.coords.items()}
         object.__setattr__(self, "dims", dims)
         object.__setattr__(self, "coords", coords)
+
+
+def observable_of_position(
+    model: Model | None, observable: Callable[[PyTree], PyTree] | None
+) -> Callable[[PyTree], PyTree] | None:
+    """A model's observable takes the constrained values, and is those values by default."""
+    if model is None:
+        return observable
+    if observable is None:
+        return model.constrain
+    fn = as_pytree(observable, "observable")
+    return lambda position: fn(model.constrain(position))
 
 
 def labels_from_json(labels: Sequence[Any]) -> np.ndarray:

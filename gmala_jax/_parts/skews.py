@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from gmala_jax._parts import checks
 from gmala_jax._parts.linalg import identity_minus, matvec, solve
@@ -21,36 +20,29 @@ class Skew(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def dimension(self) -> int: ...
+    def _dimension(self) -> int: ...
 
     @abc.abstractmethod
     def __call__(self, v: Vector) -> Vector:
         """Return Jv."""
 
     @abc.abstractmethod
-    def resolvent(self, v: Vector, time: Scalar) -> Vector:
+    def _resolvent(self, v: Vector, time: Scalar) -> Vector:
         """Return (I + time·J/2)⁻¹Jv, so that v − time·resolvent is v rotated."""
-
-    @abc.abstractmethod
-    def first_block(self) -> Bool[Array, " d"]:
-        """Mark a block A such that J couples A only with the rest, if there is one."""
 
 
 class DenseSkew(Skew):
     matrix: Matrix
 
     @property
-    def dimension(self) -> int:
+    def _dimension(self) -> int:
         return len(self.matrix)
 
     def __call__(self, v: Vector) -> Vector:
         return matvec(self.matrix, v)
 
-    def resolvent(self, v: Vector, time: Scalar) -> Vector:
+    def _resolvent(self, v: Vector, time: Scalar) -> Vector:
         return solve(identity_minus(-time / 2 * self.matrix), self(v))
-
-    def first_block(self) -> Bool[Array, " d"]:
-        return _two_colouring(self.matrix != 0)
 
 
 class PlaneRotations(Skew):
@@ -62,7 +54,7 @@ class PlaneRotations(Skew):
         pairs: The planes. By default (0, 1), (2, 3) and so on; an odd coordinate is left alone.
     """
 
-    partners: Int[Array, " d"]
+    partners: Int[np.ndarray | Array, " d"]
     weights: Vector
 
     def __init__(self, dimension: int, strength: Any = 1.0, pairs: Any = None) -> None:
@@ -83,31 +75,23 @@ class PlaneRotations(Skew):
                 f"`strength` must be one finite number, or one for each of the {len(pairs)} "
                 f"planes, but it is {strength}."
             )
-        partners, signs, planes = (
-            np.arange(dimension),
-            np.zeros(dimension),
-            np.zeros(dimension, int),
-        )
+        partners = np.arange(dimension, dtype=np.int32)
+        signs, planes = np.zeros(dimension, strength.dtype), np.zeros(dimension, int)
         partners[pairs], signs[pairs] = pairs[:, ::-1], [1, -1]
         planes[pairs] = np.arange(len(pairs))[:, None]
-        self.partners = partners.astype(np.int32)  # pyright: ignore[reportAttributeAccessIssue]
-        self.weights = signs.astype(strength.dtype) * (
-            strength[planes] if strength.ndim else strength
-        )
+        self.partners = partners
+        self.weights = signs * (strength[planes] if strength.ndim else strength)
 
     @property
-    def dimension(self) -> int:
+    def _dimension(self) -> int:
         return len(self.partners)
 
     def __call__(self, v: Vector) -> Vector:
         return self.weights * jnp.asarray(v).at[self.partners].get(mode="promise_in_bounds")
 
-    def resolvent(self, v: Vector, time: Scalar) -> Vector:
+    def _resolvent(self, v: Vector, time: Scalar) -> Vector:
         squared = self.weights**2  # J² is −squared, a diagonal.
         return (self(v) + time / 2 * squared * v) / (1 + time**2 / 4 * squared)
-
-    def first_block(self) -> Bool[Array, " d"]:
-        return self.partners >= np.arange(self.dimension, dtype=np.int32)
 
 
 class Field(eqx.Module):
@@ -144,18 +128,3 @@ def as_skew(skew: Any) -> Skew | Field:
                 f"{asymmetry:.3g}. Pass (J - J.T) / 2."
             )
     return DenseSkew((matrix - matrix.T) / 2)
-
-
-@jax.jit
-def _two_colouring(is_coupled: Bool[Array, "d d"]) -> Bool[Array, " d"]:
-    """Mark the coordinates at an even distance from the lowest one that they are connected to."""
-    size = len(is_coupled)
-
-    def spread(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = pair[0]  # Twice the lowest index reached, plus the parity of the path to it.
-        offered = jnp.where(is_coupled, labels[None, :] ^ 1, 2 * size).min(axis=1)
-        return jnp.minimum(labels, offered), labels
-
-    start = 2 * jnp.arange(size)
-    labels, _ = jax.lax.while_loop(lambda p: jnp.any(p[0] != p[1]), spread, (start, start - 1))
-    return labels % 2 == 0

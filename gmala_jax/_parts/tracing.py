@@ -33,7 +33,7 @@ class Program:
     def __init__(self, jaxpr: Any, is_differentiated: bool) -> None:
         self.jaxpr = jaxpr
         self.is_differentiated = is_differentiated
-        self.has_x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+        self.has_x64 = jax.enable_x64.value
 
     def __call__(self, data: list[Any], x: Vector) -> Vector:
         return jax.core.eval_jaxpr(self.jaxpr, data, x)[0]

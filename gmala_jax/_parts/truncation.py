@@ -32,15 +32,17 @@ class Truncation(eqx.Module):
                 raise ValueError(f"`max_potential` must be one number, but it is {max_potential}.")
         self.max_gradient, self.max_potential = max_gradient, max_potential
 
-    def clip(self, gradient: Vector) -> Vector:
-        if self.max_gradient is None:
-            return gradient
-        scale = jnp.maximum(max_norm(gradient), self.max_gradient)  # The square could overflow.
-        norm = scale * jnp.sqrt(squared_norm(gradient / scale))
-        return gradient * jnp.minimum(1, self.max_gradient / norm)
 
-    def soften(self, logdensity: Scalar, gradient: Vector) -> Vector:
-        """Return −∇φ(U) = φ′(U)·∇ℓ."""
-        if self.max_potential is None:
-            return gradient
-        return gradient / jnp.sqrt(1 + jnp.maximum(-logdensity - self.max_potential, 0))
+def clip(gradient: Vector, max_gradient: Scalar | None) -> Vector:
+    if max_gradient is None:
+        return gradient
+    scale = jnp.maximum(max_norm(gradient), max_gradient)  # The square could overflow.
+    norm = scale * jnp.sqrt(squared_norm(gradient / scale))
+    return gradient * jnp.minimum(1, max_gradient / norm)
+
+
+def soften(logdensity: Scalar, gradient: Vector, max_potential: Scalar | None) -> Vector:
+    """Return −∇φ(U) = φ′(U)·∇ℓ."""
+    if max_potential is None:
+        return gradient
+    return gradient / jnp.sqrt(1 + jnp.maximum(-logdensity - max_potential, 0))

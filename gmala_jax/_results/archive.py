@@ -101,8 +101,8 @@ def _encode(node: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
         return node
     if isinstance(node, Mapping):
         return {"dict": [[_encode_key(key), encode(key, child)] for key, child in node.items()]}
-    if isinstance(node, tuple) and hasattr(node, "_fields"):
-        fields = zip(node._fields, node, strict=True)  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(node, tuple) and (names := getattr(node, "_fields", None)) is not None:
+        fields = zip(names, node, strict=True)
         return {"record": type(node).__name__, "fields": {k: encode(k, v) for k, v in fields}}
     if isinstance(node, list | tuple):
         items = [encode(i, child) for i, child in enumerate(node)]

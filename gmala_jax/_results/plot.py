@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gmala_jax._parts.layout import Layout
-from gmala_jax._results.summary import printable, size_of
+from gmala_jax._results.text import printable, size
 
 if TYPE_CHECKING:
     from gmala_jax._results.result import Result
@@ -49,9 +49,8 @@ def plot(result: "Result", names: str | Sequence[str] | None = None) -> Figure:
         axis.set_xlabel(label)
     grid[0, 2].legend(frameon=False, fontsize="small", loc="upper right")
     caveat = "; the draws are not weighted" if result.settings.get("is_weighted") else ""
-    figure.suptitle(
-        f"{result.settings.get('sampler', 'Run')}, {size_of(result)}{caveat}", parse_math=False
-    )
+    title = f"{result.settings.get('sampler', 'Run')}, {size(result.num_chains, result.num_steps)}"
+    figure.suptitle(title + caveat, parse_math=False)
     return figure
 
 

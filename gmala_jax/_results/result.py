@@ -9,7 +9,8 @@ import numpy as np
 
 from gmala_jax._kernels.base import State
 from gmala_jax._parts.types import PyTree
-from gmala_jax._results.summary import Summary, plural, size_of, summarize
+from gmala_jax._results.summary import Summary, summarize
+from gmala_jax._results.text import plural, size
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -66,8 +67,8 @@ class Result:
     settings: dict[str, Any]
 
     def __repr__(self) -> str:
-        parts = [self.settings.get("sampler"), size_of(self), plural(len(self.warnings), "warning")]
-        parts.append(self.is_partial and "partial")
+        parts = [self.settings.get("sampler"), size(self.num_chains, self.num_steps)]
+        parts += [plural(len(self.warnings), "warning"), self.is_partial and "partial"]
         return f"<Result: {', '.join(filter(None, parts))}; see .summary()>"
 
     def summary(self, max_rows: int | None = 40) -> Summary:

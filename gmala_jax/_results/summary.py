@@ -13,6 +13,7 @@ from rich.text import Text
 
 from gmala_jax._parts import checks
 from gmala_jax._parts.layout import Layout
+from gmala_jax._results.text import plural, printable, size, table, to_digits, to_error
 
 if TYPE_CHECKING:
     from gmala_jax._results.result import Result
@@ -26,10 +27,10 @@ _WIDTH = 88
 class Summary:
     """The text of a summary. Names that came from the user are never read as markup."""
 
-    heading: tuple[str, ...]
-    rows: tuple[tuple[str, ...], ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    _heading: tuple[str, ...]
+    _rows: tuple[tuple[str, ...], ...]
+    _notes: tuple[str, ...]
+    _warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -44,15 +45,14 @@ class Summary:
             return "".join(f'<{tag} style="{style}">{html.escape(text)}</{tag}>' for text in texts)
 
         left, right = "text-align:left", "text-align:right"
-        body = "".join(
-            f"<tr>{tags('th', row[:1], left)}{tags('td', row[1:], right)}</tr>" for row in self.rows
-        )
-        warnings = tags("p", self.warnings, "border-left:4px solid #e69f00;padding-left:8px")
+        rows = (tags("th", row[:1], left) + tags("td", row[1:], right) for row in self._rows)
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        warnings = tags("p", self._warnings, "border-left:4px solid #e69f00;padding-left:8px")
         # The classes stop Jupyter from typesetting a name that holds dollar signs.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{tags("p", self.heading)}<table><thead>'
+            f'<div class="tex2jax_ignore mathjax_ignore">{tags("p", self._heading)}<table><thead>'
             f"<tr>{tags('th', _COLUMNS, right)}</tr></thead><tbody>{body}</tbody></table>"
-            f"{tags('p', self.notes)}{warnings}</div>"
+            f"{tags('p', self._notes)}{warnings}</div>"
         )
 
     def _lines(self, encoding: str, width: int) -> Iterator[tuple[str, str]]:
@@ -63,27 +63,18 @@ class Summary:
                 for line in textwrap.wrap(printable(text, encoding), width, subsequent_indent="  "):
                     yield line, style
 
-        rows = [[printable(cell, encoding) for cell in row] for row in (_COLUMNS, *self.rows)]
-        first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-        yield from wrap(self.heading, "")
+        rows = [[printable(cell, encoding) for cell in row] for row in (_COLUMNS, *self._rows)]
+        yield from wrap(self._heading, "")
         yield "", ""
-        for index, (name, *cells) in enumerate(rows):
-            line = "  ".join([name.ljust(first), *map(str.rjust, cells, others)])
-            yield line.rstrip(), "" if index else "bold"
+        for index, line in enumerate(table(rows).split("\n")):
+            yield line, "" if index else "bold"
         yield "", ""
-        yield from wrap(self.notes, "")
-        yield from wrap(self.warnings, "yellow")
-
-
-def printable(text: str, encoding: str = "utf-8") -> str:
-    """Escape control codes, and whatever the encoding lacks."""
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+        yield from wrap(self._notes, "")
+        yield from wrap(self._warnings, "yellow")
 
 
 def summarize(result: "Result", max_rows: int | None = 40) -> Summary:
-    layout = Layout.of(result.mean, float)
-    names = layout.names("observable" if result.settings.get("has_observable") else "x")
+    layout, names = observed_layout(result)
     fields = result.mean, result.standard_error, result.standard_deviation, result.ess, result.rhat
     mean, error, deviation, ess, rhat = (layout.pack(field, 0) for field in fields)
     shown = _shown(layout, len(names) if max_rows is None else checks.count(max_rows, "max_rows"))
@@ -107,12 +98,10 @@ def summarize(result: "Result", max_rows: int | None = 40) -> Summary:
     return Summary(_heading(result), tuple(rows), tuple(notes), warnings)
 
 
-def size_of(result: "Result") -> str:
-    return f"{plural(result.num_chains, 'chain')} of {plural(result.num_steps, 'step')}"
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def observed_layout(result: "Result") -> tuple[Layout, list[str]]:
+    """The layout of the observable, and the name of each of its coordinates."""
+    layout = Layout.of(result.mean, float)
+    return layout, layout.names("observable" if result.settings.get("has_observable") else "x")
 
 
 def _shown(layout: Layout, max_rows: int) -> list[int]:
@@ -144,7 +133,8 @@ def _heading(result: "Result") -> tuple[str, ...]:
     parts = [label.format(settings[key]) for key, label in labels.items() if settings.get(key)]
     if settings.get("num_substeps", 1) > 1:
         parts.append(plural(settings["num_substeps"], "substep"))
-    lines = [f"{settings.get('sampler', 'Run')}: {', '.join([size_of(result), *parts])}."]
+    parts.insert(0, size(result.num_chains, result.num_steps))
+    lines = [f"{settings.get('sampler', 'Run')}: {', '.join(parts)}."]
     if choice := (settings.get("tuning") or {}).get("choice"):
         lines.append(choice)
     if settings.get("is_weighted"):
@@ -170,28 +160,3 @@ def _cost(result: "Result") -> str:
         f"{plural(result.num_gradients, 'gradient')} after {result.num_warmup_gradients:,} in "
         f"warm-up; the steps took {to_digits(result.seconds, 2)} s."
     )
-
-
-def to_error(value: float, error: float) -> str:
-    """Write `value` as far as the second digit of its error."""
-    if not (0 < error < math.inf and math.isfinite(value)):
-        return f"{value:.6g}"
-    last = _exponent(error, 2) - 1
-    if abs(last) <= 6:
-        return f"{value:z.{max(0, -last)}f}"
-    return f"{value:.{min(15, max(0, _exponent(value, 16) - last))}e}"
-
-
-def to_digits(value: float, count: int) -> str:
-    """Write `count` significant digits, with an exponent only for extreme values."""
-    if value == 0 or not math.isfinite(value):
-        return f"{value:g}"
-    exponent = _exponent(value, count)
-    if -5 <= exponent <= 6:
-        return f"{value:.{max(0, count - 1 - exponent)}f}"
-    return f"{value:.{count - 1}e}"
-
-
-def _exponent(value: float, count: int) -> int:
-    """The power of ten of `value`, once it is rounded to `count` digits."""
-    return int(f"{value:.{count - 1}e}".partition("e")[2])

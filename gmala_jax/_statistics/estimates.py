@@ -1,6 +1,6 @@
 """From a ledger to means with error bars, valid whether or not the chain is reversible."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,6 +79,11 @@ def nested_rhat(batches: Batches) -> np.ndarray:
         scatter = batches.merged(1).contrast(count).between * (count - 1)
     between = scatter / batches.num_draws
     return np.sqrt(1 + between * count / (count - 1) / np.maximum(batches.variance - between, 0))
+
+
+def unskewed(t: Any, skewness: Any) -> Any:
+    """Hall's transformation of a mean's t-score, given the skewness of that mean."""
+    return t + skewness * t**2 / 3 + skewness**2 * t**3 / 27 + skewness / 6
 
 
 def _asymptotic_variance(batches: Batches) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.estimates import unskewed
 from gmala_jax._statistics.evidence import FALSE_ALARM_RATE, Evidence, worst
 from gmala_jax._statistics.mixing import is_slow
 
@@ -121,4 +122,4 @@ def _unskewed_scores(values: np.ndarray) -> np.ndarray:
     deviations = values - values.mean(axis=1, keepdims=True)
     squares = deviations * deviations
     skew = (squares * deviations).sum(axis=1) / squares.sum(axis=1) ** 1.5
-    return np.fmin(np.abs(t), np.abs(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6))
+    return np.fmin(np.abs(t), np.abs(unskewed(t, skew)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._parts.dynamics import Point, in_coordinates
 from gmala_jax._parts.maps import Map
 from gmala_jax._parts.types import Vector
 
@@ -42,9 +43,8 @@ def pointwise_misfit(map: Map, positions: np.ndarray, gradients: np.ndarray) -> 
 @jax.jit
 def to_map(map: Map, positions: jax.Array, gradients: jax.Array) -> Mapped:
     def one(x: Vector, gradient: Vector) -> Mapped:
-        z = map.forward(x)
-        (_, log_volume), pull_back = jax.vjp(map.inverse, z)
-        return Mapped(z, log_volume, *pull_back((gradient, jnp.ones_like(log_volume))))
+        # Where ℓ is taken as 0, the mapped log density is the log volume.
+        return Mapped(*in_coordinates(map, Point(x, jnp.zeros((), x.dtype), gradient))[:3])
 
     return jax.vmap(one)(positions, gradients)
 

@@ -1,0 +1,90 @@
+"""One step of MALA, GMALA and GHMALA, as a pure function of a flat chain and noise."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from gmala_jax._kernels.moves import Chain, Info, accept_or_flip
+from gmala_jax._kernels.proposals import langevin_move
+from gmala_jax._parts.dynamics import Dynamics
+from gmala_jax._parts.types import Scalar, Vector
+
+
+class Noise(NamedTuple):
+    """All the randomness of one step: d normals, and a few uniforms on (0, 1)."""
+
+    normal: Vector
+    uniform: Vector
+
+
+class Kernel(eqx.Module):
+    """A sampler bound to one shape of position. `mover` is its proposal or its integrator."""
+
+    dynamics: Dynamics
+    mover: Any
+    step_size: Scalar
+    jitter: Scalar | None
+    num_decisions: ClassVar[int]
+
+    @abc.abstractmethod
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]: ...
+
+    @property
+    def num_uniforms(self) -> int:
+        return self.num_decisions + (self.jitter is not None)
+
+    @property
+    def needs_jacobian(self) -> bool:
+        return self.mover is not None and self.mover._needs_jacobian(self.dynamics)
+
+    def __call__(self, chain: Chain, noise: Noise) -> tuple[Chain, Info]:
+        h = self.step_size
+        if self.jitter is not None:  # Drawn whatever the state, so the mixture is exact.
+            h = h * jnp.minimum(1, noise.uniform[-1] / self.jitter) ** 3
+        return self.transition(chain, h, noise)
+
+    def probe(self, positions: np.ndarray) -> None:
+        """Refuse a target on which the moves would be wrong, judged at a few flat positions."""
+        if self.mover is not None:
+            self.mover._probe(self.dynamics, np.resize(positions, (8, positions.shape[1])))
+
+
+class MALAKernel(Kernel):
+    num_decisions: ClassVar[int] = 1
+
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+        return _mala_step(self, chain, h, noise)
+
+
+class GMALAKernel(Kernel):
+    num_decisions: ClassVar[int] = 1
+
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+        move = self.mover.propose(self.dynamics, chain.point, h, chain.direction, noise.normal)
+        return accept_or_flip(chain, move, noise.uniform[0])
+
+
+class GHMALAKernel(Kernel):
+    num_decisions: ClassVar[int] = 2
+
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+        chain, langevin = _mala_step(self, chain, h, noise)
+        move = self.mover.integrate(self.dynamics, chain.point, h, chain.direction)
+        chain, hybrid = accept_or_flip(chain, move, noise.uniform[1])
+        return chain, langevin._replace(
+            solver_failed=hybrid.solver_failed,
+            is_nonfinite=langevin.is_nonfinite | hybrid.is_nonfinite,
+            num_gradients=langevin.num_gradients + hybrid.num_gradients,
+            hybrid_acceptance_rate=hybrid.acceptance_rate,
+            is_hybrid_accepted=hybrid.is_accepted,
+        )
+
+
+def _mala_step(kernel: Kernel, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+    """A reversible step, so a rejection leaves the direction alone."""
+    move = langevin_move(kernel.dynamics, chain.point, h, noise.normal)
+    moved, info = accept_or_flip(chain, move, noise.uniform[0])
+    return Chain(moved.point, chain.direction), info
