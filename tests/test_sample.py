@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gmala_jax as gj
-from benchmarks import contestants, posteriors
+from benchmarks import contestants, curved_targets, posteriors
 from gmala_jax.targets import anisotropic, warped
 
 # A right mean is further off than this many standard errors once in 150,000.
@@ -57,6 +57,12 @@ def test_a_run_goes_on_until_the_wanted_precision():
     capped = gj.sample(density, ZEROS, min_ess=1e7, num_steps=100)
     assert capped.num_steps == 100
     assert "num_steps" in capped.warnings[-1]
+
+
+def test_an_event_that_was_never_seen_does_not_meet_a_goal():
+    options = {"observable": lambda x: x[0] > 7, "max_standard_error": 1e-13}
+    result = gj.sample(gaussian(ZEROS, np.ones(4)), ZEROS, **options)
+    assert "never changed" in result.warnings[-1]
 
 
 def test_tune_returns_a_sampler_and_positions_that_run_needs_no_burn_in_for():
@@ -148,6 +154,15 @@ def test_the_warped_gaussian_gets_a_learned_map_and_nearly_independent_draws():
     assert result.settings["preconditioner"] == "LearnedMap"
     assert_right(result, warped.exact_mean)
     assert result.ess > 0.25 * result.num_gradients
+
+
+@pytest.mark.slow
+def test_a_neck_that_the_map_cannot_reach_is_flagged_before_it_biases_a_long_run():
+    target = curved_targets.load("centred_eight_schools")
+    options = {"observable": lambda x: (x[0] - target.mean[0]) ** 2, "num_steps": 20_000}
+    result = gj.sample(target.logdensity_fn, target.initial_position, **options)
+    is_right = abs(result.mean - target.variance[0]) < LIMIT * result.standard_error
+    assert is_right or any("learned map fails" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow

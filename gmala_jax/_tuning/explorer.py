@@ -119,7 +119,7 @@ class Explorer:
         drift = np.abs(shifts.mean(1)) / shifts.std(1) * np.sqrt(self.num_chains)
         times, num_steps = _autocorrelation_times(ledger), ledger.num_steps
         time = _soft_maximum(times)
-        if self.has_goal:
+        if self.has_goal and np.isfinite(times[problem.rows.observed]).any():
             time = _soft_maximum(times[problem.rows.observed]) + _WEIGHT_OF_THE_REST * time
         return Trial(
             design,

@@ -51,6 +51,11 @@ class Goal:
         return int(min(look, self.most_steps))
 
     def shortfall(self, simulation: Simulation) -> tuple[str, ...]:
+        if not simulation.totals().scatter[simulation.problem.rows.observed].any():
+            return (
+                "The observable never changed, so its error bar of 0 proves nothing. For a rare "
+                "event, set `num_steps` in place of a precision, or `run` with a `log_weight`.",
+            )
         if self._missing_factor(simulation) <= 1:
             return ()
         if simulation.num_steps >= self.most_steps:

@@ -11,7 +11,7 @@ from gmala_jax._engine.workload import Problem
 from gmala_jax._parts import checks
 from gmala_jax._parts.layout import Layout, as_arrays
 from gmala_jax._parts.maps import as_map
-from gmala_jax._parts.model import Model
+from gmala_jax._parts.model import Model, observable_of_position
 from gmala_jax._parts.seeds import Seed
 from gmala_jax._parts.tracing import Traced, as_pytree, trace_scalar
 from gmala_jax._parts.types import PyTree
@@ -58,7 +58,7 @@ class Request:
         position = as_arrays(position, "initial_position")
         layout = Layout.of(position)
         traced = trace_scalar(as_pytree(logdensity_fn, "logdensity_fn"), layout, "logdensity_fn")
-        problem = Problem.of(layout, _observed(model, observable))
+        problem = Problem.of(layout, observable_of_position(model, observable))
         work = 3 * traced.work + 100 * layout.size
         accelerated = is_accelerated(local_devices()[0])
         default = (256 if work < 1e5 else 128 if work < 3e6 else 64) * (8 if accelerated else 1)
@@ -75,15 +75,6 @@ class Request:
             Options(*_choices(method, precondition, learn_map, layout.size), longest, budget),
             Seed.of(key),
         )
-
-
-def _observed(model: Model | None, observable: Any) -> Any:
-    if model is None:
-        return observable
-    if observable is None:
-        return model.constrain
-    fn = as_pytree(observable, "observable")
-    return lambda position: fn(model.constrain(position))
 
 
 def _choices(method: Any, precondition: Any, learn_map: Any, size: int) -> tuple[str, Any, Any]:

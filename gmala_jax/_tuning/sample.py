@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import ndtr
 
 from gmala_jax._engine import hosts
 from gmala_jax._engine.checkpoint import open_checkpoint
@@ -24,13 +23,12 @@ from gmala_jax._parts.types import PyTree
 from gmala_jax._results.result import Result
 from gmala_jax._tuning import memento
 from gmala_jax._tuning.goal import Goal, first_look, usual_length
+from gmala_jax._tuning.reach import reach_warnings
 from gmala_jax._tuning.request import Request
 from gmala_jax._tuning.tune import Tuned, warm_up
 
 _DRAW_BYTES = 2**28
 _MOST_DRAWS = 2**20
-# A square in the neck of a funnel lies this many of its standard deviations from its mean.
-_TAIL_LEVERAGE = 20
 _COORDINATES = {
     "NoneType": "the target's own coordinates",
     "DiagonalMap": "rescaled coordinates",
@@ -112,7 +110,8 @@ def sample(
             result = drive(simulation, 0, show, file, extend)
     if goal and not result.is_partial:
         result = dataclasses.replace(result, warnings=result.warnings + goal.shortfall(simulation))
-    result = dataclasses.replace(result, warnings=result.warnings + _beyond_the_map(tuned, result))
+    tail = reach_warnings(tuned.reach, ess=result.num_chains * result.num_steps / tuned.time)
+    result = dataclasses.replace(result, warnings=result.warnings + tail)
     if request.model is not None:
         result = dataclasses.replace(result, draws=_constrain(request.model, result.draws))
     return result
@@ -137,19 +136,6 @@ def _simulation(request: Request, tuned: Tuned) -> Simulation:
     if model is not None:
         simulation.settings |= {"dims": model.dims, "coords": model.coords}
     return simulation
-
-
-def _beyond_the_map(tuned: Tuned, result: Result) -> tuple[str, ...]:
-    """Warn once a tail that the chains cannot enter could shift a variance by its error bar."""
-    mass = float(ndtr(-tuned.reach))
-    ess = result.num_chains * result.num_steps / tuned.time
-    if _TAIL_LEVERAGE * mass * math.sqrt(ess) < 1:
-        return ()
-    return (
-        f"The learned map fails beyond {tuned.reach:.1f} standard deviations, where there is still "
-        f"density, so the chains may miss about {mass:.1g} of the mass. That is enough to bias a "
-        "run of this length. Reparametrise the model, for example by non-centring it.",
-    )
 
 
 def _constrain(model: Model, draws: PyTree) -> PyTree:

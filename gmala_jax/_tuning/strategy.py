@@ -56,6 +56,10 @@ def choose(explorer: Explorer, position: np.ndarray, options: Options) -> tuple[
     if settler.whitens and _wants_a_map(trial, options):
         trial, reach = _better_coordinates(explorer, trial, is_forced=bool(options.learn_map))
         settler.whitens = not isinstance(trial.design.map, LearnedMap)
+    if isinstance(options.precondition, LearnedMap):
+        from gmala_jax._tuning.map_rounds import survey_tails
+
+        reach = survey_tails(explorer, options.precondition, explorer.positions, seed=0).reach
     if trial.num_steps < trial_length(trial.slowest, options.longest):
         trial = settler.settle(trial.design, options.longest, 2 * trial.num_steps)
     # Such chains are in separate modes or running away: no setting will help, and the run says so.

@@ -1,5 +1,6 @@
 """`tune`: from a density and one position to a sampler and chains in equilibrium."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from gmala_jax._parts.model import Model
 from gmala_jax._parts.types import PyTree
 from gmala_jax._tuning.design import Design
 from gmala_jax._tuning.explorer import Explorer
+from gmala_jax._tuning.reach import reach_warnings
 from gmala_jax._tuning.request import Request
 from gmala_jax._tuning.starts import scatter
 from gmala_jax._tuning.strategy import choose, first_design
@@ -56,6 +58,8 @@ def tune(
     request = Request.of(logdensity_fn, initial_position, key, *arguments)
     with progress_bar(progress) as show:
         tuned = warm_up(request, show)
+    for warning in reach_warnings(tuned.reach, ess=None):
+        warnings.warn(warning, RuntimeWarning, stacklevel=2)
     positions = request.problem.layout.unpack(tuned.positions)
     return tuned.design.sampler(request.logdensity_fn), positions
 
