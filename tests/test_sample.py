@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import gmala_jax as gj
 from benchmarks import contestants, curved_targets, posteriors
@@ -154,6 +155,15 @@ def test_the_warped_gaussian_gets_a_learned_map_and_nearly_independent_draws():
     assert result.settings["preconditioner"] == "LearnedMap"
     assert_right(result, warped.exact_mean)
     assert result.ess > 0.25 * result.num_gradients
+
+
+@pytest.mark.slow
+def test_chains_reach_the_far_ends_of_a_long_thin_ridge_as_often_as_they_should():
+    target = curved_targets.load("rosenbrock")  # Its first coordinate is N(1, 10).
+    options = {"num_steps": 2000, "key": 1}
+    draws = gj.sample(target.logdensity_fn, target.initial_position, **options).draws
+    shares = np.mean(np.abs(draws[..., 0] - 1) > 3.7 * np.sqrt(10), axis=1)
+    assert abs(shares.mean() - 2 * ndtr(-3.7)) < LIMIT * shares.std() / np.sqrt(len(shares))
 
 
 @pytest.mark.slow

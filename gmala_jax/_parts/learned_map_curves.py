@@ -7,8 +7,9 @@ from typing import Any
 
 NUM_INTERVALS = 44
 NUM_KNOTS = NUM_INTERVALS + 3
-# A ridge coordinate has a standard deviation near 1/3, so this is some thirty of them.
-POLYNOMIAL_REACH = 10.0
+# A ridge coordinate has a standard deviation near 1/3, so this is over a hundred of them:
+# an early round sees only a small part of a long ridge.
+POLYNOMIAL_REACH = 40.0
 LARGEST_LOG_POWER = 1.1
 
 

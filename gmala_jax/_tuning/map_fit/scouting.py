@@ -74,7 +74,10 @@ def scout(
             errors = _dot(party.score + party.z, party.score + party.z)[:, 0]
             trouble = np.where(is_kept, np.fmin(errors, 10), 10)
             interest = np.bincount(ways, trouble, num_ways) + 0.1
-            cliffs = distances[is_kept & (errors > _CLIFF)]
+            # A scout that is low but still on a steep slope has lost a ridge, not met a wall.
+            slopes = np.where(axes > moved, party.score + aim, 0)
+            is_cliff = np.where(is_kept, errors, _dot(slopes, slopes)[:, 0]) > _CLIFF
+            cliffs = distances[is_cliff & np.isfinite(party.height[:, 0])]
             surveys.append((party.x[is_kept], party.gradient[is_kept], cliffs))
     x, gradients, cliffs = (np.concatenate(parts) for parts in zip(*surveys, strict=True))
     return Survey(x, gradients, float(np.sort([*cliffs, *[np.inf] * 3])[2]))
