@@ -27,6 +27,7 @@ _CACHE_BYTES = 2**20
 _CPU_GROUP_BYTES = 2**28
 _ACCELERATOR_GROUP_BYTES = 2**31
 _VECTOR_LANES = 16
+_ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of starting an operation.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +72,10 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
     is_accelerator = is_accelerated(devices[0])
     budget = _ACCELERATOR_GROUP_BYTES if is_accelerator else _CPU_GROUP_BYTES
     most = max(1, budget // chain_bytes)
-    size = _even_share(share, most) if is_accelerator else _cpu_group_size(share, chain_bytes, most)
+    if is_accelerator:
+        size = _even_share(share, most)
+    else:
+        size = _cpu_group_size(share, chain_bytes, most, problem.layout.dtype.itemsize)
     density, itemsize = workload.kernel.dynamics.logdensity_fn, problem.layout.dtype.itemsize
     copies = problem.layout.size if workload.kernel.needs_jacobian else 1
     if size * copies * density.work * itemsize > budget:  # Otherwise no tape can be too long.
@@ -118,9 +122,10 @@ def _even_share(num_chains: int, most: int) -> int:
     return -(-num_chains // -(-num_chains // most))
 
 
-def _cpu_group_size(num_chains: int, chain_bytes: int, most: int) -> int:
+def _cpu_group_size(num_chains: int, chain_bytes: int, most: int, itemsize: int) -> int:
     """An even number of groups, in whole vectors, each of which fits in the cache if it can."""
-    largest = np.clip(_CACHE_BYTES // chain_bytes, _VECTOR_LANES, max(512, num_chains // 64))
+    enough = max(_ROW_BYTES // itemsize, num_chains // 64)
+    largest = np.clip(_CACHE_BYTES // chain_bytes, _VECTOR_LANES, enough)
     largest = min(int(largest), most)
     size = -(-num_chains // (2 * -(-num_chains // (2 * largest))))
     return size if size < _VECTOR_LANES else -(-size // _VECTOR_LANES) * _VECTOR_LANES

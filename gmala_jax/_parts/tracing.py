@@ -7,7 +7,7 @@ the same code compiles nothing, changed data is never stale, and large data is n
 import functools
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +15,7 @@ import jax
 import jax.core
 import jax.extend.core as jex
 import jax.numpy as jnp
+import numpy as np
 
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.types import PyTree, Vector
@@ -40,6 +41,16 @@ class Program:
 
     @functools.cached_property
     def digest(self) -> str:
+        """Lowering takes longer than a short run, so it is skipped for a jaxpr seen before."""
+        try:
+            known = _digests_of((_outline(self.jaxpr), self.is_differentiated, self.has_x64))
+        except TypeError:  # Some operation has a parameter that cannot be hashed.
+            known = []
+        if not known:
+            known.append(self._lowered_digest())
+        return known[0]
+
+    def _lowered_digest(self) -> str:
         def program(data: list[Any], x: Vector) -> Any:
             if not self.is_differentiated:
                 return self(data, x)
@@ -128,6 +139,27 @@ def as_pytree(fn: Any, argument: str) -> Any:
         raise TypeError(f"`{argument}` must be a function of one position, not {type(fn)}.")
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(fn))
     return jax.tree_util.Partial(_without_jit(fn)) if is_leaf else fn
+
+
+@functools.lru_cache(maxsize=64)
+def _digests_of(outline: Hashable) -> list[str]:
+    return []
+
+
+def _outline(jaxpr: Any) -> Hashable:
+    """Equal only for equal programs. A parameter such as a custom derivative counts by identity."""
+    numbers: dict[Any, int] = {}
+
+    def atom(v: Any) -> Hashable:
+        if isinstance(v, jex.Literal):
+            return v.aval, np.asarray(v.val).tobytes()
+        return v.aval, numbers.setdefault(v, len(numbers))
+
+    ends = tuple(tuple(map(atom, vs)) for vs in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
+    return ends, tuple(
+        (e.primitive, tuple(e.params.items()), *map(atom, (*e.invars, *e.outvars)))
+        for e in jaxpr.eqns
+    )
 
 
 def _without_jit(fn: Any) -> Any:
