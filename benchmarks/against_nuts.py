@@ -39,12 +39,12 @@ def main(suite: str) -> None:
         times = time, diagonal.time_to_answer, dense.time_to_answer
         cells = (
             name,
-            f"{max(run.error for run in runs):.1f}",
+            " / ".join(f"{max(e):.1f}" for e in zip(*(run.errors for run in runs), strict=True)),
             f"{min(run.ess for run in runs):,.0f}",
             *(f"{rate:.2g}" for rate in (per_gradient, nuts.ess_per_gradient)),
             *(f"{float(f'{rate:.2g}'):,.0f}" for rate in (per_second, nuts_per_second)),
             *(f"{seconds:,.1f}" for seconds in times),
-            f"{nuts.error:.1f}",
+            " / ".join(f"{error:.1f}" for error in nuts.errors),
             " / ".join(dict.fromkeys(run.remark for run in runs)),
         )
         print(f"| {' | '.join(cells)} |", flush=True)

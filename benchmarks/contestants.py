@@ -28,13 +28,18 @@ _BLOCK = 250
 
 
 class Outcome(NamedTuple):
-    """`setup` holds the seconds of compilation and warm-up, and `error` is in standard errors."""
+    """What one run gave.
+
+    Attributes:
+        setup: The seconds of compilation and warm-up.
+        errors: In standard errors, the worst mean's and, if they are known, the worst variance's.
+    """
 
     ess: float
     gradients: float
     setup: float
     seconds: float
-    error: float
+    errors: list[float]
     remark: str
 
     @property
@@ -58,6 +63,7 @@ class Subject(NamedTuple):
     constrain: Callable[[Any], Any]
     truth: np.ndarray
     truth_error: Any
+    num_moments: int = 1
 
 
 def load(name: str) -> Subject:
@@ -65,7 +71,7 @@ def load(name: str) -> Subject:
         t = curved_targets.load(name)
         moments = np.append(t.mean, t.variance)
         return Subject(
-            t.logdensity_fn, t.initial_position, lambda x: (x, (x - t.mean) ** 2), moments, 0.0
+            t.logdensity_fn, t.initial_position, lambda x: (x, (x - t.mean) ** 2), moments, 0.0, 2
         )
     p = posteriors.load(name, Path(os.environ["POSTERIORDB"]))
     unravel = ravel_pytree(p.initial_position)[1]
@@ -88,8 +94,8 @@ def run_ours(subject: Subject, seed: int, **options: Any) -> Outcome:
     draws = np.concatenate([a.reshape(*a.shape[:2], -1) for a in leaves], axis=-1)
     remark = f"{result.settings['sampler']}, {result.settings['preconditioner']}"
     remark += f"; {len(result.warnings)} warning(s)" * bool(result.warnings)
-    ess, error = _judge(subject, draws, gj.ess)
-    return Outcome(ess, result.num_gradients, setup, result.seconds, error, remark)
+    ess, errors = _judge(subject, draws, gj.ess)
+    return Outcome(ess, result.num_gradients, setup, result.seconds, errors, remark)
 
 
 def run_nuts(subject: Subject, seed: int, **options: Any) -> Outcome:
@@ -126,18 +132,19 @@ def run_nuts(subject: Subject, seed: int, **options: Any) -> Outcome:
             blocks.append(advance())
         seconds = time.perf_counter() - warmed
     draws, steps, diverged = (np.concatenate(f, axis=1) for f in zip(*blocks, strict=True))
-    ess, error = _judge(subject, draws, effective_sample_size)
+    ess, errors = _judge(subject, draws, effective_sample_size)
     return Outcome(
-        ess, int(steps.sum()), warmed - began, seconds, error, f"{diverged.sum()} divergences"
+        ess, int(steps.sum()), warmed - began, seconds, errors, f"{diverged.sum()} divergences"
     )
 
 
-def _judge(subject: Subject, draws: np.ndarray, ess: Callable[[Any], Any]) -> tuple[float, float]:
-    """The least ESS, and the worst mean's distance from the truth in combined standard errors."""
+def _judge(subject: Subject, draws: np.ndarray, ess: Callable[[Any], Any]) -> tuple[float, Any]:
+    """The least ESS, and each moment's worst distance from the truth in combined errors."""
     least = min(np.min(ess(draws)), np.min(ess((draws - draws.mean((0, 1))) ** 2)))
     values = np.asarray(jax.vmap(jax.vmap(lambda x: ravel_pytree(subject.constrain(x))[0]))(draws))
     error = np.hypot(values.std((0, 1)) / np.sqrt(ess(values)), subject.truth_error)
-    return float(least), float(np.max(np.abs(values.mean((0, 1)) - subject.truth) / error))
+    distances = np.abs(values.mean((0, 1)) - subject.truth) / error
+    return float(least), distances.reshape(subject.num_moments, -1).max(axis=1).tolist()
 
 
 def in_fresh_process(target: str, sampler: str, seed: int) -> Outcome:

@@ -2,7 +2,8 @@
 
     POSTERIORDB=path/to/posteriordb python -m benchmarks.speed
 
-Each figure is the best of three. The exit status is 1 if a ratio is below its target.
+Each figure is the best of three. Ours takes four times the steps, so that both run about as long.
+The exit status is 1 if a ratio is below its target.
 """
 
 import os
@@ -60,7 +61,7 @@ def main() -> int:
                 rivals.measure(*rival, observable or (lambda x: x), steps).seconds for _ in range(3)
             )
             ours = min(
-                rivals.measure_ours(sampler, positions, observable, 2 * steps).seconds
+                rivals.measure_ours(sampler, positions, observable, 4 * steps).seconds
                 for _ in range(3)
             )
             is_short |= theirs / ours < wanted

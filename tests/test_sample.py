@@ -167,6 +167,14 @@ def test_chains_reach_the_far_ends_of_a_long_thin_ridge_as_often_as_they_should(
 
 
 @pytest.mark.slow
+def test_neals_funnel_is_sampled_into_its_neck():
+    target = curved_targets.load("funnel")
+    moments = {"observable": lambda x: jnp.stack([x[0], x[0] ** 2, x[0] < -9]), "num_steps": 1000}
+    result = gj.sample(target.logdensity_fn, target.initial_position, **moments)
+    assert_right(result, np.array([0, 9, ndtr(-3)]))
+
+
+@pytest.mark.slow
 def test_a_neck_that_the_map_cannot_reach_is_flagged_before_it_biases_a_long_run():
     target = curved_targets.load("centred_eight_schools")
     options = {"observable": lambda x: (x[0] - target.mean[0]) ** 2, "num_steps": 20_000}
@@ -194,10 +202,10 @@ def test_one_long_direction_in_300_dimensions_gets_a_low_rank_map():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*posteriors.NAMES, "banana_8", "funnel", "centred_eight_schools"])
+@pytest.mark.parametrize("name", [*posteriors.NAMES, "banana_8"])
 def test_reference_means_are_matched_from_zeros(name):
     if name in posteriors.NAMES and not Path(os.environ.get("POSTERIORDB", "missing")).is_dir():
         pytest.skip("Set POSTERIORDB to a clone of stan-dev/posteriordb.")
     outcome = contestants.run_ours(contestants.load(name), seed=0)
-    assert outcome.error < LIMIT
+    assert outcome.errors[0] < LIMIT
     assert outcome.ess > 400

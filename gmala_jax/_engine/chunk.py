@@ -120,7 +120,7 @@ def _draw(chain: Chain, info: Info) -> Array:
 
 def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
     """Add one step. Sums about the window's first values keep their precision in float32."""
-    values = concatenate(series)
+    values = jax.lax.optimization_barrier(concatenate(series))  # Once, for its four uses.
     origin = jnp.where(is_first, values, window.origin)
     hybrid_rate = 1 if info.hybrid_acceptance_rate is None else info.hybrid_acceptance_rate
     has_circulated = False if info.is_hybrid_accepted is None else info.is_hybrid_accepted

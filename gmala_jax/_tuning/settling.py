@@ -23,9 +23,11 @@ _MOST_ROWS = 8192
 
 @dataclasses.dataclass
 class Settler:
-    """Attributes:
-    frame: The latest linear coordinates. They steer the climb even if the chains use others.
-    whitens: Whether the chains move in them.
+    """Brings the explorer's chains to equilibrium, in one call or in several.
+
+    Attributes:
+        frame: The latest linear coordinates. They steer the climb even if the chains use others.
+        whitens: Whether the chains move in them.
     """
 
     explorer: Explorer
