@@ -121,7 +121,7 @@ def _draw(chain: Chain, info: Info) -> Array:
 def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
     """Add one step. Sums about the window's first values keep their precision in float32."""
     values = jax.lax.optimization_barrier(concatenate(series))  # Once, for its four uses.
-    origin = jnp.where(is_first, values, window.origin)
+    origin: Any = jnp.where(is_first, values, window.origin)
     hybrid_rate = 1 if info.hybrid_acceptance_rate is None else info.hybrid_acceptance_rate
     has_circulated = False if info.is_hybrid_accepted is None else info.is_hybrid_accepted
     events = (
@@ -134,7 +134,7 @@ def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
     )
     checked = values[: len(window.nonfinite_values)]
     return Window(
-        origin,  # pyright: ignore[reportArgumentType]
+        origin,
         window.sums + (values - origin),
         window.squares + (values - origin) ** 2,
         window.nonfinite_values + (~jnp.isfinite(checked)).astype(jnp.int32),

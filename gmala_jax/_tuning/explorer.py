@@ -75,7 +75,7 @@ class Explorer:
 
     @property
     def positions(self) -> np.ndarray:
-        return self.ensemble.chain().point.original.position.T  # pyright: ignore[reportReturnType]
+        return np.asarray(self.ensemble.chain().point.original.position).T
 
     def evaluate(self, positions: np.ndarray) -> Any:
         """Return the points at up to one position a chain, with the chain axis first."""
@@ -147,7 +147,7 @@ def _autocorrelation_times(ledger: Ledger) -> np.ndarray:
     Against the total variance the estimate could not exceed the trial's length. Against this one
     it keeps growing with the true time, so that even poor designs are ranked.
     """
-    between = (sum(ledger.sums) / ledger.num_steps).var(axis=1)  # pyright: ignore
+    between = (np.sum(ledger.sums, axis=0) / ledger.num_steps).var(axis=1)
     total = ledger.scatter / (ledger.num_steps * ledger.num_chains)
     varies = total > (1e-7 * ledger.mean) ** 2
     within = np.maximum(total - between, between * ledger.num_steps / _LONGEST_TIME)

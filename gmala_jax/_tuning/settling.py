@@ -39,7 +39,8 @@ class Settler:
         """Go on until nothing drifts and a round is long enough, or `longest` steps long."""
         explorer, length = self.explorer, min(shortest, longest)
         num_snapshots = int(np.clip(6 * len(self.frame.centre) / explorer.num_chains, 4, 8))
-        for round in range(_MOST_ROUNDS):
+        round = 0
+        while True:
             trial = explorer.explore(adapt_step_size(explorer, design), length, num_snapshots)
             design, points = trial.design, trial.snapshots
             is_lost = stragglers(points.original)
@@ -47,16 +48,14 @@ class Settler:
             is_far = _is_far(points, ~is_lost)
             is_steady = not (is_far or is_lost.any() or change > 2)
             is_long = length >= TIMES_PER_TRIAL * trial.slowest
-            if is_steady and (length >= longest or (is_long and trial.drift < 5)):
-                break
-            positions = self._regroup(is_lost, is_far, may_climb=round >= 1)
+            is_done = is_steady and (length >= longest or (is_long and trial.drift < 5))
             design = design.but(map=self.frame.map) if self.whitens else design
-            explorer.use(design, positions)
+            if is_done or round == _MOST_ROUNDS:
+                return trial._replace(design=design)
+            explorer.use(design, self._regroup(is_lost, is_far, may_climb=round >= 1))
             if (is_steady and change < 1.5) or (round % 4 == 3 and not is_far):
                 length = min(2 * length, longest)
-        if self.whitens:
-            design = design.but(map=self.frame.map)
-        return trial._replace(design=design)  # pyright: ignore[reportPossiblyUnboundVariable]
+            round += 1
 
     def _regroup(self, is_lost: np.ndarray, is_far: bool, may_climb: bool) -> np.ndarray:
         """Climb first, so that no chain is given up on its way to another mode."""

@@ -91,16 +91,17 @@ def _balance(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _low_rank(frame: Frame, z: np.ndarray, score: np.ndarray) -> Frame:
     """Add the directions along which the diagonal frame is off by more than a half."""
     scale: Any = frame.scale
-    for attempt in range(3):
-        rows, stretches = _outstanding(z, score)
-        if (stretches == 1).all() or attempt == 2:
-            break
+    rows, stretches = _outstanding(z, score)
+    if (stretches == 1).all():
+        return frame
+    for _ in range(2):
         # Those directions have distorted the diagonal, so it is fitted again without them.
         rest, rest_score = (cloud - cloud @ rows.T @ rows for cloud in (z, score))
         factors = np.nan_to_num(np.sqrt(rest.std(0) / rest_score.std(0)), nan=1.0).clip(0.1, 10)
         z, score, scale = z / factors, score * factors, scale * factors
-    parts: Any = frame.centre, scale, rows, stretches  # pyright: ignore[reportPossiblyUnboundVariable]
-    return frame if scale is frame.scale else dataclasses.replace(frame, map=LowRankMap(*parts))
+        rows, stretches = _outstanding(z, score)
+    parts: Any = frame.centre, scale, rows, stretches
+    return dataclasses.replace(frame, map=LowRankMap(*parts))
 
 
 def _outstanding(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
