@@ -83,9 +83,19 @@ def test_a_named_method_is_the_one_that_is_tuned(method, kind):
 
 
 def test_a_start_outside_the_support_is_retried_and_a_scalar_comes_back_a_scalar():
-    result = gj.sample(lambda x: jnp.log(x) - x, 0, learn_map=False)
+    result = gj.sample(lambda x: jnp.log(x) - x, 0)
     assert np.shape(result.mean) == ()
     assert_right(result, 2)
+
+
+def test_hard_edges_with_no_curvature_do_not_blow_up_the_scale():
+    def density(x):  # Exponential in two coordinates, uniform in one and normal in one.
+        is_inside = (x[:3] > 0).all() & (x[2] < 1e-2)
+        return jnp.where(is_inside, -x[0] - x[1] / 100 - x[3] ** 2 / 2, -jnp.inf)
+
+    result = gj.sample(density, np.full(4, 5e-3), learn_map=False, method="mala")
+    assert_right(result, np.array([1, 100, 5e-3, 0]))
+    assert result.ess.min() > 0.005 * result.num_gradients
 
 
 def test_a_density_that_is_nowhere_finite_is_refused():

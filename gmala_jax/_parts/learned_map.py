@@ -42,7 +42,7 @@ class Conditional(eqx.Module):
     bounds: Float[Array, "*bent 2"]
 
     def __call__(self, y: Vector) -> tuple[Scalar, Scalar]:
-        affine = self.weights @ y + self.offsets
+        affine = _product(self.weights, y) + self.offsets
         own, p, gate = jnp.split(affine, [1, 1 + NUM_RIDGES])
         q = jnp.tanh(p)
         a, b, slope, hinge = self.coefficients
@@ -86,7 +86,7 @@ class LearnedMap(Map):
         return 2 * self.basis.size + 80 * bent + (bent - 1) * conditional
 
     def forward(self, x: Vector) -> Vector:
-        y, straight = jnp.split(self.dual_basis @ (x - self.centre), [self.tails.shape[1]])
+        y, straight = jnp.split(_product(self.dual_basis, x - self.centre), [self.tails.shape[1]])
         shift, log_scale = jax.vmap(lambda conditional: conditional(y))(self.conditionals)
         z, _, _ = unstretch((y - shift) * jnp.exp(-log_scale), self.tails)
         return jnp.concatenate([z, straight])
@@ -95,8 +95,13 @@ class LearnedMap(Map):
         bent, straight = jnp.split(z, [self.tails.shape[1]])
         w, log_slopes = stretch(bent, self.tails)
         y, log_scales = _substitute(self.conditionals, w)
-        x = self.centre + self.basis @ jnp.concatenate([y, straight])
+        x = self.centre + _product(self.basis, jnp.concatenate([y, straight]))
         return x, self.log_volume + log_slopes.sum() + log_scales
+
+
+def _product(matrix: Array, v: Vector) -> Vector:
+    """A GPU's default precision would round away a thin ridge."""
+    return jnp.matmul(matrix, v, precision=jax.lax.Precision.HIGHEST)
 
 
 def _substitute(conditionals: Conditional, w: Vector) -> tuple[Vector, Scalar]:

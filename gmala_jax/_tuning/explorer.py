@@ -20,6 +20,7 @@ from gmala_jax._tuning.design import Design
 # With an observable to serve, the other series still have to mix, or the run could not be trusted.
 _WEIGHT_OF_THE_REST = 0.1
 _LONGEST_TIME = 1e6
+_WALL_RATE = 0.02
 
 
 class Trial(NamedTuple):
@@ -35,10 +36,16 @@ class Trial(NamedTuple):
     design: Design
     num_steps: int
     acceptance_rate: float
+    nonfinite_rate: float
     times: np.ndarray
     drift: float
     snapshots: Point
     loss: float
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether the chains keep meeting a hard edge of the support."""
+        return self.nonfinite_rate > _WALL_RATE
 
     @property
     def slowest(self) -> float:
@@ -125,6 +132,7 @@ class Explorer:
             design,
             num_steps,
             acceptance_rate=1 - float(ledger.counts.rejections.mean()) / num_steps,
+            nonfinite_rate=float(ledger.counts.nonfinite_moves.mean()) / num_steps,
             times=times,
             drift=float(np.nan_to_num(drift).max()),
             snapshots=jax.tree.map(lambda *a: np.stack([p.T for p in a], dtype=float), *points),

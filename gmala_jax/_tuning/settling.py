@@ -44,7 +44,8 @@ class Settler:
             trial = explorer.explore(adapt_step_size(explorer, design), length, num_snapshots)
             design, points = trial.design, trial.snapshots
             is_lost = stragglers(points.original)
-            self.frame, change = refit(self.frame, *pooled(points.original, ~is_lost))
+            rows = pooled(points.original, ~is_lost)
+            self.frame, change = refit(self.frame, *rows, trial.has_walls)
             is_far = _is_far(points, ~is_lost)
             is_steady = not (is_far or is_lost.any() or change > 2)
             is_long = length >= TIMES_PER_TRIAL * trial.slowest

@@ -11,12 +11,13 @@ from gmala_jax._tuning.design import Design, Family
 from gmala_jax._tuning.explorer import Explorer, Trial
 from gmala_jax._tuning.search import orient, search, trial_length
 from gmala_jax._tuning.settling import Settler
-from gmala_jax._tuning.whitening import LARGEST_DENSE, Frame
+from gmala_jax._tuning.whitening import Frame
 
 WARM_UP_JITTER = 0.3
 # Autocorrelation times, in steps, above which something costlier to compile is worth a try.
 _TRY_A_MAP = 12.0
 _TRY_IMPLICIT_STEPS = 60.0
+_LARGEST_MAPPED = 64
 _HOPELESS = 20
 _FIRST_LOOK = 96  # Steps enough to see that linear coordinates will not do.
 
@@ -73,7 +74,9 @@ def choose(explorer: Explorer, position: np.ndarray, options: Options) -> tuple[
 def _wants_a_map(trial: Trial, options: Options) -> bool:
     if options.learn_map is not None:
         return options.learn_map
-    return trial.slowest > _TRY_A_MAP and len(trial.design.order) <= LARGEST_DENSE // 4
+    # The map is fitted to gradients, which say nothing of a hard edge.
+    is_mappable = len(trial.design.order) <= _LARGEST_MAPPED and not trial.has_walls
+    return is_mappable and trial.slowest > _TRY_A_MAP
 
 
 def _better_coordinates(explorer: Explorer, linear: Trial, is_forced: bool) -> tuple[Trial, float]:

@@ -53,13 +53,17 @@ class Frame:
         return gradient * self.scale if self.shape is None else gradient * self.scale @ self.shape
 
 
-def refit(frame: Frame, positions: np.ndarray, gradients: np.ndarray) -> tuple[Frame, float]:
+def refit(
+    frame: Frame, positions: np.ndarray, gradients: np.ndarray, has_walls: bool
+) -> tuple[Frame, float]:
     """Return a better frame for points shaped (n, d), and the largest factor that it changed by."""
     z, score = frame.whiten(positions), frame.pull(gradients)
     is_typical = _is_typical(z) & _is_typical(score)
     if is_typical.sum() < 2:
         return frame, 1.0
     z, score, centre = z[is_typical], score[is_typical], positions[is_typical].mean(axis=0)
+    if has_walls:
+        z, score = _with_walls(z, score)
     factors = np.where(z.std(axis=0) > 0, np.sqrt(z.std(axis=0) / score.std(axis=0)), 1)
     factors = np.nan_to_num(factors, nan=1.0).clip(1 / _MOST_SHRINKAGE, _MOST_GROWTH)
     z, score = (z - z.mean(axis=0)) / factors, (score - score.mean(axis=0)) * factors
@@ -75,6 +79,15 @@ def refit(frame: Frame, positions: np.ndarray, gradients: np.ndarray) -> tuple[F
     if not (np.isfinite(shape).all() and np.linalg.cond(shape) < 1e10):
         return frame, 1.0
     return Frame.of(centre, scale, shape), _extent(np.linalg.svdvals(update))
+
+
+def _with_walls(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add Var(z)⁻¹/2 to the gradients' variance, since a hard edge confines without any slope."""
+    z, score = z - z.mean(axis=0), score - score.mean(axis=0)
+    standard = np.nan_to_num(z / z.std(axis=0))
+    if z.shape[1] <= LARGEST_DENSE:
+        standard = standard @ np.linalg.pinv(_covariance(standard), rtol=1e-8, hermitian=True)
+    return np.vstack([z, z]), np.vstack([2**0.5 * score, np.nan_to_num(-standard / z.std(axis=0))])
 
 
 def _balance(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
