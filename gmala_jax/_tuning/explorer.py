@@ -163,6 +163,6 @@ def _autocorrelation_times(ledger: Ledger) -> np.ndarray:
 
 
 def _soft_maximum(times: np.ndarray) -> float:
-    """The mean of the three largest finite times, which is steadier than the largest."""
+    """The root mean square of the three largest finite times: steadier than the largest."""
     largest = np.sort(times[np.isfinite(times)])[-3:]
     return float(np.sqrt(np.mean(largest**2))) if len(largest) else _LONGEST_TIME
