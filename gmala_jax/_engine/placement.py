@@ -16,7 +16,7 @@ import jax.extend.core as jex
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gmala_jax._engine.chunk import Buffers
+from gmala_jax._engine.chunk import DRAW_STATS, Buffers
 from gmala_jax._engine.workload import Problem, Workload
 from gmala_jax._parts import checks
 from gmala_jax._parts.layout import Layout
@@ -61,7 +61,9 @@ def by_chain(array: Any) -> PartitionSpec:
 
 def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bool) -> Placement:
     devices = local_devices()
-    chain_bytes = _bytes_per_chain(problem, workload)
+    density, itemsize = workload.kernel.dynamics.logdensity_fn, problem.layout.dtype.itemsize
+    copies = problem.layout.size if workload.kernel.needs_jacobian else 1
+    chain_bytes = itemsize * _numbers_per_chain(problem, density, copies)
     checks.require_memory(
         chain_bytes,
         "One chain's intermediate arrays, with any Hessian,",
@@ -75,15 +77,13 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
     if is_accelerator:
         size = _even_share(share, most)
     else:
-        size = _cpu_group_size(share, chain_bytes, most, problem.layout.dtype.itemsize)
-    density, itemsize = workload.kernel.dynamics.logdensity_fn, problem.layout.dtype.itemsize
-    copies = problem.layout.size if workload.kernel.needs_jacobian else 1
+        size = _cpu_group_size(share, chain_bytes, most, itemsize)
     if size * copies * density.work * itemsize > budget:  # Otherwise no tape can be too long.
         tape_bytes = copies * itemsize * _tape_size(density, problem.layout)
         size = min(size, _even_share(share, max(1, budget // tape_bytes)))
     num_groups = -(-share // size)
     threads = 1 if is_accelerator else min(num_groups, max(1, num_cores() // len(devices)))
-    step_bytes = size * (problem.layout.size + 3) * problem.layout.dtype.itemsize
+    step_bytes = size * (problem.layout.size + len(DRAW_STATS)) * itemsize
     room = 2**26 if is_accelerator else 2**18
     buffers = Buffers(
         noise=int(np.clip(room // step_bytes, 1, 16)),
@@ -131,12 +131,10 @@ def _cpu_group_size(num_chains: int, chain_bytes: int, most: int, itemsize: int)
     return size if size < _VECTOR_LANES else -(-size // _VECTOR_LANES) * _VECTOR_LANES
 
 
-def _bytes_per_chain(problem: Problem, workload: Workload) -> int:
-    kernel, d = workload.kernel, problem.layout.size
-    functions = kernel.dynamics.logdensity_fn, problem.observable, problem.log_weight
-    scratch = 3 * max(fn.width for fn in functions if fn is not None) + 6 * d
-    copies = d if kernel.needs_jacobian else 1
-    return problem.layout.dtype.itemsize * (copies * scratch + 4 * problem.num_series)
+def _numbers_per_chain(problem: Problem, density: Traced, copies: int) -> int:
+    functions = density, problem.observable, problem.log_weight
+    scratch = 3 * max(fn.width for fn in functions if fn is not None) + 6 * problem.layout.size
+    return copies * scratch + 4 * problem.num_series
 
 
 def _tape_size(density: Traced, layout: Layout) -> int:
