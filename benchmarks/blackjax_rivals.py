@@ -43,7 +43,8 @@ def measure(algorithm: Any, states: Any, observable: Function, num_steps: int) -
         states, sums, gradients = carry
         states, info = jax.vmap(algorithm.step)(jax.random.split(key, num_chains), states)
         sums = jax.tree.map(jnp.add, sums, jax.vmap(observable)(states.position))
-        return (states, sums, gradients + jnp.mean(getattr(info, "num_integration_steps", 1))), None
+        # Under `vmap` every chain goes on evaluating until the longest trajectory is done.
+        return (states, sums, gradients + jnp.max(getattr(info, "num_integration_steps", 1))), None
 
     def chains(key: Any, states: Any) -> Any:
         sums = jax.tree.map(jnp.zeros_like, jax.vmap(observable)(states.position))

@@ -14,18 +14,21 @@ from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Info, Integrator, Move, Proposal
 from gmala_jax._kernels.proposals import Euler, Exponential, Linearized
 from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
-from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import Dynamics
 from gmala_jax._parts.maps import Map
 from gmala_jax._parts.model import Model
 from gmala_jax._parts.skews import Field, PlaneRotations
 from gmala_jax._parts.solvers import Anderson, Newton, Picard, Solution, Solver
 from gmala_jax._parts.truncation import Truncation
+from gmala_jax._parts.versions import VERSION as _VERSION
 from gmala_jax._results.result import Result
 from gmala_jax._statistics.arrays import asymptotic_variance, ess
+from gmala_jax._statistics.diagnostic import SamplingWarning
 from gmala_jax._tuning.sample import sample
 from gmala_jax._tuning.tune import tune
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "GHMALA",
@@ -55,6 +58,7 @@ __all__ = [
     "Result",
     "Rotation",
     "Sampler",
+    "SamplingWarning",
     "Simplex",
     "Solution",
     "Solver",

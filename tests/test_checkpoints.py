@@ -1,11 +1,16 @@
 """A run that is stopped loses nothing, and a file that does not fit is refused untouched."""
 
+import errno
 import functools
 import math
+import os
+import re
 import shutil
 import time
+from pathlib import Path
 from unittest import mock
 
+import filelock
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,7 +29,7 @@ from tests.long_runs import (
     start_script,
 )
 
-FORMAT = Archive("checkpoint", version=1)
+FORMAT = Archive("checkpoint", version=2)
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +161,7 @@ def test_a_truncated_file_is_refused(share, saved):
 
 
 def test_a_newer_format_is_refused(saved):
-    Archive("checkpoint", version=2).write(saved, FORMAT.read(saved))
+    Archive("checkpoint", version=3).write(saved, FORMAT.read(saved))
     assert_refused(saved, "newer")
 
 
@@ -201,6 +206,36 @@ def test_a_full_disk_costs_neither_the_last_checkpoint_nor_the_run(saved, unbrok
     assert_same(result, unbroken)
     assert saved.read_bytes() == before
     assert not list(saved.parent.glob("*.tmp"))
+
+
+@pytest.mark.parametrize(("number", "asks_for_room"), [(errno.EACCES, False), (errno.ENOSPC, True)])
+def test_a_failed_rename_gives_the_systems_own_reason(number, asks_for_room, saved, unbroken):
+    before, failure = saved.read_bytes(), OSError(number, os.strerror(number))
+    with (
+        mock.patch.object(os, "replace", side_effect=failure),
+        pytest.warns(RuntimeWarning, match=os.strerror(number)) as caught,
+    ):
+        assert_same(run(checkpoint=saved), unbroken)
+    assert ("Make room" in str(caught[0].message)) == asks_for_room
+    assert saved.read_bytes() == before
+
+
+def test_a_killed_jobs_lock_is_named_where_there_is_no_flock(path, monkeypatch):
+    monkeypatch.setattr(filelock, "FileLock", filelock.SoftFileLock)
+    lock = Path(f"{path}.lock")
+    lock.touch()
+    with pytest.raises(ValueError, match=f"delete {re.escape(str(lock))}"):
+        run(num_steps=5, checkpoint=path)
+    lock.unlink()
+    assert run(num_steps=5, checkpoint=path).num_steps == 5
+
+
+def test_a_nan_gradient_is_remembered_across_a_pause(path):
+    sampler = make_sampler(lambda x: banana(x) + 1e-9 * jnp.where(x[0] < 2, jnp.sqrt(2 - x[0]), 0))
+    run(sampler=sampler, num_steps=333, checkpoint=path)
+    resumed = run(sampler=sampler, checkpoint=path)
+    assert resumed.warnings[0].code == "nonfinite_gradient"
+    assert_same(resumed, run(sampler=sampler))
 
 
 WORKER = """

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -69,7 +70,7 @@ def assert_near(estimate, exact, exact_error=0.0):
 def test_compare_prints_and_records_three_samplers_with_their_gains(model, capsys):
     assert main(["compare", model, *SMALL, "--steps", "1e3", "--seed", "7", "--out", "o/é"]) == 0
     text, report = capsys.readouterr().out, read_json("o/é/compare.json")
-    assert (report["kind"], report["version"], report["is_partial"]) == ("compare", 1, False)
+    assert (report["kind"], report["version"], report["is_partial"]) == ("compare", 2, False)
     assert (report["seed"], report["dtype"]) == (7, "float64")
     assert (report["device"], report["versions"]["jax"]) == ("cpu", jax.__version__)
     assert list(report["samplers"]) == SAMPLERS
@@ -331,3 +332,16 @@ def test_sigterm_saves_the_checkpoint_before_the_process_exits(model):
         finally:
             process.kill()
     assert path.read_bytes() != first
+
+
+def test_sample_shows_each_warning_once_with_flags_and_records_its_code(model, capsys):
+    source = (
+        "def logdensity(x):\n    return -x @ x / 2 + 1e-9 * jnp.where(x[0] > 0, x[0] ** 0.5, 0)"
+    )
+    Path("nan.py").write_text(f"import jax.numpy as jnp\n{source}")
+    with warnings.catch_warnings(action="error", category=gj.SamplingWarning):
+        assert main(["sample", "nan.py", "--start", "1,1", "--steps", "3", "--out", "o"]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert text.count("Warning: The gradient is NaN or infinite in x[0]") == 1
+    assert "--steps" in text and "`" not in text
+    assert read_json("o/sample.json")["warning_codes"] == ["nonfinite_gradient", "too_short"]

@@ -112,7 +112,7 @@ def test_a_ledger_keeps_the_sums_and_variance_of_what_streamed_through_it(chains
         part = values[None, :, ledger.num_steps :][..., : ledger.window_length]
         offsets, counts = part - part[..., :1], Counts(*np.zeros((len(Counts._fields), chains)))
         sums = offsets.sum(axis=2), (offsets**2).sum(axis=2)
-        window = Window(part[..., 0], *sums, np.zeros((0, chains)), counts)
+        window = Window(part[..., 0], *sums, np.zeros((0, chains)), counts, None)
         ledger = ledger.add(window, part.shape[2])
     batches = batches_of(ledger, slice(None))
     edges = itertools.pairwise([0, *np.cumsum(batches.lengths)])

@@ -1,5 +1,8 @@
 """Two real processes on loopback give the answer of one."""
 
+import ctypes
+import functools
+import signal
 import socket
 
 import numpy as np
@@ -61,6 +64,25 @@ def work(rank, folder):
         run(checkpoint=path / "below a file")
     with pytest.raises(ValueError, match="`key` differs between the processes"):
         run(key=rank)
+
+
+def native_handlers():
+    """What the system holds, which Python's `signal` does not show."""
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    return [get(number) for number in (signal.SIGINT, signal.SIGTERM)]
+
+
+def terminated_work(rank, folder):
+    before, action = native_handlers(), terminate if rank == 1 else lambda: None
+    assert before[1] and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL  # JAX's own.
+    for call in sample, functools.partial(sample, checkpoint=folder), run:
+        with at_step(5, action), pytest.raises(SystemExit) as stop:
+            call()
+        assert stop.value.code == 143 and native_handlers() == before
+
+
+def test_sigterm_stops_both_processes_in_warm_up_and_leaves_the_handlers_as_they_were(tmp_path):
+    start_both("terminated_work", tmp_path)
 
 
 def free_address():

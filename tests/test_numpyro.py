@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import gmala_jax as gj
+from tests import laws
 
 numpyro = pytest.importorskip("numpyro")
 dist = numpyro.distributions
@@ -111,3 +112,75 @@ def subsampled():
 def test_models_without_one_smooth_density_are_refused(model, error, message):
     with pytest.raises(error, match=message):
         gj.from_numpyro(model)
+
+
+@pytest.mark.parametrize("law", [dist.Normal, laws.slow(dist.LogNormal)])
+def test_obs_mask_gives_the_posterior_of_the_observed_entries(law):
+    logs, is_seen = np.array([0.3, np.nan, 0.9, 0.6, np.nan]), np.array([1, 0, 1, 1, 0], bool)
+
+    def model():
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("rows", 5):
+            y = logs if law is dist.Normal else np.exp(logs)
+            numpyro.sample("y", law(mu, 0.5), obs=y, obs_mask=is_seen)
+
+    result = gj.sample(gj.from_numpyro(model))
+    assert result.warnings == ()
+    assert abs(result.mean["mu"] - 4 * 1.8 / 13) < 4.5 * result.standard_error["mu"]
+    assert result.standard_deviation["mu"] == pytest.approx(13**-0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("support", ["real", laws.slow("positive")])
+def test_a_site_that_nothing_holds_is_named_as_improper(support):
+    def model():
+        numpyro.sample("held", dist.Normal(np.zeros(2)))
+        numpyro.sample("loose", dist.ImproperUniform(getattr(dist.constraints, support), (), ()))
+
+    with pytest.warns(gj.SamplingWarning, match="loose.*improper") as caught:
+        gj.sample(gj.from_numpyro(model))
+    assert "held" not in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+def test_nan_among_the_observations_names_the_site():
+    def model():
+        mu = numpyro.sample("mu", dist.Normal())
+        numpyro.sample("fine", dist.Normal(mu), obs=np.ones(2))
+        numpyro.sample("weights", dist.Normal(mu), obs=np.array([1, np.nan]))
+
+    model = gj.from_numpyro(model)
+    with pytest.raises(ValueError, match=r"the site 'weights' \(\S+\)\. Look for NaN"):
+        gj.sample(model)
+    with pytest.raises(ValueError, match="the site 'weights'"):
+        gj.run(gj.MALA(model.logdensity_fn, 0.1), {"mu": np.zeros(2)}, key=0, num_steps=1)
+
+
+def test_a_plate_sized_by_a_jax_array_is_told_the_real_cause():
+    def model(groups):
+        with numpyro.plate("group", int(groups.max()) + 1):
+            numpyro.sample("effect", dist.Normal())
+
+    with pytest.raises(TypeError, match=r"int\(g.max\(\)\).*NumPy array"):
+        gj.from_numpyro(model, jnp.arange(3))
+    assert gj.from_numpyro(model, np.arange(3)).initial_position["effect"].shape == (3,)
+
+
+def test_empty_and_boolean_sites_reach_every_output(tmp_path):
+    def model():
+        mu = numpyro.sample("mu", dist.Normal())
+        numpyro.sample("absent", dist.Normal(np.ones((0, 2))))
+        numpyro.sample("no_scale", dist.HalfNormal(np.ones(0)))
+        numpyro.deterministic("nothing", jnp.zeros(0) + mu)
+        numpyro.deterministic("is_positive", mu > 0)
+
+    result = gj.sample(gj.from_numpyro(model))
+    assert result.warnings == ()
+    assert result.mean["absent"].shape == result.draws["absent"].shape[2:] == (0, 2)
+    assert result.draws["nothing"].shape == (*result.draws["mu"].shape, 0)
+    assert "is_positive" in str(result.summary()) and len(result.plot().axes) == 6
+    result.save(tmp_path / "result.npz")
+    assert gj.Result.load(tmp_path / "result.npz").ess["nothing"].shape == (0,)
+    data = result.to_arviz()
+    assert data.posterior["nothing"].size == 0
+    table = pytest.importorskip("arviz").summary(data)
+    assert float(table["mean"]["is_positive"]) == pytest.approx(0.5, abs=0.03)

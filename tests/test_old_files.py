@@ -1,8 +1,10 @@
-"""Files of version 1 open for good. Never replace one: add another for each new version.
+"""Stored files open for good. Never replace one: add another for each new version.
 
-`python -m tests.test_old_files` writes the fixtures that are missing.
+`python -m tests.test_old_files` writes the fixtures of the newest version that are missing.
 """
 
+import dataclasses
+import pickle
 import shutil
 from pathlib import Path
 
@@ -11,19 +13,25 @@ import numpy as np
 import pytest
 
 import gmala_jax as gj
-from tests.long_runs import run, sample
+from gmala_jax._experiments.documents import read_document
+from gmala_jax._experiments.measurement import Measurement, measurement_from_json
+from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NUM_STEPS = 23
+NUM_STEPS, NEWEST = 23, 2
 # A call, and one exact mean: x₁² under the weight, which makes x₁ ~ N(0.1, 1), and x₂.
 CALLS = {"run": (run, 0, 1.01), "sample": (sample, 1, 0.3)}
 
 
+versions = pytest.mark.parametrize("version", range(1, NEWEST + 1))
+
+
+@versions
 @pytest.mark.parametrize("name", CALLS)
-def test_a_version_1_checkpoint_gives_its_result_and_goes_on(name, tmp_path):
+def test_a_checkpoint_gives_its_result_and_goes_on(name, version, tmp_path):
     call, index, exact = CALLS[name]
-    path = shutil.copy(FIXTURES / f"{name}-checkpoint-1.npz", tmp_path)
-    then = gj.Result.load(FIXTURES / f"{name}-result-1.npz")
+    path = shutil.copy(FIXTURES / f"{name}-checkpoint-{version}.npz", tmp_path)
+    then = gj.Result.load(FIXTURES / f"{name}-result-{version}.npz")
     now = call(num_steps=NUM_STEPS, checkpoint=path)
     for field in "mean", "standard_deviation", "draws", "state", "seconds", "num_gradients":
         jax.tree.map(np.testing.assert_allclose, getattr(now, field), getattr(then, field))
@@ -32,14 +40,45 @@ def test_a_version_1_checkpoint_gives_its_result_and_goes_on(name, tmp_path):
     assert abs(later.mean[index] - exact) < 4.5 * later.standard_error[index]
 
 
-def test_a_version_1_result_can_be_shown():
-    assert "GMALA" in str(gj.Result.load(FIXTURES / "run-result-1.npz").summary())
+@versions
+def test_a_result_can_be_shown_and_its_warnings_have_codes(version):
+    result = gj.Result.load(FIXTURES / f"run-result-{version}.npz")
+    assert "GMALA" in str(result.summary())
+    assert [warning.code for warning in result.warnings] == ["too_short"]
+
+
+def test_the_warnings_of_version_1_keep_their_words_and_gain_codes():
+    saved = gj.Result.load(FIXTURES / "warned-result-1.npz")
+    pickled = pickle.loads((FIXTURES / "warned-result-1.pickle").read_bytes())
+    assert_same(pickled, saved, ignore=())
+    assert saved.warnings[1].endswith("for example with jnp.where.")
+    for result in saved, pickled:
+        assert [warning.code for warning in result.warnings] == [
+            "too_short",
+            "nonfinite_observable",
+        ]
+
+
+def test_a_pickled_sweep_of_version_1_loads():
+    found = pickle.loads((FIXTURES / "warned-sweep-1.pickle").read_bytes())
+    assert found.best().parameters["step_size"] in (0.1, 0.2)
+    assert "too short" in found.table()
+
+
+@versions
+def test_a_commands_json_is_read_with_its_codes(version):
+    document = read_document(FIXTURES / f"sample-command-{version}.json", "sample")
+    keys = [field.name for field in dataclasses.fields(Measurement)] + ["warning_codes"]
+    run = measurement_from_json({key: document[key] for key in keys if key in document})
+    assert (document["version"], run.num_steps, run.warnings[0].code) == (version, 3, "too_short")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name, (call, *_) in CALLS.items():
-        path = FIXTURES / f"{name}-checkpoint-1.npz"
+        path = FIXTURES / f"{name}-checkpoint-{NEWEST}.npz"
         if not path.exists():
-            call(num_steps=NUM_STEPS, checkpoint=path).save(FIXTURES / f"{name}-result-1.npz")
+            call(num_steps=NUM_STEPS, checkpoint=path).save(
+                FIXTURES / f"{name}-result-{NEWEST}.npz"
+            )
             Path(f"{path}.lock").unlink(missing_ok=True)

@@ -112,3 +112,39 @@ def test_what_pymc_sets_on_import_does_not_reach_a_run(before, float_type, expec
     command = [sys.executable, "-c", FRESH_PROCESS.format(before=before)]
     process = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert process.stdout.strip() == expected, process.stderr
+
+
+def test_nan_in_the_data_names_the_site():
+    with pm.Model() as model:
+        slope = pm.Normal("slope")
+        pm.Normal("weights", slope * np.array([1, np.nan]), observed=np.ones(2))
+    with pytest.raises(ValueError, match=r"the site 'weights' \(nan\)\. Look for NaN"):
+        gj.sample(gj.from_pymc(model))
+
+
+def test_data_inside_a_wrapped_jax_function_are_not_those_of_the_last_model():
+    import pytensor
+
+    for centre in 0, 5:
+        y = np.random.default_rng(0).normal(centre, 1, 200)
+        loglik = pytensor.wrap_jax(jax.jit(lambda m, y=y: -jax.numpy.sum((y - m) ** 2) / 2))
+        with pm.Model() as model:
+            pm.Potential("loglik", loglik(pm.Flat("m")))
+        sampler = gj.MALA(gj.from_pymc(model).logdensity_fn, 0.004)
+        result = gj.run(sampler, {"m": np.full(64, y.mean())}, key=0, num_steps=100)
+        assert abs(result.mean["m"] - y.mean()) < 4.5 * result.standard_error["m"]
+
+
+@pytest.mark.skipif(pm.__version__ < "6", reason="PyMC 5 needs tfp-nightly for this.")
+@pytest.mark.filterwarnings("ignore::gmala_jax.SamplingWarning")
+def test_a_truncated_normal_whose_gradient_is_nan_gets_the_scale_of_quadrature():
+    y = np.random.default_rng(0).normal(0.5, 0.2, 20)
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
+        pm.TruncatedNormal("y", mu, sigma, lower=-8, upper=8, observed=y)
+    result = gj.sample(gj.from_pymc(model))
+    mu, sigma = np.mgrid[0:1:400j, 0.05:0.8:400j]
+    logs = stats.norm.logpdf(y[:, None, None], mu, sigma).sum(0) - (mu**2 + sigma**2) / 2
+    exact = np.average(sigma, weights=np.exp(logs))
+    assert abs(result.mean["sigma"] - exact) < 4.5 * result.standard_error["sigma"]
+    assert "nonfinite_gradient" in [warning.code for warning in result.warnings]

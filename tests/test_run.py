@@ -54,7 +54,7 @@ def test_kept_draws_agree_with_the_streamed_estimates(chains, steps):
     np.testing.assert_array_equal(result.state.position, draws[:, -1])
     np.testing.assert_allclose(result.draw_stats["logdensity"], -(draws**2).sum(axis=2) / 2)
     assert result.acceptance_rate == pytest.approx(result.draw_stats["acceptance_rate"].mean())
-    assert result.num_gradients == chains * steps
+    assert result.num_gradients == {1: 1, 3: 4, 131: 160}[chains] * steps  # With the padding.
     assert len(np.unique(draws[:, -1, 0])) == chains
 
 

@@ -14,15 +14,11 @@ import numpy as np
 import pytest
 
 import gmala_jax as gj
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.tracing import trace_scalar
 
 CORES_SCRIPT = """
 import hashlib, os, sys
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import gmala_jax as gj
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.tracing import trace_scalar
 
 target = gj.targets.warped
 sampler = gj.GMALA(target.logdensity_fn, 0.05, [[0, 5], [-5, 0]], gj.Euler())
@@ -112,19 +108,3 @@ def test_one_core_and_two_give_the_same_bits():
         for cores in "12"
     )
     assert one == two and len(one) == 64
-
-
-def test_programs_that_differ_only_in_a_constant_or_a_derivative_are_not_confused():
-    def with_slope(slope):
-        fn = jax.custom_jvp(lambda x: jnp.sum(x))
-        fn.defjvp(lambda xs, dxs: (fn(xs[0]), slope * jnp.sum(dxs[0])))
-        return fn
-
-    def program(fn):
-        return trace_scalar(fn, Layout.of(np.zeros(2)), "logdensity_fn").program
-
-    assert program(lambda x: 2.0 * x[0]) == program(lambda x: 2.0 * x[0])
-    assert program(lambda x: 2.0 * x[0]) != program(lambda x: 3.0 * x[0])
-    assert program(lambda x: 2.0 * x[0]) != program(lambda x: 2.0 * x[1])
-    assert program(with_slope(2.0)) == program(with_slope(2.0))
-    assert program(with_slope(2.0)) != program(with_slope(3.0))

@@ -24,9 +24,15 @@ def gaussian(mean, scale, mixing=None):
     return lambda x: -jnp.sum((root @ (x - mean)) ** 2) / 2
 
 
-def assert_right(result, mean):
+def assert_right(result, mean, ess_per_gradient=0.3):
+    """Wide error bars would cover any mean, so the sampler must also be efficient."""
     assert result.warnings == ()
     assert np.all(np.abs(result.mean - mean) < LIMIT * result.standard_error)
+    assert np.min(result.ess) > ess_per_gradient * result.num_gradients
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
 
 
 @pytest.mark.parametrize("distance", [0, 5, 1000])
@@ -38,8 +44,7 @@ def test_a_correlated_gaussian_with_scales_from_1e_minus_4_to_1e4_is_found_from_
     spread = scale * np.sqrt(np.diag(np.linalg.inv(mixing.T @ mixing)))
     error = np.sqrt(0.5 / gj.ess((result.draws - result.mean) ** 2))
     assert np.all(np.abs(result.standard_deviation / spread - 1) < LIMIT * error)
-    assert result.ess.min() > 0.3 * result.num_gradients
-    assert result.num_warmup_gradients > 0
+    assert 0 < result.num_warmup_gradients < 400_000
     assert "whitened" in str(result.summary())
 
 
@@ -53,17 +58,21 @@ def test_the_same_key_gives_the_same_choice_and_the_same_answer():
 
 def test_a_run_goes_on_until_the_wanted_precision():
     density = gaussian(ZEROS, np.ones(4))
-    assert gj.sample(density, ZEROS, min_ess=200_000).ess.min() >= 200_000
-    assert gj.sample(density, ZEROS, max_standard_error=0.002).standard_error.max() <= 0.002
+    by_ess = gj.sample(density, ZEROS, min_ess=200_000)
+    by_error = gj.sample(density, ZEROS, max_standard_error=0.002)
+    assert 200_000 <= by_ess.ess.min() < 300_000
+    assert 0.0016 < by_error.standard_error.max() <= 0.002
+    assert_right(by_ess, 0)
+    assert_right(by_error, 0)
     capped = gj.sample(density, ZEROS, min_ess=1e7, num_steps=100)
     assert capped.num_steps == 100
-    assert "num_steps" in capped.warnings[-1]
+    assert codes(capped) == ["out_of_steps"]
 
 
 def test_an_event_that_was_never_seen_does_not_meet_a_goal():
     options = {"observable": lambda x: x[0] > 7, "max_standard_error": 1e-13}
     result = gj.sample(gaussian(ZEROS, np.ones(4)), ZEROS, **options)
-    assert "never changed" in result.warnings[-1]
+    assert codes(result) == ["constant_observable"]
 
 
 def test_tune_returns_a_sampler_and_positions_that_run_needs_no_burn_in_for():
@@ -79,13 +88,13 @@ def test_tune_returns_a_sampler_and_positions_that_run_needs_no_burn_in_for():
 def test_a_named_method_is_the_one_that_is_tuned(method, kind):
     result = gj.sample(gaussian(ZEROS + 2, np.geomspace(0.1, 10, 4)), ZEROS, method=method)
     assert result.settings["sampler"] == kind.__name__
-    assert_right(result, 2)
+    assert_right(result, 2, ess_per_gradient=0.15)
 
 
 def test_a_start_outside_the_support_is_retried_and_a_scalar_comes_back_a_scalar():
     result = gj.sample(lambda x: jnp.log(x) - x, 0)
     assert np.shape(result.mean) == ()
-    assert_right(result, 2)
+    assert_right(result, 2, ess_per_gradient=0.05)
 
 
 def test_hard_edges_with_no_curvature_do_not_blow_up_the_scale():
@@ -94,8 +103,7 @@ def test_hard_edges_with_no_curvature_do_not_blow_up_the_scale():
         return jnp.where(is_inside, -x[0] - x[1] / 100 - x[3] ** 2 / 2, -jnp.inf)
 
     result = gj.sample(density, np.full(4, 5e-3), learn_map=False, method="mala")
-    assert_right(result, np.array([1, 100, 5e-3, 0]))
-    assert result.ess.min() > 0.005 * result.num_gradients
+    assert_right(result, np.array([1, 100, 5e-3, 0]), ess_per_gradient=0.005)
 
 
 def test_a_density_that_is_nowhere_finite_is_refused():
@@ -112,6 +120,8 @@ def test_a_pytree_in_float32_keeps_its_structure_and_dtype_with_few_chains():
     assert result.draws["b"].shape[::2] == (64, 1)
     assert result.draws["b"].dtype == np.float32
     assert np.all(np.abs(result.mean["a"] - 3) < LIMIT * result.standard_error["a"])
+    assert result.standard_deviation["b"] == pytest.approx(np.full((1, 2), 1e-3), rel=0.05)
+    assert result.ess["a"].min() > 0.3 * result.num_gradients
     assert gj.tune(density, start, num_chains=3)[1]["a"].shape == (3, 3)
 
 
@@ -128,7 +138,7 @@ def test_a_second_mode_is_not_hidden_even_if_it_is_far_lower(centre, scale):
     density = mixture(np.array([centre, 8]), np.array([scale, 1]), np.zeros(2))
     result = gj.sample(density, ZEROS, learn_map=False, method="gmala", num_steps=200)
     assert 0 < np.mean(result.draws[..., 0] > 3) < 1
-    assert result.warnings
+    assert "separate_modes" in codes(result)
 
 
 def test_chains_in_a_mode_with_no_mass_are_brought_in():
@@ -140,7 +150,7 @@ def test_chains_in_a_mode_with_no_mass_are_brought_in():
 @pytest.mark.parametrize("curvature", [0.0, 0.5])
 def test_a_flat_or_upside_down_density_is_flagged(curvature):
     weights = np.full(4, curvature)
-    assert gj.sample(lambda x: jnp.sum(weights * x**2), ZEROS).warnings
+    assert codes(gj.sample(lambda x: jnp.sum(weights * x**2), ZEROS)) == ["runaway"]
 
 
 @pytest.mark.parametrize(
@@ -163,8 +173,7 @@ def test_bad_arguments_are_refused_by_name(options, word):
 def test_the_warped_gaussian_gets_a_learned_map_and_nearly_independent_draws():
     result = gj.sample(warped.logdensity_fn, np.zeros(2), observable=warped.observable)
     assert result.settings["preconditioner"] == "LearnedMap"
-    assert_right(result, warped.exact_mean)
-    assert result.ess > 0.25 * result.num_gradients
+    assert_right(result, warped.exact_mean, ess_per_gradient=0.25)
 
 
 @pytest.mark.slow
@@ -190,7 +199,7 @@ def test_a_neck_that_the_map_cannot_reach_is_flagged_before_it_biases_a_long_run
     options = {"observable": lambda x: (x[0] - target.mean[0]) ** 2, "num_steps": 20_000}
     result = gj.sample(target.logdensity_fn, target.initial_position, **options)
     is_right = abs(result.mean - target.variance[0]) < LIMIT * result.standard_error
-    assert is_right or any("learned map fails" in warning for warning in result.warnings)
+    assert is_right or "map_tails" in codes(result)
 
 
 @pytest.mark.slow
@@ -199,7 +208,7 @@ def test_without_preconditioning_tuning_finds_a_strong_circulation():
     result = gj.sample(anisotropic.logdensity_fn, np.zeros(2), **options)
     assert result.settings["preconditioner"] is None
     assert result.settings["alpha"] > 5
-    assert_right(result, anisotropic.exact_mean)
+    assert_right(result, anisotropic.exact_mean, ess_per_gradient=0.01)
 
 
 @pytest.mark.slow
@@ -207,8 +216,7 @@ def test_one_long_direction_in_300_dimensions_gets_a_low_rank_map():
     u = np.ones(300) / np.sqrt(300)
     result = gj.sample(lambda x: (0.9975 * (x @ u) ** 2 - x @ x) / 2, np.ones(300))
     assert result.settings["preconditioner"] == "LowRankMap"
-    assert_right(result, 0)
-    assert result.ess.min() > 0.1 * result.num_gradients
+    assert_right(result, 0, ess_per_gradient=0.1)
 
 
 @pytest.mark.slow
@@ -218,4 +226,5 @@ def test_reference_means_are_matched_from_zeros(name):
         pytest.skip("Set POSTERIORDB to a clone of stan-dev/posteriordb.")
     outcome = contestants.run_ours(contestants.load(name), seed=0)
     assert outcome.errors[0] < LIMIT
-    assert outcome.ess > 400
+    assert outcome.ess_per_gradient > 0.05
+    assert "warning" not in outcome.remark

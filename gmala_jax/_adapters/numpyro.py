@@ -1,17 +1,20 @@
 """NumPyro's models."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._parts.density import SumOfSites
 from gmala_jax._parts.extras import import_extra
 from gmala_jax._parts.model import Model
+from gmala_jax._parts.trace_errors import checked_jaxpr
 from gmala_jax._parts.types import PyTree, Scalar
 
 Site = dict[str, Any]
+_UNUSED_SCALE = 0.25  # Narrow enough that its exponential has no heavy tail to warn of.
 
 
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
@@ -28,21 +31,52 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
         return numpyro.handlers.seed(model, 0)(*args, **kwargs)
 
     def logdensity_fn(position: PyTree) -> Scalar:
-        return -numpyro.infer.util.potential_energy(seeded, (), {}, position)
+        # NumPyro cannot sum the Jacobian of a site that has no entries, so those are given.
+        free = {name: z for name, z in position.items() if name not in empty}
+        with _obs_masks(numpyro) as masks:
+            given = numpyro.handlers.substitute(seeded, data=empty)
+            energy = numpyro.infer.util.potential_energy(given, (), {}, free)
+        return sum(_pseudo_prior(position[name], masks[name]) for name in masks) - energy
+
+    def terms(position: PyTree) -> dict[str, Any]:
+        return numpyro.infer.util.compute_log_probs(seeded, (), {}, constrain(position))[0]
 
     def constrain(position: PyTree) -> PyTree:
         # This runs the model again, since a site's support may depend on other sites.
         return numpyro.infer.util.constrain_fn(seeded, (), {}, position, return_deterministic=True)
 
-    start, dims = _inspect(numpyro, seeded)
-    if not start:
+    start, dims, empty = _inspect(numpyro, seeded)
+    if len(start) == len(empty):
         raise ValueError("`model` has no latent site. Leave `obs` out of a `numpyro.sample`.")
-    return Model(logdensity_fn, start, constrain, dims)
+    return Model(SumOfSites(logdensity_fn, terms), start, constrain, dims)
 
 
-def _inspect(numpyro: Any, model: Callable[[], Any]) -> tuple[PyTree, dict[str, list[str | None]]]:
-    """Return a start and the names of the axes, from shapes alone, so that nothing compiles."""
-    start, dims = {}, {}
+@contextlib.contextmanager
+def _obs_masks(numpyro: Any) -> Iterator[dict[str, Any]]:
+    """Collect, for each latent site that `obs_mask` makes, which of its entries the model uses."""
+    masks, names = {}, set()
+
+    class Collector(numpyro.primitives.Messenger):
+        def process_message(self, site: Site) -> None:
+            if site["type"] == "sample":
+                names.add(name := site["name"])
+                is_twin = f"{name.removesuffix('_unobserved')}_observed" in names
+                if name.endswith("_unobserved") and is_twin and numpyro.get_mask() is not None:
+                    masks[name] = jnp.broadcast_to(numpyro.get_mask(), site["fn"].batch_shape)
+
+    with Collector():
+        yield masks
+
+
+def _pseudo_prior(z: Any, is_used: Any) -> Scalar:
+    """A normal law for the entries that nothing uses, which would be flat and run away."""
+    squares = jnp.sum((z / _UNUSED_SCALE) ** 2, axis=tuple(range(is_used.ndim, jnp.ndim(z))))
+    return -jnp.sum(jnp.where(is_used, 0, squares)) / 2
+
+
+def _inspect(numpyro: Any, model: Callable[[], Any]) -> tuple[PyTree, dict[str, Any], PyTree]:
+    """Return a start, the names of the axes and the empty latent sites. Nothing compiles."""
+    start, dims, empty = {}, {}, {}
 
     def visit_sites() -> None:
         feasible = numpyro.handlers.substitute(model, substitute_fn=numpyro.infer.init_to_feasible)
@@ -55,17 +89,13 @@ def _inspect(numpyro: Any, model: Callable[[], Any]) -> tuple[PyTree, dict[str, 
                 shape = transform.inverse_shape(jnp.shape(site["value"]))
                 start[name] = np.zeros(shape, jnp.result_type(float))
                 dims[name] = _plate_names(site)
+                if not jnp.size(site["value"]):
+                    empty[name] = np.zeros(jnp.shape(site["value"]), start[name].dtype)
             elif site["type"] == "deterministic":
                 dims[name] = _plate_names(site)
 
-    try:
-        jax.eval_shape(visit_sites)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "`model` must be traceable by JAX, but it calls NumPy or branches in Python on a JAX "
-            "value. Use jax.numpy, and jnp.where in place of `if`."
-        ) from error
-    return start, {name: axes for name, axes in dims.items() if any(axes)}
+    checked_jaxpr(visit_sites, "model")
+    return start, {name: axes for name, axes in dims.items() if any(axes)}, empty
 
 
 def _check_plate(site: Site) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gmala_jax._parts.density import SumOfSites
 from gmala_jax._parts.extras import import_extra
 from gmala_jax._parts.model import Model
 from gmala_jax._parts.types import PyTree
@@ -32,10 +33,16 @@ def from_pymc(model: Any) -> Model:
         )
     variables = [*model.free_RVs, *model.deterministics]
     names = [variable.name for variable in variables]
-    logdensity = _to_jax(model, [_checked_logp(model)])
+    logdensity = _to_jax(model, [_checked(model, model.logp())])
     values = _to_jax(model, model.replace_rvs_by_values(variables))
+
+    def terms(position: PyTree) -> dict[str, Any]:
+        sites = [*model.basic_RVs, *model.potentials]
+        logps = _to_jax(model, [_checked(model, logp) for logp in model.logp(sites, sum=False)])
+        return {site.name: logp for site, logp in zip(sites, logps(position), strict=True)}
+
     return Model(
-        logdensity_fn=lambda position: logdensity(position)[0],
+        logdensity_fn=SumOfSites(lambda position: logdensity(position)[0], terms),
         initial_position=model.initial_point(random_seed=0),
         constrain=lambda position: dict(zip(names, values(position), strict=True)),
         dims={name: dims for name, dims in model.named_vars_to_dims.items() if name in names},
@@ -43,17 +50,17 @@ def from_pymc(model: Any) -> Model:
     )
 
 
-def _checked_logp(model: Any) -> Any:
-    """The log density, −∞ at invalid parameters. PyMC's JAX backend would drop those checks."""
+def _checked(model: Any, logp: Any) -> Any:
+    """`logp`, but −∞ at invalid parameters. PyMC's JAX backend would drop those checks."""
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor.graph.replace import clone_replace
     from pytensor.graph.rewriting.basic import in2out
     from pytensor.graph.rewriting.utils import rewrite_graph
 
     if not model.check_bounds:
-        return model.logp()
+        return logp
     rewrite = in2out(local_check_parameter_to_ninf_switch)
-    copy: Any = clone_replace(model.logp())  # Rewrites work in place.
+    copy: Any = clone_replace(logp)  # Rewrites work in place.
     return rewrite_graph(copy, include=(), custom_rewrite=rewrite)
 
 

@@ -1,12 +1,13 @@
 """The flags of every command."""
 
 import argparse
-import importlib.metadata
 import math
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
+
+from gmala_jax._parts.versions import VERSION
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _NUMBERS = re.compile(rf"{_NUMBER}(\s*,\s*{_NUMBER})*,?")
@@ -22,8 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="gmala", description="Exact non-reversible Langevin sampling with JAX.")
-    version = importlib.metadata.version("gmala-jax")
-    parser.add_argument("--version", action="version", version=f"gmala {version}")
+    parser.add_argument("--version", action="version", version=f"gmala {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:

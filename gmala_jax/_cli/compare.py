@@ -16,11 +16,11 @@ from gmala_jax._cli.output import report_path, require_writable, say, write_figu
 from gmala_jax._cli.subject import Subject, load_subject
 from gmala_jax._engine.run import run
 from gmala_jax._experiments import figures
-from gmala_jax._experiments.measurement import Measurement, gain, measure
+from gmala_jax._experiments.measurement import Measurement, gain, measure, measurement_fields
 from gmala_jax._experiments.presets import Preset, paper_presets, presets
 from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler
-from gmala_jax._parts import checks
+from gmala_jax._parts.memory import require_memory
 from gmala_jax._parts.types import PyTree
 from gmala_jax._tuning.tune import tune
 
@@ -145,7 +145,7 @@ def _tune(
 
 
 def _copies(subject: Subject, num_chains: int) -> PyTree:
-    checks.require_memory(32 * subject.dimension * num_chains, "The chains", "Lower --chains.")
+    require_memory(32 * subject.dimension * num_chains, "The chains", "Lower --chains.")
     return jax.tree.map(lambda x: np.broadcast_to(x, (num_chains, *x.shape)), subject.start)
 
 
@@ -179,6 +179,7 @@ def _about(subject: Subject) -> dict[str, Any]:
 
 def _with_gains(runs: dict[str, Measurement]) -> dict[str, Any]:
     return {
-        name: vars(own) | {"gains": [gain(own, runs["MALA"], i) for i in range(len(own.estimates))]}
+        name: measurement_fields(own)
+        | {"gains": [gain(own, runs["MALA"], i) for i in range(len(own.estimates))]}
         for name, own in runs.items()
     }

@@ -1,5 +1,6 @@
 """What `gmala compare` prints."""
 
+from gmala_jax._cli import flags
 from gmala_jax._cli.output import paragraphs
 from gmala_jax._cli.subject import Subject
 from gmala_jax._experiments import tables
@@ -8,13 +9,6 @@ from gmala_jax._experiments.sweep import Sweep
 from gmala_jax._results.text import size, table
 
 _MOST_COORDINATES = 20
-_FLAGS = {
-    "`num_steps`": "--steps",
-    "`num_chains`": "--chains",
-    "`burn_in`": "--burn-in",
-    "`step_size`": "--step-size",
-    "`checkpoint`": "--checkpoint",
-}
 
 
 def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool) -> str:
@@ -37,7 +31,7 @@ def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool
             "--out DIR writes them all."
         )
     for name, run in runs.items():
-        notes += [f"Warning ({name}): {_with_flags(text)}" for text in run.warnings]
+        notes += [f"Warning ({name}): {text.with_remedy(flags.COMPARE)}" for text in run.warnings]
     if not is_complete:
         notes.append("The comparison was interrupted, so it is partial.")
     estimates = _estimates(runs, shown, subject.exact_mean)
@@ -47,13 +41,6 @@ def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool
 def sweeps(found: dict[str, Sweep]) -> str:
     blocks = [f"{name}\n{own.table()}\n\n" for name, own in found.items()]
     return "".join(blocks) + ("The best point of each sampler follows.\n\n" if found else "")
-
-
-def _with_flags(warning: str) -> str:
-    """A remedy names an argument of `run`, and here that is a flag."""
-    for argument, flag in _FLAGS.items():
-        warning = warning.replace(argument, flag)
-    return warning
 
 
 def _samplers(runs: dict[str, Measurement]) -> str:

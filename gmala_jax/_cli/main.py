@@ -15,7 +15,7 @@ from gmala_jax._cli.output import complain
 from gmala_jax._parts.extras import install_command
 
 _COMMANDS = {"compare": compare.command, "sample": sample.command, "paper": paper.command}
-_USERS_ERRORS = ValueError, TypeError, OSError, MemoryError
+_USERS_ERRORS = ValueError, TypeError, OSError, MemoryError, jax.errors.JaxRuntimeError
 # As a shell reports them: 128 plus the signal's number.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 

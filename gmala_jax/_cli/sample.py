@@ -1,7 +1,10 @@
 """`gmala sample`: tune, run, and print the summary."""
 
 import argparse
+import dataclasses
+import warnings
 
+from gmala_jax._cli import flags
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.output import (
     report_path,
@@ -12,8 +15,9 @@ from gmala_jax._cli.output import (
     write_result,
 )
 from gmala_jax._cli.subject import load_subject
-from gmala_jax._experiments.measurement import measure
-from gmala_jax._tuning.sample import sample
+from gmala_jax._experiments.measurement import measure, measurement_fields
+from gmala_jax._statistics.diagnostic import SamplingWarning, with_remedies
+from gmala_jax._tuning.sample import sample, spelling
 
 
 def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
@@ -21,29 +25,32 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     subject = load_subject(arguments, files)
     if arguments.out:
         require_writable(report_path(arguments), "--out")
-    result = sample(
-        subject.density,
-        subject.start,
-        key=arguments.seed,
-        observable=subject.observable,
-        method=arguments.method,
-        num_chains=arguments.chains,
-        num_steps=arguments.steps,
-        min_ess=arguments.min_ess,
-        max_standard_error=arguments.max_standard_error,
-        precondition=arguments.precondition,
-        learn_map=arguments.learn_map,
-        checkpoint=arguments.checkpoint,
-    )
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):  # They are printed.
+        result = sample(
+            subject.density,
+            subject.start,
+            key=arguments.seed,
+            observable=subject.observable,
+            method=arguments.method,
+            num_chains=arguments.chains,
+            num_steps=arguments.steps,
+            min_ess=arguments.min_ess,
+            max_standard_error=arguments.max_standard_error,
+            precondition=arguments.precondition,
+            learn_map=arguments.learn_map,
+            checkpoint=arguments.checkpoint,
+        )
+    options = spelling(flags.SAMPLE, arguments.min_ess, arguments.max_standard_error)
+    result = dataclasses.replace(result, warnings=with_remedies(result.warnings, options))
     try:
         say(str(result.summary()))
         if subject.exact_mean is not None:
             say(f"The exact mean is {subject.exact_mean:.5g}.")
     finally:  # A closed pipe must not lose the files.
         if arguments.out:
-            about = {"target": subject.name, "exact_mean": subject.exact_mean}
-            write_report(arguments, about | vars(measure(result)))
             write_result(result, arguments.out / "result.npz")
+            about = {"target": subject.name, "exact_mean": subject.exact_mean}
+            write_report(arguments, about | measurement_fields(measure(result)))
             if result.draw_stats and result.draw_stats["logdensity"].size:
                 write_figure(result.plot(), arguments.out / "sample.png")
     return not result.is_partial

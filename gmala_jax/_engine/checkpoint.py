@@ -1,6 +1,7 @@
 """The file that a run saves itself to, and resumes from."""
 
 import contextlib
+import errno
 import io
 import numbers
 import os
@@ -14,12 +15,13 @@ import filelock
 import jax
 
 from gmala_jax._engine import hosts, identity, snapshot
-from gmala_jax._engine.report import versions
 from gmala_jax._engine.simulation import Simulation
+from gmala_jax._parts.versions import versions
 from gmala_jax._results import atomic
 from gmala_jax._results.archive import Archive
 
-_CHECKPOINT = Archive("checkpoint", version=1)
+_CHECKPOINT = Archive("checkpoint", version=2)
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT
 
 
 class Checkpoint:
@@ -64,26 +66,28 @@ class Checkpoint:
         if simulation.ensemble.step == self._saved_step:
             return
         began = time.monotonic()
-        state = snapshot.capture(simulation)
-        probe = identity.probe(simulation, state["point"]["position"])
-
-        def write() -> bytes:
-            content = {"call": self.call, "tuned": self.tuned, "probe": probe, "state": state}
-            _CHECKPOINT.write(self.path, {**content, "versions": versions()})
-            return b""
-
         try:
-            hosts.on_first(write)
+            self._write(simulation)
             self._saved_step = simulation.ensemble.step
-        except OSError as error:
+        except Exception as error:
             message = (
                 f"The checkpoint {self.path} could not be saved ({error}). The last good one is "
-                "kept, and the next save will try again. Make room on its disk."
+                "kept, and the next save will try again."
             )
+            if getattr(error, "errno", None) in _NO_ROOM:
+                message += " Make room on its disk."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         # Longer saves are spaced further apart, so that they take at most 1/`every` of the time.
         now = time.monotonic()
         self._due = now + self.every * max(1, now - began)
+
+    def _write(self, simulation: Simulation) -> None:
+        state = snapshot.capture(simulation)
+        probe = identity.probe(simulation, state["point"]["position"])
+        content = {"call": self.call, "tuned": self.tuned, "probe": probe, "state": state}
+        hosts.on_first(
+            lambda: _CHECKPOINT.write(self.path, content | {"versions": versions()}) or b""
+        )
 
     def _refuse(self, what: str, reason: str) -> NoReturn:
         raise ValueError(
@@ -110,7 +114,7 @@ def open_checkpoint(path: Any, every: Any, call: dict[str, Any]) -> Iterator[Che
 
 
 def _claim(path: Path, held: contextlib.ExitStack) -> bytes:
-    """The system frees the lock when its process ends, however that happens."""
+    """With `flock`, the system frees the lock when its process ends, however that happens."""
     try:
         if path.exists() and not path.is_file():
             raise OSError("it is not a regular file")
@@ -121,12 +125,12 @@ def _claim(path: Path, held: contextlib.ExitStack) -> bytes:
     except filelock.Timeout:
         raise ValueError(
             f"The checkpoint {path} is in use by another job, which holds its lock. Wait for that "
-            "job to end, or give this one another path."
+            "job to end, or give this one another path. If no such job is running, one was killed "
+            f"on a file system without flock: delete {path}.lock."
         ) from None
     except OSError as error:
         raise ValueError(
-            f"`checkpoint` cannot be written to {path} ({error}). Give a path in a writable folder "
-            "with free space."
+            f"`checkpoint` cannot be written to {path} ({error}). Give another path."
         ) from error
     return b""
 

@@ -16,12 +16,15 @@ from gmala_jax._engine.unrolling import concatenate, join, map_chains, split
 from gmala_jax._engine.workload import Anchors, Workload
 from gmala_jax._kernels.kernels import Noise
 from gmala_jax._kernels.moves import Chain, Info
-from gmala_jax._parts.dynamics import Point, in_coordinates, point_at
-from gmala_jax._parts.linalg import TINY
-from gmala_jax._statistics.ledger import Counts, Window
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import in_coordinates
+from gmala_jax._parts.linalg import TINY, total
+from gmala_jax._statistics.ledger import Counts, NonfiniteGradient, Window
 from gmala_jax._statistics.series import Series
 
 DRAW_STATS = "logdensity", "direction", "acceptance_rate"
+# A gradient that fails only this far below a chain's own ℓ hides no mass to speak of.
+_NEGLIGIBLE_DROP = 10
 
 
 class Carry(NamedTuple):
@@ -57,12 +60,21 @@ class Buffers(NamedTuple):
     draws: int
 
 
+class _Record(NamedTuple):
+    """What one step adds to the window. `example` is the proposed point."""
+
+    info: Info
+    series: Series
+    has_nonfinite_gradient: Array
+    example: Any
+
+
 def start(workload: Workload, positions: Array) -> tuple[Point, Anchors]:
     """Evaluate the target at positions in the user's coordinates."""
 
     def start_one(x: Array) -> tuple[Point, Anchors]:
         dynamics = workload.kernel.dynamics
-        point = in_coordinates(dynamics.map, point_at(dynamics.logdensity_fn, x))
+        point = in_coordinates(dynamics.map, dynamics.density(x))
         return point, workload.landmarks(point)
 
     return jax.vmap(start_one, in_axes=-1, out_axes=-1)(positions)
@@ -70,17 +82,25 @@ def start(workload: Workload, positions: Array) -> tuple[Point, Anchors]:
 
 def advance(
     workload: Workload, carry: Carry, words: Array, buffers: Buffers
-) -> tuple[Carry, Array | None]:
-    """Take the scheduled steps, and return the draws shaped (draw, coordinate + stats, chain)."""
+) -> tuple[Carry, Array, Array | None]:
+    """Take the scheduled steps.
+
+    Also returns each chain's gradients, and the draws shaped (draw, coordinate + stats, chain).
+    """
     schedule = Schedule(*words)
     kernel, z = workload.kernel, carry.chain.point.position
     # Over data, the density's own arrays set the pace, and unrolling would only compile slower.
-    is_tiny = len(z) <= TINY and kernel.dynamics.logdensity_fn.width <= LARGEST
+    is_tiny = len(z) <= TINY and kernel.dynamics.density.value_and_gradient.size.width <= LARGEST
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
-    def step_one(chain: Chain, noise: Noise) -> tuple[Chain, Info, Series]:
-        chain, info = kernel(chain, noise)
-        return chain, info, workload.series(chain.point)
+    def step_one(chain: Chain, noise: Noise) -> tuple[Chain, _Record]:
+        moved, info, proposed = kernel(chain, noise)
+        info = info._replace(num_gradients=kernel.dynamics._evaluated(info.num_gradients))
+        x, logdensity, gradient, _ = proposed.original
+        is_dense = logdensity > chain.point.original.logdensity - _NEGLIGIBLE_DROP
+        is_faulty = is_dense & jnp.isfinite(logdensity) & ~jnp.isfinite(total(gradient))
+        example = NonfiniteGradient(x, jnp.where(jnp.isfinite(gradient), 0, jnp.ones_like(x)))
+        return moved, _Record(info, workload.series(moved.point), is_faulty, example)
 
     def take_block(block: Array, state: Any) -> Any:
         done = block * buffers.noise
@@ -89,14 +109,16 @@ def advance(
         noise = split(noise, 1) if is_tiny else noise
 
         def take_step(i: Array, state: Any) -> Any:
-            chain, window, draws = state
+            chain, window, cost, draws = state
             own_noise = jax.tree.map(lambda n: jax.lax.dynamic_index_in_dim(n, i, 0, False), noise)
-            chain, info, series = map_chains(step_one, chain, own_noise)
-            window = _record(window, series, info, schedule.filled + done + i == 0)
+            chain, record = map_chains(step_one, chain, own_noise)
+            window = _add(window, record, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every
-                draws = jax.lax.dynamic_update_index_in_dim(draws, _draw(chain, info), slot, 0)
-            return chain, window, draws
+                draws = jax.lax.dynamic_update_index_in_dim(
+                    draws, _draw(chain, record.info), slot, 0
+                )
+            return chain, window, cost + record.info.num_gradients, draws
 
         if buffers.noise == 1:
             return take_step(zero, state)
@@ -107,10 +129,11 @@ def advance(
     window = jax.tree.map(lambda a: jnp.where(schedule.filled == 0, 0, a), carry.window)
     shape = buffers.draws, len(z) + len(DRAW_STATS), z.shape[1]
     chain = split(carry.chain) if is_tiny else carry.chain
-    state = chain, window, jnp.zeros(shape, z.dtype) if buffers.draws else None
+    cost = jnp.zeros(z.shape[1], jnp.int32)
+    state = chain, window, cost, jnp.zeros(shape, z.dtype) if buffers.draws else None
     num_blocks = (schedule.length + buffers.noise - 1) // buffers.noise
-    chain, window, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
-    return Carry(carry.ids, join(chain), window), draws
+    chain, window, cost, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
+    return Carry(carry.ids, join(chain), window), cost, draws
 
 
 def _draw(chain: Chain, info: Info) -> Array:
@@ -118,9 +141,10 @@ def _draw(chain: Chain, info: Info) -> Array:
     return concatenate([x, logdensity[None], chain.direction[None], info.acceptance_rate[None]])
 
 
-def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
+def _add(window: Any, record: _Record, is_first: Array) -> Any:
     """Add one step. Sums about the window's first values keep their precision in float32."""
-    values = jax.lax.optimization_barrier(concatenate(series))  # Once, for its four uses.
+    info = record.info
+    values = jax.lax.optimization_barrier(concatenate(record.series))  # Once, for its four uses.
     origin: Any = jnp.where(is_first, values, window.origin)
     hybrid_rate = 1 if info.hybrid_acceptance_rate is None else info.hybrid_acceptance_rate
     has_circulated = False if info.is_hybrid_accepted is None else info.is_hybrid_accepted
@@ -130,13 +154,18 @@ def _record(window: Any, series: Series, info: Info, is_first: Array) -> Any:
         info.is_accepted | has_circulated,
         info.solver_failed,
         info.is_nonfinite,
-        info.num_gradients,
+        record.has_nonfinite_gradient,
     )
     checked = values[: len(window.nonfinite_values)]
+
+    def keep_latest(new: Array, old: Array) -> Array:
+        return jnp.where(record.has_nonfinite_gradient, new.astype(old.dtype), old)
+
     return Window(
         origin,
         window.sums + (values - origin),
         window.squares + (values - origin) ** 2,
         window.nonfinite_values + (~jnp.isfinite(checked)).astype(jnp.int32),
         Counts(*(n + jnp.asarray(e, n.dtype) for n, e in zip(window.counts, events, strict=True))),
+        jax.tree.map(keep_latest, join(record.example), window.example),
     )

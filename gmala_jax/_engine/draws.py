@@ -7,8 +7,8 @@ import numpy as np
 
 from gmala_jax._engine import hosts
 from gmala_jax._engine.chunk import DRAW_STATS
-from gmala_jax._parts import checks
 from gmala_jax._parts.layout import Layout
+from gmala_jax._parts.memory import require_memory
 
 
 @dataclasses.dataclass
@@ -42,7 +42,7 @@ class Draws:
         size = num_steps // self.keep_every if self.limit is None else self.limit
         if size > len(self.store):
             shape = size, *self.store.shape[1:]
-            checks.require_memory(
+            require_memory(
                 float(size) * shape[1] * self.num_chains * self.store.itemsize,
                 f"Keeping {size:,} draws of each of {self.num_chains:,} chains",
                 "Raise `keep_every`, or leave it out: means and error bars need no draws.",

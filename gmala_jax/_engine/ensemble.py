@@ -1,8 +1,9 @@
 """Many chains on their devices: the one loop over steps, for runs and warm-up alike."""
 
+import contextlib
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,12 +14,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 from gmala_jax._engine import chunk, hosts
 from gmala_jax._engine.chunk import Buffers, Carry, Schedule
+from gmala_jax._engine.lapack_batches import in_safe_batches
 from gmala_jax._engine.placement import by_chain, place, release_freed_memory
 from gmala_jax._engine.workload import Anchors, Problem, Workload
+from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._kernels.moves import Chain
-from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.density import Point
 from gmala_jax._parts.seeds import Seed
-from gmala_jax._statistics.ledger import LONGEST_WINDOW, Counts, Window
+from gmala_jax._statistics.ledger import LONGEST_WINDOW, Counts, NonfiniteGradient, Window
 
 _EPOCH = 2**30
 _MANY_SUMS = 2**20
@@ -37,6 +40,7 @@ class Ensemble:
         step: The number of the next step, which with the seed fixes its noise.
         filled: How many steps the open window holds.
         seconds: The time spent in steps.
+        num_gradients: All that were evaluated, in every process, padding included.
     """
 
     def __init__(
@@ -45,7 +49,7 @@ class Ensemble:
         self.problem, self.num_chains, self.seed = problem, num_chains, seed.child("noise")
         self._own = hosts.own_chains(num_chains)
         self.placement = place(problem, workload, len(self._own), keeps_draws)
-        self.step, self.filled, self.seconds = 0, 0, 0.0
+        self.step, self.filled, self.seconds, self.num_gradients = 0, 0, 0.0, 0
         self._groups: list[Carry] = []
         self._unloaded: Chain | None = None
         self._pace = 1
@@ -68,7 +72,12 @@ class Ensemble:
             group = self._group(positions, index)
             return _start(self._static, self.placement.mesh, self._arrays, group)
 
+        self.num_gradients += hosts.total(self.placement.num_groups * self.placement.group_size)
         return self._join(self._map(evaluate_group))
+
+    def probe(self, kernel: Kernel, positions: np.ndarray) -> None:
+        self.num_gradients += hosts.total(kernel.probe_cost)
+        kernel.probe(positions)
 
     def load(self, chain: Chain, window: Window | None = None, filled: int = 0) -> None:
         """Set every chain's state, and the open window if there is one."""
@@ -116,11 +125,12 @@ class Ensemble:
             count = min(count, self.placement.buffers.draws * keep_every - since_kept)
         words = self._schedule(count, keep_every or _EPOCH, since_kept)
         began = time.perf_counter()
-        buffers = self._map(lambda index: self._call(index, words))
+        costs, buffers = zip(*self._map(lambda index: self._call(index, words)), strict=True)
         (seconds,) = hosts.largest(time.perf_counter() - began)  # So that all keep one pace.
         self._pace = max(1, min(8 * self._pace, int(count * _CALL_SECONDS / max(seconds, 1e-6))))
         self.step, self.filled = self.step + count, self.filled + count
         self.seconds += seconds
+        self.num_gradients += hosts.total(sum(costs))
         if not keep_every:
             return count, None
         num_draws = (since_kept + count) // keep_every
@@ -132,24 +142,22 @@ class Ensemble:
         schedule = Schedule(high, low, epoch, first, count, self.filled, keep_every, since_kept)
         return np.array(schedule, np.uint32)
 
-    def _call(self, index: int, words: np.ndarray) -> Any:
+    def _call(self, index: int, words: np.ndarray) -> tuple[int, Any]:
         static = self._static, self.placement.mesh, self.placement.buffers
-        carry, draws = _advance(*static, self._arrays, self._groups[index], words)
+        carry, costs, draws = _advance(*static, self._arrays, self._groups[index], words)
         self._groups[index] = carry
-        carry.ids.block_until_ready()
-        return draws
+        return int(np.asarray(costs).sum(dtype=np.int64)), draws
 
     def _map(self, fn: Callable[[int], Any]) -> list[Any]:
-        indices = range(self.placement.num_groups)
-        if self.placement.num_threads == 1:
-            return list(map(fn, indices))
-        has_x64 = jax.enable_x64.value
+        has_x64, num_threads = jax.enable_x64.value, self.placement.num_threads
 
-        def in_thread(index: int) -> Any:
+        def call(index: int) -> Any:
             with jax.enable_x64(has_x64):  # The caller's setting may be local to its thread.
                 return jax.block_until_ready(fn(index))
 
-        return list(_pool(self.placement.num_threads).map(in_thread, indices))
+        each = map if num_threads == 1 else _pool(num_threads).map
+        with _advice_on_raising():
+            return list(each(call, range(self.placement.num_groups)))
 
     def _group(self, tree: Any, index: int) -> Any:
         """Put one group's part of arrays over all chains on the devices."""
@@ -172,7 +180,25 @@ class Ensemble:
         counts = [np.zeros(size, dtype if i < 2 else np.int32) for i in range(len(Counts._fields))]
         origin, sums, squares = (np.zeros((problem.num_series, size), dtype) for _ in range(3))
         nonfinite = np.zeros((problem.num_checked, size), np.int32)
-        return Window(origin, sums, squares, nonfinite, Counts(*counts))
+        example = NonfiniteGradient(
+            *(np.zeros((problem.layout.size, size), t) for t in (dtype, bool))
+        )
+        return Window(origin, sums, squares, nonfinite, Counts(*counts), example)
+
+
+@contextlib.contextmanager
+def _advice_on_raising() -> Iterator[None]:
+    """Compiled code raises only through a callback, as the solvers of Diffrax and Optimistix do."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX uses either.
+        if "Traceback" not in str(error):
+            raise
+        raise type(error)(
+            "The density raised an error at a point that a chain proposed. Chains also try points "
+            "that they will reject, so return -jnp.inf where it cannot be computed: give a solver "
+            f"`throw=False`, and test its result with jnp.where.\n\n{error}"
+        ) from error
 
 
 @functools.cache
@@ -202,9 +228,15 @@ def _advance(
 
 def _sharded(fn: Callable[[Any, Any], Any], mesh: Mesh | None, shared: Any, chains: Any) -> Any:
     """Call `fn` on each device's own chains, so that no device waits for another's solver."""
+
+    def on_device(shared: Any, chains: Any) -> Any:
+        return in_safe_batches(lambda some: fn(shared, some), chains)
+
     if mesh is None:
-        return fn(shared, chains)
+        return on_device(shared, chains)
     in_specs = PartitionSpec(), jax.tree.map(by_chain, chains)
     out_specs = jax.tree.map(by_chain, jax.eval_shape(fn, shared, chains))
-    sharded = jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+    )
     return sharded(shared, chains)

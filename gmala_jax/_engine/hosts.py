@@ -46,6 +46,10 @@ def largest(*numbers: float) -> list[float]:
     return _gather(np.array(numbers, float).view(np.uint8)).view(float).max(axis=0).tolist()
 
 
+def total(count: int) -> int:
+    return int(_gather(np.array([count], np.int64).view(np.uint8)).view(np.int64).sum())
+
+
 def on_first(fn: Callable[[], bytes]) -> bytes:
     """Call `fn` in the first process. All get its bytes, or its ValueError or OSError."""
     if jax.process_count() == 1:

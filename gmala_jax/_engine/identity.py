@@ -15,7 +15,7 @@ import numpy as np
 
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
-from gmala_jax._parts.dynamics import point_at
+from gmala_jax._parts.density import Density
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.skews import Field
 from gmala_jax._parts.tracing import Traced, trace
@@ -93,15 +93,14 @@ def _values(simulation: Simulation, points: np.ndarray) -> dict[str, np.ndarray 
         "skew": flat(skew.fn) if isinstance(skew, Field) else None,
         "integrator": flat(mover.forward) if isinstance(mover, ChangeOfVariables) else None,
     }
-    density, others = jax.tree.map(np.asarray, _evaluate(dynamics.logdensity_fn, functions, points))
+    density, others = jax.tree.map(np.asarray, _evaluate(dynamics.density, functions, points))
     return {"logdensity_fn": density, **others}
 
 
 @eqx.filter_jit
-def _evaluate(logdensity_fn: Traced, functions: dict[str, Any], points: Any) -> Any:
+def _evaluate(density: Density, functions: dict[str, Any], points: Any) -> Any:
     def at(x: Any) -> Any:
-        density = jnp.hstack(point_at(logdensity_fn, x)[1:3])
-        return density, {name: fn and fn(x) for name, fn in functions.items()}
+        return jnp.hstack(density(x)[1:3]), {name: fn and fn(x) for name, fn in functions.items()}
 
     return jax.lax.map(at, points)  # One at a time, so that large data need little memory.
 

@@ -7,20 +7,19 @@ large as its memory allows. With several devices, every group is sharded across 
 
 import ctypes
 import dataclasses
-import os
 import sys
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gmala_jax._engine import lapack_batches
 from gmala_jax._engine.chunk import DRAW_STATS, Buffers
+from gmala_jax._engine.devices import is_accelerated, local_devices, num_cores
 from gmala_jax._engine.workload import Problem, Workload
-from gmala_jax._parts import checks
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.tracing import Traced
+from gmala_jax._parts.memory import require_memory
+from gmala_jax._parts.program_size import ProgramSize
 
 CHAINS = "chains"
 _CACHE_BYTES = 2**20
@@ -61,10 +60,11 @@ def by_chain(array: Any) -> PartitionSpec:
 
 def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bool) -> Placement:
     devices = local_devices()
-    density, itemsize = workload.kernel.dynamics.logdensity_fn, problem.layout.dtype.itemsize
+    traced = workload.kernel.dynamics.density.value_and_gradient
+    density, itemsize = traced.size, problem.layout.dtype.itemsize
     copies = problem.layout.size if workload.kernel.needs_jacobian else 1
     chain_bytes = itemsize * _numbers_per_chain(problem, density, copies)
-    checks.require_memory(
+    require_memory(
         chain_bytes,
         "One chain's intermediate arrays, with any Hessian,",
         "Use Midpoint(Anderson()) with PlaneRotations, which need no Hessian, or have the density "
@@ -78,11 +78,12 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
         size = _even_share(share, most)
     else:
         size = _cpu_group_size(share, chain_bytes, most, itemsize)
-    if size * copies * density.work * itemsize > budget:  # Otherwise no tape can be too long.
-        tape_bytes = copies * itemsize * _tape_size(density, problem.layout)
-        size = min(size, _even_share(share, max(1, budget // tape_bytes)))
+    if size * (tape_bytes := copies * itemsize * density.peak) > budget:
+        size = _even_share(share, max(1, budget // tape_bytes))
     num_groups = -(-share // size)
-    threads = 1 if is_accelerator else min(num_groups, max(1, num_cores() // len(devices)))
+    # A density can hold a batch of its own that is too large. Two at once would deadlock.
+    is_alone = is_accelerator or lapack_batches.excess(traced.program.jaxpr) > 1
+    threads = 1 if is_alone else min(num_groups, max(1, num_cores() // len(devices)))
     step_bytes = size * (problem.layout.size + len(DRAW_STATS)) * itemsize
     room = 2**26 if is_accelerator else 2**18
     buffers = Buffers(
@@ -90,26 +91,6 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
         draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
     )
     return Placement(devices, size * len(devices), num_groups, threads, buffers)
-
-
-def local_devices() -> tuple[Any, ...]:
-    """This process's devices of the default kind, or the one that `jax.default_device` names."""
-    chosen = jax.default_device.value
-    if chosen is not None and not isinstance(chosen, str):
-        return (chosen,)
-    devices = tuple(jax.local_devices(backend=chosen))
-    # PyMC asks XLA for 100 CPU devices, whatever the machine has.
-    is_pretence = devices[0].platform == "cpu" and len(devices) > max(8, num_cores())
-    return devices[:1] if is_pretence else devices
-
-
-def is_accelerated(device: Any) -> bool:
-    return device.platform != "cpu"
-
-
-def num_cores() -> int:
-    has_affinity = hasattr(os, "sched_getaffinity")
-    return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
 
 def release_freed_memory() -> None:
@@ -131,19 +112,7 @@ def _cpu_group_size(num_chains: int, chain_bytes: int, most: int, itemsize: int)
     return size if size < _VECTOR_LANES else -(-size // _VECTOR_LANES) * _VECTOR_LANES
 
 
-def _numbers_per_chain(problem: Problem, density: Traced, copies: int) -> int:
-    functions = density, problem.observable, problem.log_weight
-    scratch = 3 * max(fn.width for fn in functions if fn is not None) + 6 * problem.layout.size
+def _numbers_per_chain(problem: Problem, density: ProgramSize, copies: int) -> int:
+    widths = [fn.size.width for fn in (problem.observable, problem.log_weight) if fn is not None]
+    scratch = 3 * max([density.width, *widths]) + 6 * problem.layout.size
     return copies * scratch + 4 * problem.num_series
-
-
-def _tape_size(density: Traced, layout: Layout) -> int:
-    """How many numbers one chain's forward pass keeps for the gradient, in layers and loops."""
-    position = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    jaxpr = jax.make_jaxpr(lambda x: jax.vjp(density, x))(position).jaxpr
-    varying = set(jaxpr.invars)
-    for equation in jaxpr.eqns:
-        if any(isinstance(v, jex.Var) and v in varying for v in equation.invars):
-            varying.update(equation.outvars)
-    kept: set[Any] = varying.intersection(v for v in jaxpr.outvars if isinstance(v, jex.Var))
-    return max(1, sum(v.aval.size for v in kept))

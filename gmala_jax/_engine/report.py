@@ -1,29 +1,38 @@
 """From a simulation to its `Result`."""
 
 import functools
-import importlib.metadata
 import math
-import platform
 from typing import Any
 
+import jax
 import numpy as np
 
 from gmala_jax._engine.chunk import DRAW_STATS
+from gmala_jax._engine.lapack_batches import in_safe_batches
 from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.samplers import GHMALA, GMALA
-from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.skews import DenseSkew, PlaneRotations
+from gmala_jax._parts.tracing import Traced
+from gmala_jax._parts.versions import versions
 from gmala_jax._results.result import Result
 from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.diagnosis import diagnose
+from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
 from gmala_jax._statistics.estimates import Estimates, estimate, observed_batches
 from gmala_jax._statistics.evidence import Evidence
 from gmala_jax._statistics.ledger import Ledger
 from gmala_jax._statistics.series import monitored
+from gmala_jax._statistics.tails import heavy_tails
+
+_MOST_TAIL_NUMBERS, _BLOCK_NUMBERS = 2**23, 2**22
 
 
 def report(simulation: Simulation, is_partial: bool = False) -> Result:
+    """The result, whose warnings have no remedies yet: those depend on who called."""
     problem, ensemble, ledger = simulation.problem, simulation.ensemble, simulation.totals()
     layout, rows = problem.layout, problem.rows
     point, direction = ensemble.chain()
@@ -33,7 +42,17 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     estimates = _settle_constants(estimate(observed), evidence)
     rates = ledger.counts._make(float(n.mean()) / ledger.num_steps for n in ledger.counts)
     is_hybrid = isinstance(simulation.sampler, GHMALA)
-    draws, draw_stats = _draws(simulation)
+    draws, draw_stats, settings, warnings = None, None, {}, list[Diagnostic]()
+    with warning_on_failure("it could not be checked", warnings):
+        warnings += diagnose(evidence)
+    with warning_on_failure("its draws could not be gathered and checked", warnings):
+        if simulation.draws is not None:
+            values = simulation.draws.values
+            draws, draw_stats = _unpack_draws(layout, values)
+            if not warnings:  # Chains that mix badly have tails of their own making.
+                warnings += filter(None, [_heavy_tails(problem, values, evidence.observed_names)])
+    with warning_on_failure("its settings could not be described", warnings):
+        settings = _settings(simulation)
     return Result(
         **{name: problem.observed.unpack(value.T) for name, value in estimates._asdict().items()},
         draws=draws,
@@ -46,11 +65,11 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         num_chains=ledger.num_chains,
         num_steps=ledger.num_steps,
         seconds=ensemble.seconds,
-        num_gradients=int(ledger.counts.gradients.sum()),
+        num_gradients=simulation.num_gradients,
         num_warmup_gradients=simulation.num_warmup_gradients,
-        warnings=diagnose(evidence),
+        warnings=tuple(warnings),
         is_partial=is_partial,
-        settings=_settings(simulation),
+        settings=settings,
     )
 
 
@@ -76,20 +95,44 @@ def _evidence(simulation: Simulation, ledger: Ledger, observed: Batches, last: P
         problem.rows,
         observed,
         observed_names=problem.observed.names("x" if problem.observable is None else "observable"),
+        names=names,
         monitored_names=[prefix + names[i] for i in monitored(len(names))],
         centre=np.asarray(simulation.ensemble.workload.anchors.centre),
         position=np.asarray(last.position),
         logdensity=np.asarray(last.logdensity),
+        gradient=np.asarray(last.gradient),
     )
 
 
-def _draws(simulation: Simulation) -> tuple[Any, dict[str, np.ndarray] | None]:
-    if simulation.draws is None:
-        return None, None
-    layout = simulation.problem.layout
-    values = simulation.draws.values.transpose(2, 0, 1)
+def _unpack_draws(layout: Layout, values: np.ndarray) -> tuple[Any, dict[str, np.ndarray]]:
+    values = values.transpose(2, 0, 1)
     stats = {name: values[..., layout.size + i] for i, name in enumerate(DRAW_STATS)}
     return layout.unpack(values[..., : layout.size]), stats
+
+
+def _heavy_tails(problem: Problem, draws: np.ndarray, names: list[str]) -> Diagnostic | None:
+    """An observable is asked for its mean. Of parameters, users read the variance too."""
+    if problem.log_weight is not None or not draws.size:
+        return None
+    width = max(problem.layout.size, problem.observed.size)
+    stride = -(-len(draws) * draws.shape[2] * width // _MOST_TAIL_NUMBERS)
+    positions = draws[::stride, : problem.layout.size].transpose(2, 0, 1)
+    values = positions if problem.observable is None else _observe(problem.observable, positions)
+    return heavy_tails(np.moveaxis(values, 2, 0), names, problem.observes_parameters)
+
+
+def _observe(observable: Traced, positions: np.ndarray) -> np.ndarray:
+    """In blocks of one size, so that no number of draws compiles again."""
+    rows = positions.reshape(-1, positions.shape[2])
+    size = int(np.clip(_BLOCK_NUMBERS // observable.size.peak, 1, 1024))
+    blocks = np.resize(np.arange(len(rows)), (-(-len(rows) // size), size))
+    values = np.concatenate([_map_rows(observable, rows[block]) for block in blocks])
+    return values[: len(rows)].reshape(*positions.shape[:2], -1)
+
+
+@jax.jit
+def _map_rows(fn: Traced, rows: Any) -> jax.Array:
+    return in_safe_batches(jax.vmap(fn, -1, -1), rows.T).T
 
 
 def _settings(simulation: Simulation) -> dict[str, Any]:
@@ -104,7 +147,7 @@ def _settings(simulation: Simulation) -> dict[str, Any]:
         "dtype": simulation.problem.layout.dtype.name,
         "device": devices[0].device_kind,
         "num_devices": len(devices),
-        "versions": dict(versions()),
+        "versions": versions(),
         **simulation.settings,
     }
 
@@ -127,10 +170,3 @@ def describe(sampler: Sampler) -> dict[str, Any]:
         entries = skew.matrix if isinstance(skew, DenseSkew) else skew.weights
         settings["alpha"] = float(np.abs(entries).max())
     return settings
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    packages = "gmala-jax", "jax", "jaxlib", "numpy"
-    found = {name: importlib.metadata.version(name) for name in packages}
-    return {**found, "python": platform.python_version()}

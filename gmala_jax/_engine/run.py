@@ -1,5 +1,6 @@
 """`run`: many chains of one sampler, streamed into a `Result`."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from gmala_jax._engine.checkpoint import open_checkpoint
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
 from gmala_jax._engine.identity import describe_layout, describe_part
+from gmala_jax._engine.interrupts import deferred_signals
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
@@ -21,7 +23,14 @@ from gmala_jax._parts.layout import Layout, as_arrays
 from gmala_jax._parts.seeds import Seed
 from gmala_jax._parts.types import PyTree
 from gmala_jax._results.result import Result
+from gmala_jax._statistics.diagnostic import arguments, with_remedies
 from gmala_jax._statistics.series import monitored
+
+# The options of `run` and of its sampler that a remedy may name.
+RUN_SPELLING = arguments(
+    "num_steps", "burn_in", "observable", "log_weight", "checkpoint",
+    "step_size", "skew", "solver", "jitter", "truncation",
+) | {"run_longer": "raise `num_steps`"}  # fmt: skip
 
 
 def run(
@@ -80,6 +89,7 @@ def run(
     }
     hosts.require_same(**call, num_steps=num_steps)
     with (
+        deferred_signals(has_checkpoint=checkpoint is not None) as signals,
         open_checkpoint(checkpoint, checkpoint_every, call) as file,
         progress_bar(progress) as show,
     ):
@@ -89,7 +99,8 @@ def run(
         else:
             simulation.start(flat)
         del flat
-        return drive(simulation, num_steps, show, file)
+        result = drive(simulation, num_steps, show, signals, file)
+    return dataclasses.replace(result, warnings=with_remedies(result.warnings, RUN_SPELLING))
 
 
 def flatten_chains(positions: PyTree) -> tuple[Layout, np.ndarray]:

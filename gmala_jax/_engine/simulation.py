@@ -9,9 +9,10 @@ import numpy as np
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.workload import Anchors, Problem
-from gmala_jax._kernels.base import Sampler, check_start
+from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.moves import Chain
 from gmala_jax._parts.seeds import Seed
+from gmala_jax._parts.start_check import check_start
 from gmala_jax._statistics.ledger import Ledger
 
 
@@ -20,6 +21,7 @@ class Simulation:
 
     Attributes:
         ledger: The sums of the closed windows after burn-in.
+        num_gradients: What the steps after burn-in cost.
         settings: What the result will say of how it was made.
     """
 
@@ -37,7 +39,7 @@ class Simulation:
         workload = problem.workload(sampler)
         self.ensemble = Ensemble(problem, workload, num_chains, seed, draws is not None)
         self.ledger = Ledger.empty(problem.num_series, problem.num_checked, num_chains)
-        self.num_warmup_gradients = 0
+        self.num_gradients, self.num_warmup_gradients = 0, 0
         self.settings: dict[str, Any] = {}
 
     @property
@@ -45,23 +47,28 @@ class Simulation:
         """The steps taken after burn-in; negative during it."""
         return self.ensemble.step - self.burn_in
 
-    def start(self, positions: np.ndarray) -> None:
-        """Check and load flat positions, shaped (chain, coordinate)."""
+    def start(self, positions: np.ndarray, *, is_checked: bool = True) -> None:
+        """Load flat positions, shaped (chain, coordinate). Those from warm-up need no check."""
         ensemble = self.ensemble
         point, landmarks = ensemble.evaluate(positions.T)
-        check_start(jax.tree.map(np.transpose, point.original), self.problem.layout)
-        ensemble.workload.kernel.probe(positions[:8])
+        if is_checked:
+            points = jax.tree.map(np.transpose, point.original)
+            check_start(points, self.problem.layout, self.sampler.logdensity_fn)
+            ensemble.probe(ensemble.workload.kernel, positions[:8])
         directions: Any = self.seed.child("directions").generator().choice([-1, 1], len(positions))
         ensemble.load(Chain(point, directions.astype(positions.dtype)))
-        self.num_warmup_gradients += len(positions)
+        self.num_warmup_gradients += ensemble.num_gradients
         self._anchor(landmarks)
 
     def advance(self, num_steps: int) -> None:
         """Take a moment's worth of steps towards `num_steps` after burn-in."""
+        before = self.ensemble.num_gradients
         if self.num_steps < 0:
             self._burn()
+            self.num_warmup_gradients += self.ensemble.num_gradients - before
         else:
             self._measure(num_steps - self.num_steps)
+            self.num_gradients += self.ensemble.num_gradients - before
 
     def totals(self) -> Ledger:
         """The ledger with the open window, which stays open in case the run goes on."""
@@ -81,11 +88,10 @@ class Simulation:
     def _burn(self) -> None:
         ensemble = self.ensemble
         ensemble.advance(-self.num_steps)
-        self.num_warmup_gradients += int(ensemble.close_window().counts.gradients.sum(dtype=int))
+        ensemble.filled = 0  # Its sums are dropped.
         if self.num_steps == 0:
             positions = np.asarray(ensemble.chain().point.original.position)
             self._anchor(ensemble.evaluate(positions)[1])
-            self.num_warmup_gradients += ensemble.num_chains
 
     def _measure(self, limit: int) -> None:
         ensemble, length = self.ensemble, self.ledger.window_length

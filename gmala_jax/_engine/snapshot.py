@@ -11,8 +11,8 @@ import numpy as np
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Anchors
 from gmala_jax._kernels.moves import Chain
-from gmala_jax._parts.dynamics import Point
-from gmala_jax._statistics.ledger import Counts, Ledger, Window
+from gmala_jax._parts.density import Point
+from gmala_jax._statistics.ledger import Counts, Ledger, NonfiniteGradient, Window
 
 _POINT = "position", "logdensity", "gradient"
 _ANCHORS = "centre", "observed", "log_weight"
@@ -24,8 +24,9 @@ _COUNTS = (
     "moves",
     "solver_failures",
     "nonfinite_moves",
-    "gradients",
+    "nonfinite_gradients",
 )
+_EXAMPLE = "position", "coordinates"
 
 
 def capture(simulation: Simulation) -> dict[str, Any]:
@@ -34,6 +35,7 @@ def capture(simulation: Simulation) -> dict[str, Any]:
     return {
         "step": ensemble.step,
         "seconds": ensemble.seconds,
+        "num_gradients": simulation.num_gradients,
         "num_warmup_gradients": simulation.num_warmup_gradients,
         "settings": simulation.settings,
         "point": _named(point.original, _POINT),
@@ -49,6 +51,8 @@ def capture(simulation: Simulation) -> dict[str, Any]:
 
 def restore(simulation: Simulation, saved: dict[str, Any]) -> None:
     ensemble = simulation.ensemble
+    if "num_gradients" not in saved:
+        saved = _from_version_1(saved)
     point = Point(**saved["point"])
     if saved["mapped_point"] is not None:
         point = Point(**saved["mapped_point"], unmapped=point)
@@ -57,6 +61,7 @@ def restore(simulation: Simulation, saved: dict[str, Any]) -> None:
     ensemble.step, ensemble.seconds = saved["step"], saved["seconds"]
     simulation.use_anchors(Anchors(**saved["anchors"]))
     simulation.ledger = Ledger(**_with_counts(saved["ledger"]))
+    simulation.num_gradients = saved["num_gradients"]
     simulation.num_warmup_gradients = saved["num_warmup_gradients"]
     simulation.settings = saved["settings"]
     if simulation.draws is not None:
@@ -68,8 +73,23 @@ def _named(record: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _sums(record: Window | Ledger, names: tuple[str, ...]) -> dict[str, Any]:
-    return {**_named(record, names), "counts": _named(record.counts, _COUNTS)}
+    example = record.example and _named(record.example, _EXAMPLE)
+    return {**_named(record, names), "counts": _named(record.counts, _COUNTS), "example": example}
 
 
 def _with_counts(saved: dict[str, Any]) -> dict[str, Any]:
-    return {**saved, "counts": Counts(**saved["counts"])}
+    example = saved["example"] and NonfiniteGradient(**saved["example"])
+    return {**saved, "counts": Counts(**saved["counts"]), "example": example}
+
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It counted gradients chain by chain, and did not look for those that are not finite."""
+    position, migrated = saved["point"]["position"], saved | {"num_gradients": 0}
+    blank = {"position": np.zeros_like(position), "coordinates": np.zeros(position.shape, bool)}
+    for name, example in ("ledger", None), ("window", blank):
+        if saved[name] is not None:
+            counts = dict(saved[name]["counts"])
+            migrated["num_gradients"] += int(counts.pop("gradients").sum(dtype=np.int64))
+            counts["nonfinite_gradients"] = np.zeros_like(counts["moves"])
+            migrated[name] = saved[name] | {"counts": counts, "example": example}
+    return migrated

@@ -16,6 +16,8 @@ from jaxtyping import Array
 
 from gmala_jax._engine import scalar_program
 
+CHAIN_AXIS = "chain"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +60,10 @@ def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
     """Apply `fn` to each chain. Given `Entries`, it returns its tiny vectors so too."""
     leaves, treedef = jax.tree.flatten(args, is_leaf=_is_entries)
     if not any(map(_is_entries, leaves)):
-        return jax.vmap(fn, in_axes=-1, out_axes=-1)(*args)
+        return jax.vmap(fn, in_axes=-1, out_axes=-1, axis_name=CHAIN_AXIS)(*args)
     one_chain = treedef.unflatten(map(_shape_for_one_chain, leaves))
-    program, outputs = jax.make_jaxpr(fn, return_shape=True)(*one_chain)
+    axes = [(CHAIN_AXIS, jax.tree.leaves(leaves)[0].shape[-1])]
+    program, outputs = jax.make_jaxpr(fn, axis_env=axes, return_shape=True)(*one_chain)
 
     def unrolled(leaves: list[Any]) -> list[Any]:
         values = [
@@ -76,7 +79,8 @@ def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
             for v in scalar_program.call(program, values)
         ]
 
-    return jax.tree.structure(outputs).unflatten(jax.vmap(unrolled, -1, -1)(leaves))
+    results = jax.vmap(unrolled, -1, -1, axis_name=CHAIN_AXIS)(leaves)
+    return jax.tree.structure(outputs).unflatten(results)
 
 
 def _is_entries(node: Any) -> bool:

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._engine.unrolling import CHAIN_AXIS
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.kernels import Kernel
-from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.density import Point
 from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.tracing import Traced, as_pytree, trace, trace_scalar
+from gmala_jax._parts.model import Model, observable_of_position
+from gmala_jax._parts.tracing import Traced, as_pytree, flat_scalar, trace
 from gmala_jax._parts.types import PyTree, Vector
 from gmala_jax._statistics.series import Series, monitored, row_slices
 
@@ -53,12 +55,17 @@ class Workload(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The shapes of a run, and the user's functions of a position other than the density."""
+    """The shapes of a run, and the user's functions of a position other than the density.
+
+    Attributes:
+        observes_parameters: Whether the observable is only the position, or a model's own values.
+    """
 
     layout: Layout
     observed: Layout
     observable: Traced | None
     log_weight: Traced | None
+    observes_parameters: bool
 
     @classmethod
     def of(
@@ -66,16 +73,18 @@ class Problem:
         layout: Layout,
         observable: Callable[[PyTree], PyTree] | None = None,
         log_weight: Callable[[PyTree], Any] | None = None,
+        model: Model | None = None,
     ) -> "Problem":
-        observed = layout
+        observed, observes_parameters = layout, observable is None
+        observable = observable_of_position(model, observable)
         if observable is not None:
             fn = as_pytree(observable, "observable")
             observable, observed = trace(fn, layout, "observable", is_differentiated=False)
         if log_weight is not None:
-            log_weight = trace_scalar(as_pytree(log_weight, "log_weight"), layout, "log_weight")
-        return cls(
-            layout, dataclasses.replace(observed, dtype=np.dtype(float)), observable, log_weight
-        )
+            fn = flat_scalar(as_pytree(log_weight, "log_weight"), layout, "log_weight")
+            log_weight = Traced.of(lambda x: fn(x)[None], layout, "log_weight", False)
+        observed = dataclasses.replace(observed, dtype=np.dtype(float))
+        return cls(layout, observed, observable, log_weight, observes_parameters)
 
     @property
     def rows(self) -> Series:
@@ -94,7 +103,8 @@ class Problem:
         is_weighted = self.log_weight is not None
         sizes = len(monitored(self.layout.size)), self.observed.size * is_weighted, int(is_weighted)
         anchors = Anchors(*(np.zeros(size, self.layout.dtype) for size in sizes))
-        return Workload(sampler._bind(self.layout), self.observable, self.log_weight, anchors)
+        kernel = sampler._bind(self.layout, CHAIN_AXIS)
+        return Workload(kernel, self.observable, self.log_weight, anchors)
 
 
 def _watch(v: Vector) -> Vector:

@@ -9,10 +9,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from gmala_jax._experiments.measurement import Measurement, measurement_fields
 from gmala_jax._results.atomic import replacing
 
 _FORMAT = "gmala-jax"
-_VERSION = 1
+_VERSION = 2
 
 
 def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:
@@ -44,7 +45,9 @@ def as_json(value: Any) -> Any:
     """Return `value` as JSON's own types, with null for a number that is not finite."""
     if isinstance(value, eqx.Module):  # A point of a grid may be a solver or an integrator.
         return " ".join(repr(value).split())
-    if dataclasses.is_dataclass(value):
+    if isinstance(value, Measurement):
+        value = measurement_fields(value)
+    elif dataclasses.is_dataclass(value):
         value = vars(value)
     elif hasattr(value, "_asdict"):
         value = value._asdict()

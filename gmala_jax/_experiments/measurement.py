@@ -9,6 +9,8 @@ from scipy import stats
 
 from gmala_jax._results.result import Result
 from gmala_jax._results.summary import observed_layout
+from gmala_jax._results.warning_codes import with_codes
+from gmala_jax._statistics.diagnostic import Diagnostic
 
 # With this many effective draws a chain, an exponential autocorrelation hides 2.5% of the variance.
 LEAST_ESS_PER_CHAIN = 20
@@ -55,9 +57,12 @@ class Measurement:
     num_steps: int
     num_gradients: int
     seconds: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
     is_partial: bool
     settings: dict[str, Any]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, warnings=with_codes(state["warnings"]))
 
 
 class Gain(NamedTuple):
@@ -90,10 +95,15 @@ def measure(result: Result, parameters: dict[str, Any] | None = None) -> Measure
     )
 
 
+def measurement_fields(run: Measurement) -> dict[str, Any]:
+    return vars(run) | {"warning_codes": [warning.code for warning in run.warnings]}
+
+
 def measurement_from_json(fields: dict[str, Any]) -> Measurement:
-    estimates = tuple(Estimate(**_with_nans(estimate)) for estimate in fields["estimates"])
-    tuples = {"estimates": estimates, "warnings": tuple(fields["warnings"])}
-    return Measurement(**_with_nans(fields) | tuples)
+    fields = dict(fields)
+    fields["warnings"] = with_codes(fields["warnings"], fields.pop("warning_codes", None))
+    fields["estimates"] = tuple(Estimate(**_with_nans(e)) for e in fields["estimates"])
+    return Measurement(**_with_nans(fields))
 
 
 def gradients_per_step(run: Measurement) -> float:

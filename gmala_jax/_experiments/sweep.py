@@ -7,7 +7,6 @@ import itertools
 import json
 import math
 import os
-import re
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
@@ -17,15 +16,17 @@ from typing import Any
 import numpy as np
 
 from gmala_jax._engine.progress import progress_bar
-from gmala_jax._engine.run import run
+from gmala_jax._engine.run import RUN_SPELLING, run
 from gmala_jax._experiments import tables
 from gmala_jax._experiments.documents import as_json
 from gmala_jax._experiments.measurement import Measurement, measure, slowest
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._parts.types import PyTree
 from gmala_jax._results.text import encodable, printable, table
+from gmala_jax._statistics.diagnostic import with_remedies
 
 Grid = Mapping[str, Any] | Iterable[Mapping[str, Any]]
+_SPELLING = {name: text for name, text in RUN_SPELLING.items() if name != "log_weight"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -86,9 +87,9 @@ class Sweep:
         if any(estimate.is_too_short for point in self.points for estimate in point.estimates):
             lines += textwrap.wrap(tables.TOO_SHORT_NOTE, 80, subsequent_indent="  ")
         for point in self.points:
-            if point.warnings:  # Only the finding of each; the point has the remedies.
-                findings = " ".join(re.split("[:.] ", text)[0] + "." for text in point.warnings)
-                warning = f"Warning at {tables.place(point.parameters)}: {printable(findings)}"
+            if point.warnings:  # Only the kind of each; the point has the sentences.
+                kinds = ", ".join(warning.code.replace("_", " ") for warning in point.warnings)
+                warning = f"Warning at {tables.place(point.parameters)}: {kinds}."
                 lines += textwrap.wrap(warning, 80, subsequent_indent="  ")
         if self.is_partial:
             lines.append("This sweep is partial: it stopped before its last point.")
@@ -139,7 +140,8 @@ def sweep(
             result = run(sampler, positions, checkpoint=path, progress=False, **options)
             if result.is_partial:
                 break
-            done.append(measure(result, point))
+            warnings = with_remedies(result.warnings, _SPELLING)
+            done.append(measure(dataclasses.replace(result, warnings=warnings), point))
     return Sweep(tuple(done), is_partial=len(done) < len(points))
 
 

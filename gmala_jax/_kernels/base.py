@@ -11,12 +11,14 @@ import numpy as np
 from gmala_jax._kernels.kernels import Kernel, Noise
 from gmala_jax._kernels.moves import Chain, Info, Mover
 from gmala_jax._parts import checks
-from gmala_jax._parts.dynamics import Dynamics, Point, in_coordinates, point_at
+from gmala_jax._parts.density import Density, Point
+from gmala_jax._parts.dynamics import Dynamics, in_coordinates
 from gmala_jax._parts.layout import Layout, as_arrays
 from gmala_jax._parts.learned_map import LearnedMap
 from gmala_jax._parts.maps import DenseMap, DiagonalMap, LowRankMap, Map, as_map
 from gmala_jax._parts.skews import Field, Skew
-from gmala_jax._parts.tracing import as_pytree, trace, trace_scalar
+from gmala_jax._parts.start_check import check_start
+from gmala_jax._parts.tracing import as_pytree, trace
 from gmala_jax._parts.truncation import Truncation
 from gmala_jax._parts.types import PyTree, Scalar
 
@@ -80,9 +82,10 @@ class Sampler(eqx.Module):
         if not layout.size:
             raise ValueError("`position` holds no numbers; pass an array that is not empty.")
         kernel = self._bind(layout)
-        point = point_at(kernel.dynamics.logdensity_fn, layout.flatten(position))
+        point = kernel.dynamics.density(layout.flatten(position))
         if not checks.is_traced((kernel, point)):
-            check_start(jax.tree.map(lambda leaf: np.asarray(leaf)[None], point), layout)
+            points = jax.tree.map(lambda leaf: np.asarray(leaf)[None], point)
+            check_start(points, layout, self.logdensity_fn)
             kernel.probe(np.asarray(point.position)[None])
         is_forward = rng_key is None or jax.random.bernoulli(rng_key)
         return _state(Chain(point, jnp.where(is_forward, 1, -1).astype(layout.dtype)), layout)
@@ -96,36 +99,15 @@ class Sampler(eqx.Module):
     def _parts(self) -> tuple[Skew | Field | None, Mover | None]:
         return None, None
 
-    def _bind(self, layout: Layout) -> Kernel:
+    def _bind(self, layout: Layout, chain_axis: str | None = None) -> Kernel:
         skew, mover = self._parts()
-        logdensity_fn = trace_scalar(self.logdensity_fn, layout, "logdensity_fn")
+        density = Density.of(self.logdensity_fn, layout)
         parts = _bind_map(self.preconditioner, layout), _bind_skew(skew, layout), self.truncation
-        dynamics = Dynamics(logdensity_fn, *_cast(parts, layout.dtype))
+        dynamics = Dynamics(density, *_cast(parts, layout.dtype), _chain_axis=chain_axis)
         mover = mover and _cast(mover, layout.dtype)._bind(dynamics, layout)
         return self._kernel_class(
             dynamics, mover, *_cast((self.step_size, self.jitter), layout.dtype)
         )
-
-
-def check_start(points: Point, layout: Layout) -> None:
-    """Refuse starts, stacked along the first axis, that no chain could leave."""
-    for name, values in (
-        ("position", points.position),
-        ("log density", points.logdensity[:, None]),
-        ("gradient of the log density", points.gradient),
-    ):
-        chains, coordinates = np.nonzero(~np.isfinite(values))
-        if len(chains):
-            chain, coordinate = chains[0], coordinates[0]
-            place = f"{layout.names()[coordinate]} = {points.position[chain, coordinate]:g}"
-            if name == "log density":
-                position = np.asarray(points.position[chain])
-                place = np.array2string(position, precision=4, threshold=8)
-            raise ValueError(
-                f"The {name} is not finite ({values[chain, coordinate]}) at the start of chain "
-                f"{chain}, at coordinate {place}; {len(set(chains))} of {len(values)} chains start "
-                "so. Start every chain inside the support, where the density is smooth."
-            )
 
 
 def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
@@ -142,7 +124,7 @@ def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
         jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction)
     )
     point = Point(layout.flatten(state.position), logdensity, layout.flatten(state.logdensity_grad))
-    chain, info = kernel(Chain(in_coordinates(kernel.dynamics.map, point), direction), noise)
+    chain, info, _ = kernel(Chain(in_coordinates(kernel.dynamics.map, point), direction), noise)
     return _state(chain, layout), info
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Integrator, Move
-from gmala_jax._parts.dynamics import Dynamics, Point, in_coordinates, require_matrix
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import Dynamics, in_coordinates, require_hessian, require_matrix
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.linalg import identity_minus, matvec, max_norm
 from gmala_jax._parts.maps import FunctionMap
@@ -68,6 +69,8 @@ class ChangeOfVariables(Integrator):
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
         if self.quadratic:
             require_matrix(dynamics, "ChangeOfVariables(quadratic=True)")
+            require_hessian(dynamics, "ChangeOfVariables(quadratic=True)", "quadratic=False")
+        self._midpoint._bind(dynamics, layout)
         forward, image = trace(self.forward, layout, "forward")
         inverse, preimage = trace(self.inverse, image, "inverse")
         if not layout.size == image.size == preimage.size:
@@ -86,6 +89,9 @@ class ChangeOfVariables(Integrator):
                 "ChangeOfVariables needs `inverse` to undo `forward`, but the round-trip error "
                 f"|inverse(forward(x)) - x| reaches {errors.max():.3g}. Correct one of the two."
             )
+
+    def _probe_cost(self) -> int:
+        return 2
 
     def _needs_jacobian(self, dynamics: Dynamics) -> bool:
         return True
@@ -114,7 +120,7 @@ def _round_trip(maps: ChangeOfVariables, dynamics: Dynamics, positions: np.ndarr
     def error_at(x: Vector) -> Scalar:
         z = maps.forward(x)
         error = max_norm(maps.inverse(z) - x)
-        is_wrong = jnp.isfinite(dynamics.logdensity_fn(x)[0]) & ~(error <= _slack(x, z))
+        is_wrong = jnp.isfinite(dynamics.density(x).logdensity) & ~(error <= _slack(x, z))
         return jnp.where(is_wrong, error, 0)
 
-    return jax.vmap(error_at)(jnp.asarray(positions))
+    return jax.lax.map(error_at, jnp.asarray(positions))

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool
 from gmala_jax._kernels.blocks import couples_within, first_block
 from gmala_jax._kernels.moves import Integrator, Move
 from gmala_jax._parts import checks
-from gmala_jax._parts.dynamics import Dynamics, Point, require_matrix
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import Dynamics, require_matrix
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.linalg import max_norm
 from gmala_jax._parts.types import Flag, Scalar, Vector
@@ -77,6 +78,9 @@ class Leapfrog(Integrator):
                 "couples, and this one is not separable. Use integrator=Midpoint()."
             )
 
+    def _probe_cost(self) -> int:
+        return 3
+
 
 class Rotation(Integrator):
     """The midpoint step for N(0, I): an explicit rotation, for whitened targets.
@@ -111,13 +115,14 @@ def _differ(u: Vector, v: Vector) -> Flag:
 def _is_coupled(dynamics: Dynamics, in_first: Any, *probes: Any) -> Array:
     def at(x: Vector, offset: Vector, nudge: Vector) -> Flag:
         z = offset + (x if dynamics.map is None else dynamics.map.forward(x))
+        start = dynamics.evaluate(z)
 
         def changes_own_velocity(block: Array) -> Flag:
-            points = dynamics.evaluate(z), dynamics.evaluate(z + jnp.where(block, nudge, 0))
+            points = start, dynamics.evaluate(z + jnp.where(block, nudge, 0))
             before, after = (jnp.where(block, dynamics.field(point), 0) for point in points)
-            is_inside = jnp.isfinite(points[0].logdensity + points[1].logdensity)
+            is_inside = jnp.isfinite(sum(p.logdensity + p.gradient.sum() for p in points))
             return is_inside & _differ(before, after)
 
         return changes_own_velocity(in_first) | changes_own_velocity(~in_first)
 
-    return jax.vmap(at)(*probes)
+    return jax.lax.map(lambda probe: at(*probe), probes)

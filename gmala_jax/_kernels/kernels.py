@@ -9,8 +9,12 @@ import numpy as np
 
 from gmala_jax._kernels.moves import Chain, Info, accept_or_flip
 from gmala_jax._kernels.proposals import langevin_move
+from gmala_jax._parts.density import Point
 from gmala_jax._parts.dynamics import Dynamics
+from gmala_jax._parts.precision import full_precision
 from gmala_jax._parts.types import Scalar, Vector
+
+_NUM_PROBED = 8
 
 
 class Noise(NamedTuple):
@@ -18,6 +22,14 @@ class Noise(NamedTuple):
 
     normal: Vector
     uniform: Vector
+
+
+class Transition(NamedTuple):
+    """What a step gave. `proposed` is where its Langevin move ended, accepted or not."""
+
+    chain: Chain
+    info: Info
+    proposed: Point
 
 
 class Kernel(eqx.Module):
@@ -30,7 +42,7 @@ class Kernel(eqx.Module):
     num_decisions: ClassVar[int]
 
     @abc.abstractmethod
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]: ...
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition: ...
 
     @property
     def num_uniforms(self) -> int:
@@ -40,51 +52,59 @@ class Kernel(eqx.Module):
     def needs_jacobian(self) -> bool:
         return self.mover is not None and self.mover._needs_jacobian(self.dynamics)
 
-    def __call__(self, chain: Chain, noise: Noise) -> tuple[Chain, Info]:
+    def __call__(self, chain: Chain, noise: Noise) -> Transition:
         h = self.step_size
         if self.jitter is not None:  # Drawn whatever the state, so the mixture is exact.
             h = h * jnp.minimum(1, noise.uniform[-1] / self.jitter) ** 3
-        return self.transition(chain, h, noise)
+        with full_precision():  # For a user's own map, proposal, integrator or solver.
+            return self.transition(chain, h, noise)
+
+    @property
+    def probe_cost(self) -> int:
+        return 0 if self.mover is None else _NUM_PROBED * self.mover._probe_cost()
 
     def probe(self, positions: np.ndarray) -> None:
         """Refuse a target on which the moves would be wrong, judged at a few flat positions."""
         if self.mover is not None:
-            self.mover._probe(self.dynamics, np.resize(positions, (8, positions.shape[1])))
+            self.mover._probe(
+                self.dynamics, np.resize(positions, (_NUM_PROBED, positions.shape[1]))
+            )
 
 
 class MALAKernel(Kernel):
     num_decisions: ClassVar[int] = 1
 
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
         return _mala_step(self, chain, h, noise)
 
 
 class GMALAKernel(Kernel):
     num_decisions: ClassVar[int] = 1
 
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
         move = self.mover.propose(self.dynamics, chain.point, h, chain.direction, noise.normal)
-        return accept_or_flip(chain, move, noise.uniform[0])
+        return Transition(*accept_or_flip(chain, move, noise.uniform[0]), move.point)
 
 
 class GHMALAKernel(Kernel):
     num_decisions: ClassVar[int] = 2
 
-    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
-        chain, langevin = _mala_step(self, chain, h, noise)
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
+        chain, langevin, proposed = _mala_step(self, chain, h, noise)
         move = self.mover.integrate(self.dynamics, chain.point, h, chain.direction)
         chain, hybrid = accept_or_flip(chain, move, noise.uniform[1])
-        return chain, langevin._replace(
+        info = langevin._replace(
             solver_failed=hybrid.solver_failed,
             is_nonfinite=langevin.is_nonfinite | hybrid.is_nonfinite,
             num_gradients=langevin.num_gradients + hybrid.num_gradients,
             hybrid_acceptance_rate=hybrid.acceptance_rate,
             is_hybrid_accepted=hybrid.is_accepted,
         )
+        return Transition(chain, info, proposed)
 
 
-def _mala_step(kernel: Kernel, chain: Chain, h: Scalar, noise: Noise) -> tuple[Chain, Info]:
+def _mala_step(kernel: Kernel, chain: Chain, h: Scalar, noise: Noise) -> Transition:
     """A reversible step, so a rejection leaves the direction alone."""
     move = langevin_move(kernel.dynamics, chain.point, h, noise.normal)
     moved, info = accept_or_flip(chain, move, noise.uniform[0])
-    return Chain(moved.point, chain.direction), info
+    return Transition(Chain(moved.point, chain.direction), info, move.point)

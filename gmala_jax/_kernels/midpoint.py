@@ -1,13 +1,17 @@
 """The implicit midpoint rule with its reverse check, for both GMALA and GHMALA."""
 
+from typing import Self
+
 import jax.numpy as jnp
 
 from gmala_jax._kernels.moves import Integrator, Move, Proposal
 from gmala_jax._kernels.proposals import gaussian_correction
-from gmala_jax._parts.dynamics import Dynamics, Point
-from gmala_jax._parts.linalg import identity_minus, log_abs_det, max_norm
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import Dynamics, require_hessian
+from gmala_jax._parts.layout import Layout
+from gmala_jax._parts.linalg import HESSIAN_COLUMN, TINY, identity_minus, log_abs_det, max_norm
 from gmala_jax._parts.skews import Field
-from gmala_jax._parts.solvers import Newton, Solution, Solver, default_solver
+from gmala_jax._parts.solvers import Anderson, Newton, Solution, Solver
 from gmala_jax._parts.types import Scalar, Vector
 
 # The error allowed in a displacement, relative to its size, by the bytes in a float.
@@ -23,7 +27,8 @@ class Midpoint(Proposal, Integrator):
     of order h^1.5. As an integrator it is y = x + hξJg(m), of order h³.
 
     Args:
-        solver: By default `Newton()` up to three dimensions and `Anderson()` above.
+        solver: By default `Newton()` up to three dimensions, and `Anderson()` above that or if
+            the density has no second derivatives.
     """
 
     solver: Solver | None = None
@@ -56,12 +61,14 @@ class Midpoint(Proposal, Integrator):
         back, back_tolerance = self._solve(dynamics, end, -push, -time)
         has_returned = max_norm(step + back.value) <= RETURN_SLACK * (tolerance + back_tolerance)
         is_reversible = forth.is_converged & back.is_converged & has_returned
-        cost = forth.num_gradients + 1 + back.num_gradients
+        cost = (
+            dynamics._evaluated(forth.num_gradients) + 1 + dynamics._evaluated(back.num_gradients)
+        )
         if not isinstance(dynamics.skew, Field):
             return Move(end, 0.0, is_reversible, cost)
         half = time / 2 * dynamics.field_jacobian(start.position + step / 2)
         log_volume = log_abs_det(identity_minus(-half)) - log_abs_det(identity_minus(half))
-        return Move(end, log_volume, is_reversible, cost + len(step))
+        return Move(end, log_volume, is_reversible, cost + HESSIAN_COLUMN * len(step))
 
     def _solve(
         self, dynamics: Dynamics, start: Point, push: Vector, time: Scalar
@@ -70,13 +77,20 @@ class Midpoint(Proposal, Integrator):
         x = start.position
 
         def update(step: Vector) -> Vector:
-            return push + time * dynamics.field(dynamics.evaluate(x + step / 2))
+            return push + time * dynamics._field_at(x + step / 2)
 
         guess = push + time * dynamics.field(start)
         size = max_norm(guess)
         rounding = jnp.minimum(4 * jnp.finfo(x.dtype).eps * max_norm(x), 1e-3 * size)
         tolerance = RELATIVE_TOLERANCE[x.dtype.itemsize] * size + rounding
-        return (self.solver or default_solver(len(x)))(update, guess, tolerance), tolerance
+        has_cheap_jacobian = len(x) <= TINY and dynamics._has_field_jacobian
+        solver = self.solver or (Newton() if has_cheap_jacobian else Anderson())
+        return solver(update, guess, tolerance), tolerance
+
+    def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
+        if isinstance(self.solver, Newton):
+            require_hessian(dynamics, "Newton()", "Anderson()")
+        return self
 
     def _needs_jacobian(self, dynamics: Dynamics) -> bool:
         return isinstance(self.solver, Newton) or isinstance(dynamics.skew, Field)

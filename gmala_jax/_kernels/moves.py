@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import Dynamics
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.linalg import total
 from gmala_jax._parts.types import Flag, Scalar, Vector
@@ -68,6 +69,10 @@ class Mover(eqx.Module):
     def _probe(self, dynamics: Dynamics, positions: np.ndarray) -> None:
         """Refuse a target on which the move would be wrong, judged at some users' positions."""
 
+    def _probe_cost(self) -> int:
+        """The gradients that `_probe` takes for each position."""
+        return 0
+
     def _needs_jacobian(self, dynamics: Dynamics) -> bool:
         return False
 
@@ -103,7 +108,7 @@ def accept_or_flip(chain: Chain, move: Move, uniform: Scalar) -> tuple[Chain, In
     start, end = chain.point, move.point
     log_ratio = end.logdensity - start.logdensity + move.log_correction
     is_finite = jnp.isfinite(end.logdensity + total(end.gradient))
-    is_valid = is_finite & move.is_reversible & ~jnp.isnan(log_ratio)
+    is_valid = jnp.isfinite(end.logdensity) & move.is_reversible & ~jnp.isnan(log_ratio)
     # With `exp` outermost XLA computes this once, rather than again for each of its uses.
     probability = jnp.exp(jnp.where(is_valid, jnp.minimum(log_ratio, 0), -jnp.inf))
     is_accepted = uniform < probability

@@ -6,9 +6,17 @@ import jax.numpy as jnp
 
 from gmala_jax._kernels.moves import Move, Proposal
 from gmala_jax._parts import checks
-from gmala_jax._parts.dynamics import Dynamics, Point, require_matrix
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import Dynamics, require_hessian, require_matrix
 from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.linalg import identity_minus, log_abs_det, matvec, solve, squared_norm
+from gmala_jax._parts.linalg import (
+    HESSIAN_COLUMN,
+    identity_minus,
+    log_abs_det,
+    matvec,
+    solve,
+    squared_norm,
+)
 from gmala_jax._parts.types import Scalar, Vector
 
 
@@ -57,7 +65,11 @@ class Linearized(Proposal):
         residual = matvec(m_back, -displacement) - back
         log_volume = log_abs_det(m_back) - log_abs_det(m_forth)
         correction = gaussian_correction(residual, noise, 2 * h) + log_volume
-        return Move(end, correction, num_gradients=1 + 2 * len(noise))
+        return Move(end, correction, num_gradients=1 + 2 * HESSIAN_COLUMN * len(noise))
+
+    def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
+        require_hessian(dynamics, "Linearized()", "Midpoint()")
+        return self
 
     def _needs_jacobian(self, dynamics: Dynamics) -> bool:
         return True

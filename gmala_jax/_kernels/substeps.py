@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from gmala_jax._kernels.moves import Integrator, Move
-from gmala_jax._parts.dynamics import Dynamics, Point
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import Dynamics
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.types import Scalar
 
@@ -42,6 +43,9 @@ class Substeps(Integrator):
 
     def _probe(self, dynamics: Dynamics, positions: np.ndarray) -> None:
         self.integrator._probe(dynamics, positions)
+
+    def _probe_cost(self) -> int:
+        return self.integrator._probe_cost()
 
     def _needs_jacobian(self, dynamics: Dynamics) -> bool:
         return self.integrator._needs_jacobian(dynamics)

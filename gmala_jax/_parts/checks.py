@@ -1,10 +1,7 @@
 """Checks on users' numbers, made before anything long starts."""
 
-import contextlib
 import math
 import numbers
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -42,22 +39,3 @@ def count(value: Any, argument: str, least: int = 1) -> int:
             f"`{argument}` must be a whole number, {least} or more, but it is {value}."
         )
     return int(float(number))
-
-
-def require_memory(num_bytes: float, what: str, remedy: str) -> None:
-    """Refuse an allocation that this machine cannot hold."""
-    available = _memory_size()
-    if num_bytes > 0.8 * available:
-        raise ValueError(
-            f"{what} would need {num_bytes / 1e9:,.1f} GB, and this machine has "
-            f"{available / 1e9:,.1f} GB. {remedy}"
-        )
-
-
-def _memory_size() -> float:
-    sizes = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):  # A container's or a batch job's limit.
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(sizes)

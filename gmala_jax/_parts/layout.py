@@ -80,16 +80,20 @@ class Layout:
 def as_arrays(tree: PyTree, argument: str) -> PyTree:
     """Make every leaf an array. A list of numbers, nested or not, counts as one array."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(path: Any, leaf: Any) -> Any:
+        name = f"`{argument}{jax.tree_util.keystr(path)}`"
         try:
             array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         except ValueError as error:
-            raise ValueError(f"`{argument}` has rows of unequal length; pass an array.") from error
+            raise ValueError(f"{name} has rows of unequal length; pass an array.") from error
         if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-            raise TypeError(f"`{argument}` must hold real numbers, but has dtype {array.dtype}.")
+            raise TypeError(
+                f"{name} must hold real numbers, but it is a {type(leaf).__name__} of dtype "
+                f"{array.dtype}. Keep what is not sampled outside, and close over it."
+            )
         return array
 
-    arrays = jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+    arrays = jax.tree.map_with_path(convert, tree, is_leaf=_is_list_of_numbers)
     if not any(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(arrays)):
         raise ValueError(f"`{argument}` holds no numbers; pass an array or a pytree of arrays.")
     return arrays

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from gmala_jax._parts.types import Matrix, Scalar, Vector
 
 TINY = 3
+# A Hessian-vector product costs about this many gradients, and a Hessian d of those.
+HESSIAN_COLUMN = 2
 
 
 def total(v: Vector) -> Scalar:

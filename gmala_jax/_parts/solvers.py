@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from gmala_jax._parts import checks
-from gmala_jax._parts.linalg import TINY, identity_minus, max_norm, solve, total
+from gmala_jax._parts.linalg import HESSIAN_COLUMN, TINY, identity_minus, max_norm, solve, total
 from gmala_jax._parts.types import Flag, Scalar, Vector
 
 Update: TypeAlias = Callable[[Vector], Vector]
 
 
 class Solution(NamedTuple):
-    """What a solver found. `num_gradients` counts calls of `update`, and d for its Jacobian."""
+    """What a solver found. `num_gradients` counts calls of `update`, and 2d for its Jacobian."""
 
     value: Vector
     is_converged: Flag
@@ -90,7 +90,8 @@ class Newton(_Iterative):
             # The steps shrink ever faster, so the last ratio bounds the next.
             return u + step, jnp.where(size < last_size, size * (size / last_size), size), size
 
-        return self._iterate(improve, guess, jnp.zeros_like(tolerance), tolerance, 1 + len(guess))
+        cost = 1 + HESSIAN_COLUMN * len(guess)
+        return self._iterate(improve, guess, jnp.zeros_like(tolerance), tolerance, cost)
 
 
 class Anderson(_Iterative):
@@ -112,10 +113,6 @@ class Anderson(_Iterative):
 
         empty = jnp.full_like(guess, jnp.nan)
         return self._iterate(improve, guess, [(empty, empty)] * min(TINY, len(guess)), tolerance)
-
-
-def default_solver(dimension: int) -> Solver:
-    return Newton() if dimension <= TINY else Anderson()
 
 
 def _or_zero(v: Vector) -> Vector:

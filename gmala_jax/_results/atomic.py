@@ -4,6 +4,7 @@ import contextlib
 import glob
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -20,12 +21,12 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         with draft.open("xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         draft.replace(path)
     with contextlib.suppress(OSError):  # Not every system can sync a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)
 
@@ -44,6 +45,15 @@ def remove_drafts(path: PathLike) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # There `fsync` stops at the drive's own cache.
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Not every file system can do more.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
 @contextlib.contextmanager
 def _draft_of(path: Path) -> Iterator[Path]:
     if path.exists() and not path.is_file():
@@ -53,4 +63,5 @@ def _draft_of(path: Path) -> Iterator[Path]:
     try:
         yield draft
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # That would hide the reason why the write failed.
+            draft.unlink()

@@ -11,6 +11,8 @@ from gmala_jax._kernels.base import State
 from gmala_jax._parts.types import PyTree
 from gmala_jax._results.summary import Summary, summarize
 from gmala_jax._results.text import plural, size
+from gmala_jax._results.warning_codes import with_codes
+from gmala_jax._statistics.diagnostic import Diagnostic
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -33,12 +35,13 @@ class Result:
         acceptance_rate: The mean probability of accepting the Langevin move.
         hybrid_acceptance_rate: The same for GHMALA's hybrid move; NaN for other samplers.
         solver_failure_rate: The share of steps in which a solve or its reverse check failed.
-        nonfinite_rate: The share of steps that proposed a point where the density is not finite.
+        nonfinite_rate: The share of steps that proposed a point where ℓ or g is not finite.
         num_steps: The steps of each chain after burn-in.
         seconds: The time that the steps took, burn-in included, without compilation or tuning.
-        num_gradients: What the steps after burn-in cost over all chains; a Hessian counts as d.
+        num_gradients: The gradients evaluated after burn-in, with those of chains that wait for
+            another's solver or pad a group. A Hessian counts as 2d.
         num_warmup_gradients: What the start, tuning and burn-in cost.
-        warnings: Empty when the run can be trusted.
+        warnings: Empty when the run can be trusted. Each is a string with a `code`.
         is_partial: Whether the run was interrupted before its last step.
         settings: The sampler, seed, dtype, device and versions, as JSON values.
     """
@@ -62,9 +65,12 @@ class Result:
     seconds: float
     num_gradients: int
     num_warmup_gradients: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
     is_partial: bool
     settings: dict[str, Any]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, warnings=with_codes(state["warnings"]))
 
     def __repr__(self) -> str:
         parts = [self.settings.get("sampler"), size(self.num_chains, self.num_steps)]

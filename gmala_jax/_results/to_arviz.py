@@ -11,6 +11,7 @@ from gmala_jax._parts.extras import import_extra
 from gmala_jax._parts.layout import Layout
 from gmala_jax._parts.model import labels_from_json
 from gmala_jax._results.result import Result
+from gmala_jax._results.warning_codes import with_codes
 
 _SAMPLE_DIMS: tuple[str, ...] = "chain", "draw"
 _RUN_FIELDS = (
@@ -60,7 +61,8 @@ def _posterior(
     labels = dict(zip(_SAMPLE_DIMS, map(np.arange, leaves[0].shape), strict=False))
     variables: dict[str, Any] = {}
     for name, leaf in zip(Layout.of(draws).leaf_names(), leaves, strict=True):
-        variables[_free_name(name, {*_SAMPLE_DIMS, *variables})] = dims.get(name, ()), leaf
+        values = leaf.astype(np.int8) if leaf.dtype == bool else leaf  # ArviZ subtracts draws.
+        variables[_free_name(name, {*_SAMPLE_DIMS, *variables})] = dims.get(name, ()), values
     for name, (declared, leaf) in variables.items():
         axes = list(_SAMPLE_DIMS)
         for axis, size in enumerate(leaf.shape[2:]):
@@ -89,6 +91,7 @@ def _attributes(result: Result) -> dict[str, Any]:
         "inference_library_version": result.settings.get("versions", {}).get("gmala-jax"),
         "sampling_time": result.seconds,
         **{field: getattr(result, field) for field in _RUN_FIELDS},
+        "warning_codes": [warning.code for warning in with_codes(result.warnings)],
         **{key: value for key, value in result.settings.items() if key not in ("dims", "coords")},
     }
     return {key: v if is_storable(v) else json.dumps(v) for key, v in values.items()}

@@ -1,13 +1,15 @@
-"""The reasons not to trust a run, each as a sentence with its remedy."""
+"""The reasons not to trust a run, in the order in which to mend them."""
 
 import numpy as np
 
 from gmala_jax._statistics import mixing, stationarity
+from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.evidence import Evidence, listed
+from gmala_jax._statistics.ledger import NonfiniteGradient
 
 
 @np.errstate(all="ignore")
-def diagnose(evidence: Evidence) -> tuple[str, ...]:
+def diagnose(evidence: Evidence) -> tuple[Diagnostic, ...]:
     """Return the warnings. Where `or` joins checks, the first is a cause and hides its symptoms."""
     if cause := stationarity.runaway(evidence):
         warnings = [cause]
@@ -24,38 +26,50 @@ def diagnose(evidence: Evidence) -> tuple[str, ...]:
             bias = mixing.high_rhat(evidence) or stationarity.broken_identity(evidence)
         warnings = [_rounding(evidence), bias, spread]
     warnings += [_solver_failures(evidence), _bad_weights(evidence) or _nonfinite_values(evidence)]
-    return tuple(filter(None, warnings))
+    return tuple(
+        filter(None, [nonfinite_gradient(evidence.ledger.example, evidence.names), *warnings])
+    )
 
 
-def _rounding(evidence: Evidence) -> str | None:
+def nonfinite_gradient(example: NonfiniteGradient | None, names: list[str]) -> Diagnostic | None:
+    if example is None:
+        return None
+    at_fault = np.flatnonzero(example.coordinates)
+    in_order = [*at_fault, *np.flatnonzero(~example.coordinates)]
+    point = listed([f"{names[i]} = {example.position[i]:.6g}" for i in in_order], most=8)
+    return Diagnostic(
+        "nonfinite_gradient",
+        f"The gradient is NaN or infinite in {listed([names[i] for i in at_fault])} where the log "
+        f"density is finite, for example at {point}. Chains cross such places only by a random "
+        "walk, and may miss mass there. The usual cause is a jnp.where, or a library's switch, "
+        "whose unused branch is NaN or overflows.",
+    )
+
+
+def _rounding(evidence: Evidence) -> Diagnostic | None:
     dtype, size = evidence.logdensity.dtype, np.median(np.abs(evidence.logdensity))
     error = np.finfo(dtype).eps * size
     if not error > 0.03:
         return None
-    remedy = "Drop its constant terms"
-    if dtype != np.float64:
-        remedy += (
-            ', or enable x64 with jax.config.update("jax_enable_x64", True) and start from float64 '
-            "positions"
-        )
-    return (
+    return Diagnostic(
+        "rounding",
         f"Rounding swamps the acceptance ratio: the log density is about {size:.2g} in size, which "
-        f"{dtype} holds only to {error:.2g}. {remedy}."
+        f"{dtype} holds only to {error:.2g}.",
     )
 
 
-def _solver_failures(evidence: Evidence) -> str | None:
+def _solver_failures(evidence: Evidence) -> Diagnostic | None:
     rate = evidence.ledger.counts.solver_failures.mean() / evidence.ledger.num_steps
     if rate <= 0.1:
         return None
-    return (
+    return Diagnostic(
+        "solver_failures",
         f"The solver failed in {rate:.0%} of the steps. The chain is still exact, but each failure "
-        "wastes a step and turns it around. Lower h * alpha, the product of `step_size` and the "
-        "strength of `skew`, or allow the solver more iterations."
+        "wastes a step and turns it around.",
     )
 
 
-def _bad_weights(evidence: Evidence) -> str | None:
+def _bad_weights(evidence: Evidence) -> Diagnostic | None:
     weights = evidence.batches(evidence.rows.weight)
     if not len(weights.variance):
         return None
@@ -64,15 +78,15 @@ def _bad_weights(evidence: Evidence) -> str | None:
     if share >= 0.01:
         return None
     finding = f"only {100 * share:.2g}% of the draws count"
-    return (
+    return Diagnostic(
+        "degenerate_weights",
         "The importance weights are degenerate: "
         f"{finding if share > 0 else 'they overflow, are NaN or are all zero'}, so the means and "
-        "their error bars are unreliable. Check `log_weight`, and sample a density that is closer "
-        "to the weighted one and has heavier tails."
+        "their error bars are unreliable.",
     )
 
 
-def _nonfinite_values(evidence: Evidence) -> str | None:
+def _nonfinite_values(evidence: Evidence) -> Diagnostic | None:
     counts, num_draws = evidence.ledger.nonfinite_values, evidence.observed.num_draws
     items = [
         f"{evidence.observed_names[i]} in {100 * counts[i] / num_draws:.3g}% of the draws"
@@ -80,7 +94,7 @@ def _nonfinite_values(evidence: Evidence) -> str | None:
     ]
     if not items:
         return None
-    return (
-        f"The observable is NaN or infinite, and so is its mean: {listed(items)}. Make "
-        "`observable` finite wherever the density is positive, for example with jnp.where."
+    return Diagnostic(
+        "nonfinite_observable",
+        f"The observable is NaN or infinite, and so is its mean: {listed(items)}.",
     )

@@ -22,20 +22,24 @@ class Evidence:
         rows: Where each group of series lies in the ledger.
         observed: The observable's batches.
         observed_names: A name for each coordinate of the observable.
+        names: A name for each coordinate of the position.
         monitored_names: A name for each monitored coordinate.
         centre: The point from which the virial measures the monitored coordinates.
         position: Each chain's last position, (coordinate, chain), in the user's coordinates.
         logdensity: The user's log density there, in the chains' dtype.
+        gradient: Its gradient there.
     """
 
     ledger: Ledger
     rows: Series
     observed: Batches
     observed_names: list[str]
+    names: list[str]
     monitored_names: list[str]
     centre: np.ndarray
     position: np.ndarray
     logdensity: np.ndarray
+    gradient: np.ndarray
 
     @functools.cached_property
     def watched(self) -> Batches:

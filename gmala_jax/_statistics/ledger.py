@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,17 +19,28 @@ class Counts(NamedTuple):
     moves: np.ndarray
     solver_failures: np.ndarray
     nonfinite_moves: np.ndarray
-    gradients: np.ndarray
+    nonfinite_gradients: np.ndarray
+
+
+class NonfiniteGradient(NamedTuple):
+    """A position where ℓ is finite and g is not, with a mark on the coordinates of g at fault."""
+
+    position: Any
+    coordinates: Any
 
 
 class Window(NamedTuple):
-    """A stretch of steps. Arrays are (series, chain), and sums are taken about `origin`."""
+    """A stretch of steps. Arrays are (series, chain), and sums are taken about `origin`.
+
+    `example` holds each chain's latest, if it counted any.
+    """
 
     origin: np.ndarray
     sums: np.ndarray
     squares: np.ndarray
     nonfinite_values: np.ndarray
     counts: Counts
+    example: NonfiniteGradient
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +56,7 @@ class Ledger:
         mean: Of each series, over all steps and chains.
         scatter: The sum of squared deviations from `mean`.
         nonfinite_values: How often each coordinate of the observable was not finite.
+        example: One of the `nonfinite_gradients` that were counted, if any.
     """
 
     sums: tuple[np.ndarray, ...]
@@ -53,6 +65,7 @@ class Ledger:
     scatter: np.ndarray
     nonfinite_values: np.ndarray
     counts: Counts
+    example: NonfiniteGradient | None = None
 
     @classmethod
     def empty(cls, num_series: int, num_observed: int, num_chains: int) -> Self:
@@ -103,6 +116,7 @@ class Ledger:
             scatter=self.scatter + scatter + gap,
             nonfinite_values=self.nonfinite_values + window.nonfinite_values.sum(1, dtype=float),
             counts=Counts(*map(np.add, self.counts, window.counts)),
+            example=self.example or _example_in(window),
         )
 
     def _extend(
@@ -118,6 +132,13 @@ class Ledger:
                 sums.append(part)
                 lengths.append(size)
         return tuple(sums), tuple(lengths)
+
+
+def _example_in(window: Window) -> NonfiniteGradient | None:
+    chains = np.flatnonzero(window.counts.nonfinite_gradients)
+    if not len(chains):
+        return None
+    return NonfiniteGradient(*(field[:, chains[0]].copy() for field in window.example))
 
 
 def _row_squares(values: np.ndarray) -> np.ndarray:

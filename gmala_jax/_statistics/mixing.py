@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import NUM_SUPERCHAINS, nested_rhat
 from gmala_jax._statistics.evidence import Evidence, listed, worst
 
@@ -13,26 +14,26 @@ _LARGEST_SHARE = 0.1
 _MANY_MOVES = 20
 
 
-def frozen(evidence: Evidence) -> str | None:
+def frozen(evidence: Evidence) -> Diagnostic | None:
     moves, num_steps = evidence.moves, evidence.ledger.num_steps
     usual = np.median(moves) if num_steps >= _MANY_MOVES else moves.mean()
     if usual < min(0.01 * num_steps, _MANY_MOVES) and evidence.observed.num_draws >= _MANY_MOVES:
-        return (
+        return Diagnostic(
+            "stuck",
             f"The chains are stuck: they moved in {moves.mean() / num_steps:.2%} of their steps, "
-            "so the draws repeat the starts and the ESS is not the number of draws. Lower "
-            "`step_size`, and check the sign and the gradient of the log density."
+            "so the draws repeat the starts and the ESS is not the number of draws.",
         )
     is_still = evidence.batches(evidence.rows.position).variance == 0
     if is_still.any() and num_steps >= _MANY_MOVES:
-        return (
+        return Diagnostic(
+            "stuck_coordinate",
             f"The chains are stuck in {evidence.monitored_names[np.argmax(is_still)]}: a step is "
-            "too small to change its floating-point value. Raise `step_size`, centre that "
-            "parameter, or use float64."
+            "too small to change its floating-point value.",
         )
     return None
 
 
-def stuck_chains(evidence: Evidence) -> str | None:
+def stuck_chains(evidence: Evidence) -> Diagnostic | None:
     """Chains that sat still for much of the run have found a place where h is too large."""
     moves = evidence.moves
     usual = np.median(moves)
@@ -42,15 +43,15 @@ def stuck_chains(evidence: Evidence) -> str | None:
         return None
     chains = sorted(np.flatnonzero(is_stuck), key=moves.__getitem__)
     subject = f"Chain {chains[0]} is" if len(chains) == 1 else "Chains {} are"
-    return (
+    return Diagnostic(
+        "stuck_chains",
         f"{subject.format(listed(list(map(str, chains))))} stuck: chain {chains[0]} moved "
         f"{moves[chains[0]]:,.0f} times, and a typical one {usual:,.0f}. The step is too large for "
-        "some region, so the estimates give it the wrong weight. Start inside the bulk, lower "
-        "`step_size`, pass `jitter` or a `Truncation`, or reparametrise a funnel."
+        "some region, so the estimates give it the wrong weight.",
     )
 
 
-def separate_modes(evidence: Evidence) -> str | None:
+def separate_modes(evidence: Evidence) -> Diagnostic | None:
     """Each chain mixes well where it is, and yet they disagree."""
     batches = evidence.watched.merged(max(4, len(evidence.watched.longest().lengths)))
     if batches.num_chains == 1 or len(batches.lengths) < 3:
@@ -64,15 +65,16 @@ def separate_modes(evidence: Evidence) -> str | None:
     if i is None:
         return None
     means = batches.chain_means()[i]
-    return (
+    return Diagnostic(
+        "separate_modes",
         f"The chains disagree on {evidence.watched_names[i]}, with means from {means.min():.4g} "
         f"(chain {means.argmin()}) to {means.max():.4g} (chain {means.argmax()}), though each "
         "mixes where it is. They seem to sit in separate modes, whose weights then come from the "
-        "starts. Break the symmetry, temper the target, or study each mode alone."
+        "starts.",
     )
 
 
-def too_short(evidence: Evidence) -> str | None:
+def too_short(evidence: Evidence) -> Diagnostic | None:
     batches = evidence.watched.longest()
     share = batches.scatter() / (batches.num_draws * batches.variance)
     i = worst(share, is_slow(evidence.watched, evidence.level))
@@ -86,14 +88,14 @@ def too_short(evidence: Evidence) -> str | None:
         )
     else:
         return None
-    return (
+    return Diagnostic(
+        "too_short",
         f"The run is too short: {finding}, so the asymptotic variance is understated and the "
-        "error bars may be too. Raise `num_steps` tenfold, or tune the sampler; if that does not "
-        "help, look for separate modes or an improper density."
+        "error bars may be too.",
     )
 
 
-def high_rhat(evidence: Evidence) -> str | None:
+def high_rhat(evidence: Evidence) -> Diagnostic | None:
     """Few draws alone can lift R-hat, so the superchains must also differ beyond chance."""
     batches = evidence.watched
     if batches.num_chains == 1:
@@ -103,10 +105,10 @@ def high_rhat(evidence: Evidence) -> str | None:
     i = worst(rhat, (rhat > 1.01) & superchains.is_significant(evidence.level))
     if i is None:
         return None
-    return (
+    return Diagnostic(
+        "high_rhat",
         f"The nested R-hat of {evidence.watched_names[i]} is {rhat[i]:.3f}: groups of chains "
-        "still remember where they started. Raise `burn_in` and `num_steps`, and look for "
-        "separate modes."
+        "still remember where they started.",
     )
 
 

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import special
 
 from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import unskewed
-from gmala_jax._statistics.evidence import FALSE_ALARM_RATE, Evidence, worst
+from gmala_jax._statistics.evidence import FALSE_ALARM_RATE, Evidence, listed, worst
 from gmala_jax._statistics.mixing import is_slow
 
-_MORE_BURN_IN = "The error bars do not cover this bias. Raise `burn_in`, or start inside the bulk."
+_BIAS = "The error bars do not cover this bias."
 
 
-def runaway(evidence: Evidence) -> str | None:
+def runaway(evidence: Evidence) -> Diagnostic | None:
     """A proper density pulls its chains back: the covariance of zᵢ and gᵢ is −1."""
     rows, logdensity = evidence.rows, evidence.logdensity
     position = evidence.batches(rows.position)
@@ -29,21 +30,34 @@ def runaway(evidence: Evidence) -> str | None:
     is_loose &= position.num_steps >= 10 and not evidence.meets_boundary
     i = worst(pull, is_loose)
     # Chains that ran away during warm-up have since been stopped by rounding or by overflow.
-    limits, size = np.finfo(logdensity.dtype), np.median(np.abs(evidence.position).max(axis=0))
-    if np.median(logdensity) > limits.eps**-2 or size > limits.max**0.3:
+    lost = escaped(evidence.position, evidence.gradient, evidence.meets_boundary)
+    size = np.median(np.abs(evidence.position).max(axis=0))
+    if lost.any():
+        names = listed([evidence.names[i] for i in np.flatnonzero(lost)])
+        finding = f"nothing holds {names} back, and they have reached {size:.2g}"
+    elif np.median(logdensity) > np.finfo(logdensity.dtype).eps ** -2:
         finding = f"they have reached {size:.2g}, where the log density is {logdensity.max():.2g}"
     elif i is not None:
         finding = f"nothing pulls {evidence.monitored_names[i]} back"
     else:
         return None
-    return (
-        f"The chains run away: {finding}, so the density seems flat or improper. Check its sign "
-        "(pass the log density, not the potential U), and give every parameter a proper prior; "
-        "if it is only very wide, raise `step_size`."
+    return Diagnostic(
+        "runaway", f"The chains run away: {finding}, so the density seems flat or improper."
     )
 
 
-def drift(evidence: Evidence) -> str | None:
+def escaped(position: np.ndarray, gradient: np.ndarray, has_edge: bool) -> np.ndarray:
+    """Mark the coordinates that are near overflow, or vast and still without any curvature.
+
+    Both arrays are shaped (coordinate, chain).
+    """
+    limits, size = np.finfo(position.dtype), np.median(np.abs(position), axis=1)
+    is_straight = (np.ptp(gradient, axis=1) == 0) & (position.shape[1] > 1) & (not has_edge)
+    distance = np.where(gradient[:, 0] == 0, np.ptp(position, axis=1), size)
+    return (size > limits.max**0.3) | (is_straight & (distance > 100 / limits.eps))
+
+
+def drift(evidence: Evidence) -> Diagnostic | None:
     """Pair each chain's first half with its second, and its first eighth with its last.
 
     At equilibrium these differences are symmetric about 0 however skewed the series is.
@@ -58,15 +72,16 @@ def drift(evidence: Evidence) -> str | None:
         changes = (late.sum(axis=0) - early.sum(axis=0)) / batches.lengths[:count].sum()
         scores = np.abs(_t_scores(changes))
         if (i := worst(scores, scores > limit)) is not None:
-            return (
+            return Diagnostic(
+                "drift",
                 f"The chains are still drifting from their start: the mean of "
                 f"{evidence.watched_names[i]} changes by {changes[i].mean():+.3g} during the run. "
-                f"{_MORE_BURN_IN}"
+                f"{_BIAS}",
             )
     return None
 
 
-def late_arrival(evidence: Evidence) -> str | None:
+def late_arrival(evidence: Evidence) -> Diagnostic | None:
     """Chains too few to pair: is ℓ in their first batch far outside the range of the later ones?"""
     batches = evidence.batches(evidence.rows.logdensity)
     means = batches.merged(max(8, len(batches.longest().lengths))).means()[:, 0]
@@ -76,13 +91,14 @@ def late_arrival(evidence: Evidence) -> str | None:
     # Ten standard errors, since ℓ is skewed and few batches know little of its tail.
     if not abs(first.mean() - later.mean()) > 10 * later.std(ddof=1) / len(first) ** 0.5:
         return None
-    return (
+    return Diagnostic(
+        "drift",
         f"The chains were still drifting from their start: the log density averages "
-        f"{first.mean():.4g} at first and {later.mean():.4g} later. {_MORE_BURN_IN}"
+        f"{first.mean():.4g} at first and {later.mean():.4g} later. {_BIAS}",
     )
 
 
-def broken_identity(evidence: Evidence) -> str | None:
+def broken_identity(evidence: Evidence) -> Diagnostic | None:
     """Integration by parts gives E[gᵢ] = 0 and E[(zᵢ − c)gᵢ] = −1, unless π has an edge."""
     if evidence.meets_boundary:
         return None
@@ -98,11 +114,12 @@ def broken_identity(evidence: Evidence) -> str | None:
         return None
     is_virial, coordinate = divmod(i, len(g))
     quantity = "(position - mean) * gradient" if is_virial else "the gradient"
-    return (
+    return Diagnostic(
+        "broken_identity",
         f"The draws break an identity of the target: along {evidence.monitored_names[coordinate]}, "
         f"{quantity} averages {errors[i].mean() - is_virial:.4g} and should average {-is_virial}. "
         "Unless the density has jumps, the chains miss a region or have not settled, and the error "
-        "bars do not cover the bias. Raise `burn_in`, lower `step_size`, or reparametrise a funnel."
+        "bars do not cover the bias.",
     )
 
 

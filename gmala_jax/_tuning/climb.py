@@ -13,6 +13,8 @@ from gmala_jax._tuning.whitening import Frame
 
 _MOST_ITERATIONS = 60
 _PATIENCE = 5
+_LONGEST_STEP = 4.0  # In steps of L-BFGS.
+_GROWTH = 3.0  # A coordinate may move this many times as far as it ever has.
 _LBFGS = optax.scale_by_lbfgs(memory_size=8)
 
 
@@ -25,7 +27,7 @@ def climb(explorer: Explorer, frame: Frame) -> np.ndarray:
     blocks = superchains(explorer.num_chains)
     firsts = np.searchsorted(blocks, np.arange(NUM_SUPERCHAINS))
     ladder = np.arange(len(blocks)) - firsts[blocks]
-    lengths = 4.0 * 2.0 ** (-ladder * 12 / max(6, len(blocks) / NUM_SUPERCHAINS))
+    lengths = 2.0 ** (-ladder * 12 / max(6, len(blocks) / NUM_SUPERCHAINS))
 
     def best_of(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x, height, gradient, _ = explorer.evaluate(positions).original
@@ -35,6 +37,7 @@ def climb(explorer: Explorer, frame: Frame) -> np.ndarray:
 
     x, height, gradient = best_of(explorer.positions)
     heights, reach = [height], np.ones(NUM_SUPERCHAINS)
+    radius = np.ones(x.shape)  # No coordinate is tried further away than this.
     is_climbing = np.ones(NUM_SUPERCHAINS, bool)
     shapes = jax.eval_shape(jax.vmap(_LBFGS.init), x)
     state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
@@ -43,15 +46,19 @@ def climb(explorer: Explorer, frame: Frame) -> np.ndarray:
         step, state = _descent(*(a.astype(x.dtype) for a in (-score, frame.whiten(x))), state)
         step = np.where(np.isfinite(step), step, score)
         step = frame.push(step * np.sign(np.sum(step * score, axis=1, keepdims=True)))
-        tried = best_of(x[blocks] + (lengths * reach[blocks])[:, None] * step[blocks])
+        step = _LONGEST_STEP * reach[:, None] * step
+        excess = np.maximum(1, np.abs(step / radius).max(axis=1))
+        tried = best_of(x[blocks] + lengths[:, None] * (step / excess[:, None])[blocks])
         is_higher = is_climbing & (tried[1] > height)
+        wider = np.where(is_higher[:, None], _GROWTH * np.abs(tried[0] - x), 0)
+        is_widening, radius = (wider > 2 * radius).any(axis=1), np.maximum(radius, wider)
         x, gradient = (
             np.where(is_higher[:, None], *p) for p in ((tried[0], x), (tried[2], gradient))
         )
         height, reach = np.where(is_higher, tried[1], height), np.where(is_higher, 1, reach / 1000)
         heights.append(height)
         if len(heights) > _PATIENCE:
-            is_climbing &= height - heights[-1 - _PATIENCE] > 1 + x.shape[1] / 2
+            is_climbing &= is_widening | (height - heights[-1 - _PATIENCE] > 1 + x.shape[1] / 2)
         if not is_climbing.any():
             break
     return x[blocks]

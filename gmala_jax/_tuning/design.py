@@ -13,6 +13,7 @@ from gmala_jax._kernels.proposals import Exponential
 from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
 from gmala_jax._parts.maps import Map
 from gmala_jax._parts.skews import PlaneRotations
+from gmala_jax._parts.truncation import Truncation
 
 Family = Literal[
     "mala", "gmala-exponential", "gmala-midpoint", "ghmala-rotation", "ghmala-leapfrog",
@@ -30,6 +31,8 @@ class Design:
         pairs_opposites: Whether J pairs the widest with the narrowest, or neighbours in `order`.
         axes: Orthonormal directions for J's planes, if not the coordinates.
         precision: κ of the exponential proposal.
+        max_drift: How many times the usual length of its noise a step may drift. A steep
+            gradient would otherwise ask the density for a point hundreds of scales away.
     """
 
     family: Family
@@ -42,12 +45,16 @@ class Design:
     axes: np.ndarray | None = None
     precision: float = 1.0
     map: Map | None = None
+    max_drift: float | None = None
 
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
     def sampler(self, logdensity_fn: Callable[..., Any]) -> Sampler:
         options = {"preconditioner": self.map, "jitter": self.jitter}
+        if self.max_drift is not None:
+            noise = np.sqrt(2 * self.step_size) * (np.sqrt(len(self.order)) + 3)
+            options["truncation"] = Truncation(self.max_drift * noise / self.step_size)
         if self.family == "mala":
             return MALA(logdensity_fn, self.step_size, **options)
         shared = logdensity_fn, self.step_size, self._skew()

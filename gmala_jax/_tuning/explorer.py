@@ -10,11 +10,11 @@ from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.progress import Show
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.moves import Chain
-from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.density import Density, Point
 from gmala_jax._parts.seeds import Seed
-from gmala_jax._parts.tracing import Traced
-from gmala_jax._statistics.ledger import LONGEST_WINDOW, Ledger
+from gmala_jax._statistics.ledger import LONGEST_WINDOW, Ledger, NonfiniteGradient
 from gmala_jax._statistics.series import monitored
+from gmala_jax._statistics.stationarity import escaped
 from gmala_jax._tuning.design import Design
 
 # With an observable to serve, the other series still have to mix, or the run could not be trusted.
@@ -30,7 +30,9 @@ class Trial(NamedTuple):
         times: Each series' autocorrelation time in steps: asymptotic variance ÷ variance.
         drift: The largest shift of a series between the first and last stretch, in standard errors.
         snapshots: Points whose arrays are shaped (snapshot, chain, ...), in float64.
+        last: The last of them, as the ensemble holds it.
         loss: What tuning minimises: the time that matters × the gradients of a step.
+        example: A place where the gradient failed, if the chains met one.
     """
 
     design: Design
@@ -40,12 +42,20 @@ class Trial(NamedTuple):
     times: np.ndarray
     drift: float
     snapshots: Point
+    last: Point
     loss: float
+    example: NonfiniteGradient | None
 
     @property
     def has_walls(self) -> bool:
         """Whether the chains keep meeting a hard edge of the support."""
         return self.nonfinite_rate > _WALL_RATE
+
+    @property
+    def has_escaped(self) -> bool:
+        """Whether some coordinate has run away, so that more warm-up could only overflow."""
+        x, _, gradient, _ = self.last.original
+        return bool(escaped(np.asarray(x), np.asarray(gradient), self.has_walls).any())
 
     @property
     def slowest(self) -> float:
@@ -62,19 +72,22 @@ class Explorer:
     def __init__(
         self,
         problem: Problem,
-        logdensity_fn: Traced,
+        density: Density,
         design: Design,
         num_chains: int,
         seed: Seed,
         has_goal: bool,
         show: Show,
     ) -> None:
-        self.problem, self.logdensity_fn, self.has_goal = problem, logdensity_fn, has_goal
+        self.problem, self.density, self.has_goal = problem, density, has_goal
         self.design, self.rng, self.show = design, seed.child("choices").generator(), show
-        workload = problem.workload(design.sampler(logdensity_fn))
+        workload = problem.workload(design.sampler(density))
         # It is laid out to keep draws, as `sample` is, so that both share one compilation.
         self.ensemble = Ensemble(problem, workload, num_chains, seed, keeps_draws=True)
-        self.num_gradients = 0
+
+    @property
+    def num_gradients(self) -> int:
+        return self.ensemble.num_gradients
 
     @property
     def num_chains(self) -> int:
@@ -87,7 +100,6 @@ class Explorer:
     def evaluate(self, positions: np.ndarray) -> Any:
         """Return the points at up to one position a chain, with the chain axis first."""
         padded = np.resize(positions, (self.num_chains, positions.shape[1]))
-        self.num_gradients += self.num_chains
         point, _ = self.ensemble.evaluate(padded.T)
         return jax.tree.map(lambda a: a.T[: len(positions)], point)
 
@@ -95,7 +107,7 @@ class Explorer:
         """Take up a design, and move the chains if `positions` are given."""
         if positions is None and design.map is not self.design.map:
             positions = self.positions
-        workload = self.problem.workload(design.sampler(self.logdensity_fn))
+        workload = self.problem.workload(design.sampler(self.density))
         self.ensemble.use(dataclasses.replace(workload, anchors=self.ensemble.workload.anchors))
         self.design = design
         if positions is not None:
@@ -107,6 +119,11 @@ class Explorer:
             anchors = workload.anchors._replace(centre=centre)
             self.ensemble.use(dataclasses.replace(workload, anchors=anchors))
 
+    def probe(self, design: Design) -> None:
+        """Raise the ValueError with which a run would refuse `design`."""
+        kernel = self.problem.workload(design.sampler(self.density)).kernel
+        self.ensemble.probe(kernel, self.positions[:: self.num_chains // 8])
+
     def accept(self, design: Design, num_steps: int) -> float:
         """Take a few steps, and return their acceptance rate."""
         self.use(design)
@@ -116,7 +133,7 @@ class Explorer:
         self.use(design)
         problem, stretch = self.problem, min(-(-num_steps // num_snapshots), LONGEST_WINDOW)
         ledger = Ledger.empty(problem.num_series, problem.num_checked, self.num_chains)
-        points, means = [], []
+        points, means, before = [], [], self.num_gradients
         for _ in range(num_snapshots):
             window = self._advance(stretch)
             ledger = ledger.add(window, stretch)
@@ -136,7 +153,9 @@ class Explorer:
             times=times,
             drift=float(np.nan_to_num(drift).max()),
             snapshots=jax.tree.map(lambda *a: np.stack([p.T for p in a], dtype=float), *points),
-            loss=time * float(ledger.counts.gradients.mean()) / num_steps,
+            last=points[-1],
+            loss=time * (self.num_gradients - before) / (self.num_chains * num_steps),
+            example=ledger.example,
         )
 
     def _advance(self, num_steps: int) -> Any:
@@ -144,9 +163,7 @@ class Explorer:
         while ensemble.filled < num_steps:
             ensemble.advance(num_steps - ensemble.filled)
             self.show(f"Tuning, step {ensemble.step:,}", 0, None)
-        window = ensemble.close_window()
-        self.num_gradients += int(window.counts.gradients.sum(dtype=int))
-        return window
+        return ensemble.close_window()
 
 
 def _autocorrelation_times(ledger: Ledger) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._parts import checks
+from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import estimate, observed_batches
 from gmala_jax._tuning.request import Request
 from gmala_jax._tuning.tune import Tuned
@@ -50,20 +51,17 @@ class Goal:
             look = math.ceil(look * _RUNG)
         return int(min(look, self.most_steps))
 
-    def shortfall(self, simulation: Simulation) -> tuple[str, ...]:
+    def shortfall(self, simulation: Simulation) -> tuple[Diagnostic, ...]:
         if not simulation.totals().scatter[simulation.problem.rows.observed].any():
-            return (
-                "The observable never changed, so its error bar of 0 proves nothing. For a rare "
-                "event, set `num_steps` in place of a precision, or `run` with a `log_weight`.",
-            )
+            finding = "The observable never changed, so its error bar of 0 proves nothing."
+            return (Diagnostic("constant_observable", finding),)
         if self._missing_factor(simulation) <= 1:
             return ()
         if simulation.num_steps >= self.most_steps:
-            return ("`num_steps` ran out before the wanted precision was reached. Raise it.",)
-        return (
-            "The run stopped short of the wanted precision, because more steps were not bringing "
-            "it nearer. Mend what the other warnings name first.",
-        )
+            finding = "The steps ran out before the wanted precision was reached."
+            return (Diagnostic("out_of_steps", finding),)
+        finding = "The run stopped short of the wanted precision: more steps were not helping."
+        return (Diagnostic("stalled", finding),)
 
     @np.errstate(all="ignore")
     def _missing_factor(self, simulation: Simulation) -> float:

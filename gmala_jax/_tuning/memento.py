@@ -10,6 +10,7 @@ from gmala_jax._tuning.design import Design
 from gmala_jax._tuning.request import Request
 from gmala_jax._tuning.tune import Tuned
 
+_KEPT = "positions", "time", "num_steps", "num_gradients", "reach"
 # The only classes that a file can make us build.
 _FITTED = {c.__name__: c for c in (DiagonalMap, DenseMap, LowRankMap, LearnedMap, Conditional)}
 
@@ -30,7 +31,8 @@ def describe_call(request: Request, num_chains: int | None) -> dict[str, Any]:
 
 def remember(tuned: Tuned) -> dict[str, Any]:
     design = {field.name: getattr(tuned.design, field.name) for field in dataclasses.fields(Design)}
-    return {**tuned._asdict(), "design": {**design, "map": describe_part(tuned.design.map)}}
+    kept = {name: getattr(tuned, name) for name in _KEPT}
+    return {**kept, "design": {**design, "map": describe_part(tuned.design.map)}}
 
 
 def recall(saved: dict[str, Any], request: Request) -> Tuned:

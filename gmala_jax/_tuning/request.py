@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from gmala_jax._engine.placement import is_accelerated, local_devices
+from gmala_jax._engine.devices import is_accelerated, local_devices
 from gmala_jax._engine.workload import Problem
 from gmala_jax._parts import checks
+from gmala_jax._parts.density import Density
 from gmala_jax._parts.layout import Layout, as_arrays
 from gmala_jax._parts.maps import as_map
-from gmala_jax._parts.model import Model, observable_of_position
+from gmala_jax._parts.model import Model
 from gmala_jax._parts.seeds import Seed
-from gmala_jax._parts.tracing import Traced, as_pytree, trace_scalar
 from gmala_jax._parts.types import PyTree
 from gmala_jax._tuning.strategy import Options
 from gmala_jax._tuning.whitening import LARGEST_DENSE
@@ -26,10 +26,10 @@ _TRIALS_PER_SEARCH = 8
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
-    """What the user asked for. `position` is flat, and `traced` is the density on flat vectors."""
+    """What the user asked for. `position` is flat, and `density` works on flat vectors."""
 
     logdensity_fn: Callable[[PyTree], Any]
-    traced: Traced
+    density: Density
     model: Model | None
     position: np.ndarray
     problem: Problem
@@ -57,16 +57,16 @@ class Request:
         position = model.initial_position if model and position is None else position
         position = as_arrays(position, "initial_position")
         layout = Layout.of(position)
-        traced = trace_scalar(as_pytree(logdensity_fn, "logdensity_fn"), layout, "logdensity_fn")
-        problem = Problem.of(layout, observable_of_position(model, observable))
-        work = 3 * traced.work + 100 * layout.size
+        density = Density.of(logdensity_fn, layout)
+        problem = Problem.of(layout, observable, model=model)
+        work = density.value_and_gradient.size.work + 100 * layout.size
         accelerated = is_accelerated(local_devices()[0])
         default = (256 if work < 1e5 else 128 if work < 3e6 else 64) * (8 if accelerated else 1)
         longest = int(np.clip(_TRIAL_BUDGET / (work * min(default, 256)), 256, 4096))
         budget = max(_TRIALS_PER_SEARCH * _TRIAL_BUDGET / (work * 256), 8 * longest)
         return cls(
             logdensity_fn,
-            traced,
+            density,
             model,
             layout.pack(position, batch_axes=0),
             problem,

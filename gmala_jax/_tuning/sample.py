@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-import math
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,18 +15,33 @@ from gmala_jax._engine.checkpoint import open_checkpoint
 from gmala_jax._engine.chunk import DRAW_STATS
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
+from gmala_jax._engine.interrupts import deferred_signals
+from gmala_jax._engine.lapack_batches import in_safe_batches
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._parts import checks
 from gmala_jax._parts.model import Model
+from gmala_jax._parts.precision import full_precision
+from gmala_jax._parts.tracing import trace
 from gmala_jax._parts.types import PyTree
 from gmala_jax._results.result import Result
+from gmala_jax._statistics.diagnostic import (
+    SamplingWarning,
+    Spelling,
+    arguments,
+    warning_on_failure,
+    with_remedies,
+)
 from gmala_jax._tuning import memento
 from gmala_jax._tuning.goal import Goal, first_look, usual_length
 from gmala_jax._tuning.reach import reach_warnings
 from gmala_jax._tuning.request import Request
 from gmala_jax._tuning.tune import Tuned, warm_up
 
+# The options that a remedy may name.
+SPELLING = arguments(
+    "num_steps", "min_ess", "max_standard_error", "observable", "method", "checkpoint"
+)
 _DRAW_BYTES = 2**28
 _MOST_DRAWS = 2**20
 _COORDINATES = {
@@ -57,8 +72,9 @@ def sample(
 ) -> Result:
     """Tune a sampler to a density, freeze it, and estimate the mean of an observable.
 
-    Draws are kept, thinned to fit in 256 MB. Read the result's `warnings`. After tuning, Ctrl-C
-    ends the run early and returns what it has, with `is_partial` set.
+    Draws are kept, thinned to fit in 256 MB. Each of the result's `warnings` is also issued as a
+    `SamplingWarning`. After tuning, Ctrl-C ends the run early and returns what it has, with
+    `is_partial` set.
 
     Args:
         logdensity_fn: The log density of one position, up to a constant; or a `Model`.
@@ -83,44 +99,65 @@ def sample(
     """
     num_steps = None if num_steps is None else checks.count(num_steps, "num_steps")
     goal = Goal.of(min_ess, max_standard_error, num_steps)
-    arguments = observable, method, num_chains, precondition, learn_map
-    request = Request.of(logdensity_fn, initial_position, key, *arguments)
-    call = memento.describe_call(request, num_chains)
-    hosts.require_same(
-        **call, num_steps=num_steps, min_ess=min_ess, max_standard_error=max_standard_error
-    )
-    with (
-        open_checkpoint(checkpoint, checkpoint_every, call) as file,
-        progress_bar(progress) as show,
-    ):
-        if file and file.saved:
-            tuned = memento.recall(file.tuned, request)
-            simulation = _simulation(request, tuned)
-            file.resume(simulation, num_steps)
-        else:
-            tuned = warm_up(request, show)
-            simulation = _simulation(request, tuned)
-            simulation.start(tuned.positions)
-            if file:
-                file.tuned = memento.remember(tuned)
-        if goal is None:
-            result = drive(simulation, num_steps or usual_length(request, tuned), show, file)
-        else:
-            extend = functools.partial(goal.extend, first_look(request, tuned))
-            result = drive(simulation, 0, show, file, extend)
-    if goal and not result.is_partial:
-        result = dataclasses.replace(result, warnings=result.warnings + goal.shortfall(simulation))
-    tail = reach_warnings(tuned.reach, ess=result.num_chains * result.num_steps / tuned.time)
-    result = dataclasses.replace(result, warnings=result.warnings + tail)
-    if request.model is not None:
-        result = dataclasses.replace(result, draws=_constrain(request.model, result.draws))
+    with deferred_signals(has_checkpoint=checkpoint is not None) as signals:
+        choices = observable, method, num_chains, precondition, learn_map
+        request = Request.of(logdensity_fn, initial_position, key, *choices)
+        call = memento.describe_call(request, num_chains)
+        hosts.require_same(
+            **call, num_steps=num_steps, min_ess=min_ess, max_standard_error=max_standard_error
+        )
+        with (
+            open_checkpoint(checkpoint, checkpoint_every, call) as file,
+            progress_bar(progress) as show,
+        ):
+            if file and file.saved:
+                tuned = memento.recall(file.tuned, request)
+                simulation = _simulation(request, tuned)
+                file.resume(simulation, num_steps)
+            else:
+                tuned = warm_up(request, show, signals)
+                simulation = _simulation(request, tuned)
+                simulation.start(tuned.positions, is_checked=False)
+                if file:
+                    file.tuned = memento.remember(tuned)
+            if goal is None:
+                length, extend = num_steps or usual_length(request, tuned), None
+            else:
+                length, extend = 0, functools.partial(goal.extend, first_look(request, tuned))
+            result = drive(simulation, length, show, signals, file, extend)
+        found, draws = list(result.warnings), result.draws
+        if goal and not result.is_partial:
+            found += goal.shortfall(simulation)
+        found += reach_warnings(tuned.reach, ess=result.num_chains * result.num_steps / tuned.time)
+        if request.model is not None and draws is not None:
+            with warning_on_failure("its draws are in unconstrained space", found):
+                draws = _constrain(request.model, draws)
+    found = with_remedies(found, spelling(SPELLING, min_ess, max_standard_error))
+    return _announce(dataclasses.replace(result, warnings=found, draws=draws))
+
+
+def spelling(options: Spelling, min_ess: Any, max_standard_error: Any) -> Spelling:
+    """Add how to ask for a longer run. With a precision to reach, `num_steps` is only a cap."""
+    longer = f"raise {options['num_steps']}"
+    if max_standard_error is not None:
+        longer = f"lower {options['max_standard_error']}"
+    elif min_ess is not None:
+        longer = f"raise {options['min_ess']}"
+    return {**options, "run_longer": longer}
+
+
+def _announce(result: Result) -> Result:
+    for text in result.warnings:
+        warning = SamplingWarning(text)
+        warning.code, warning.result = text.code, result
+        warnings.warn(warning, stacklevel=3)
     return result
 
 
 def _simulation(request: Request, tuned: Tuned) -> Simulation:
     problem, num_chains, model = request.problem, len(tuned.positions), request.model
-    sampler = tuned.design.sampler(request.traced)
-    width = problem.layout.size + len(DRAW_STATS) + (problem.observed.size if model else 0)
+    sampler = tuned.design.sampler(request.density)
+    width = problem.layout.size + len(DRAW_STATS) + (_constrained_size(request) if model else 0)
     room = min(_DRAW_BYTES // (width * problem.layout.dtype.itemsize), _MOST_DRAWS)
     draws = Draws.empty(problem.layout, num_chains, 1, 2 * max(1, room // (2 * num_chains)))
     draws.reserve(0)
@@ -138,9 +175,18 @@ def _simulation(request: Request, tuned: Tuned) -> Simulation:
     return simulation
 
 
+def _constrained_size(request: Request) -> int:
+    assert request.model is not None
+    layout, constrain = request.problem.layout, request.model.constrain
+    if request.problem.observes_parameters:
+        return request.problem.observed.size
+    return trace(constrain, layout, "constrain", is_differentiated=False)[1].size
+
+
 def _constrain(model: Model, draws: PyTree) -> PyTree:
-    """Map draws shaped (chain, draw, ...) to the model's own values, in batches."""
-    shape = jax.tree.leaves(draws)[0].shape[:2]
-    flat = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[2:]), draws)
-    values = jax.jit(lambda x: jax.lax.map(model.constrain, x, batch_size=shape[0]))(flat)
-    return jax.tree.map(lambda a: np.asarray(a).reshape(*shape, *a.shape[1:]), values)
+    """Map draws shaped (chain, draw, ...) to the model's own values, a draw at a time."""
+    constrain = functools.partial(in_safe_batches, jax.vmap(model.constrain, -1, -1))
+    by_draw = jax.tree.map(lambda a: np.moveaxis(a, 0, -1), draws)
+    with full_precision():
+        values = jax.jit(lambda x: jax.lax.map(constrain, x))(by_draw)
+    return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), -1, 0), values)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.special import ndtri
 
-from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.density import Point
 from gmala_jax._tuning.design import Design
 from gmala_jax._tuning.explorer import Explorer, Trial
 from gmala_jax._tuning.starts import stragglers
@@ -16,6 +16,7 @@ SHORTEST_TRIAL = 24
 TIMES_PER_TRIAL = 5
 LARGEST_WHITENED_STEP = 4.0
 _ACCEPTANCE = 0.68
+_MOST_GROWTH = 4.0  # Of h in one burst, which doubles the length of a move.
 _MOST_ROUNDS = 40
 _MOST_CLIMBS = 5
 _MOST_ROWS = 8192
@@ -42,6 +43,8 @@ class Settler:
         round = 0
         while True:
             trial = explorer.explore(adapt_step_size(explorer, design), length, num_snapshots)
+            if trial.has_escaped:
+                return trial
             design, points = trial.design, trial.snapshots
             is_lost = stragglers(points.original)
             rows = pooled(points.original, ~is_lost)
@@ -82,7 +85,9 @@ def adapt_step_size(explorer: Explorer, design: Design) -> Design:
         if rate < design.jitter:  # Only shortened steps pass: a share jitter·(h*/h)^⅓ of all.
             factor = max((rate / design.jitter) ** 3 / 4, 1e-4)
         else:  # MALA accepts 2Φ(−c·h^1.5) of its moves.
-            factor = min((ndtri(_ACCEPTANCE / 2) / ndtri(min(rate, 0.9999) / 2)) ** (2 / 3), 30)
+            factor = min(
+                (ndtri(_ACCEPTANCE / 2) / ndtri(min(rate, 0.9999) / 2)) ** (2 / 3), _MOST_GROWTH
+            )
         h = float(np.clip(design.step_size * factor, 1e-30, largest))
         design, factor = design.but(step_size=h), h / design.step_size
         if 0.7 < factor < 1.4:
@@ -98,7 +103,8 @@ def pooled(
         np.asarray(a)[:, chains].reshape(-1, a.shape[-1])
         for a in (points.position, points.gradient)
     )
-    stride = -(-len(x) // _MOST_ROWS)
+    x, g = (a[np.isfinite(g).all(axis=1)] for a in (x, g))
+    stride = max(1, -(-len(x) // _MOST_ROWS))
     return x[::stride], g[::stride]
 
 
@@ -107,4 +113,6 @@ def _is_far(points: Point, chains: np.ndarray) -> bool:
     z, height, gradient = (np.asarray(a)[:, chains] for a in points[:3])
     d = z.shape[-1]
     virial = np.sum((np.median(z[-1], axis=0) - z[-1]) * gradient[-1], axis=1)
-    return bool(np.median(height[-1] - height[0]) > 10 + d or np.median(virial) > 10 * d + 20)
+    return bool(
+        np.median(height[-1] - height[0]) > 10 + d or np.median(np.nan_to_num(virial)) > 10 * d + 20
+    )

@@ -1,9 +1,11 @@
 """Where the chains begin, and which of them to bring in."""
 
+from typing import Any
+
 import numpy as np
 
-from gmala_jax._kernels.base import check_start
-from gmala_jax._parts.dynamics import Point
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.start_check import check_start
 from gmala_jax._statistics.estimates import NUM_SUPERCHAINS
 from gmala_jax._tuning.explorer import Explorer
 
@@ -14,15 +16,18 @@ def superchains(num_chains: int) -> np.ndarray:
     return np.arange(num_chains) * NUM_SUPERCHAINS // num_chains
 
 
-def scatter(explorer: Explorer, position: np.ndarray) -> np.ndarray:
+def scatter(explorer: Explorer, position: np.ndarray, logdensity_fn: Any) -> np.ndarray:
     """Start the first superchain at `position`, and each other at one random point around it.
 
-    Points where the density or its gradient is not finite are drawn again, nearer and further.
+    Points where the density or its gradient is not finite are drawn again nearer, and further
+    only while none has been found.
     """
     blocks, shape = superchains(explorer.num_chains), (explorer.num_chains, len(position))
     found: dict[int, np.ndarray] = {}
     for attempt, radius in enumerate(_RADII):
         offsets = explorer.rng.uniform(-radius, radius, shape)
+        if found and radius > _RADII[0]:
+            continue
         if attempt:  # Many supports are the positive numbers.
             offsets[1::2] = np.abs(offsets[1::2])
         else:
@@ -34,7 +39,9 @@ def scatter(explorer: Explorer, position: np.ndarray) -> np.ndarray:
         if len(found) == NUM_SUPERCHAINS:
             break
     if not found:
-        check_start(explorer.evaluate(position[None]).original, explorer.problem.layout)
+        check_start(
+            explorer.evaluate(position[None]).original, explorer.problem.layout, logdensity_fn
+        )
     spare = list(found.values()) or [position]
     return np.array([found.get(block, spare[block % len(spare)]) for block in blocks])
 
@@ -49,9 +56,9 @@ def stragglers(snapshots: Point) -> np.ndarray:
     slopes = np.sqrt(np.mean(np.square(snapshots.gradient), axis=0))
     mass = height - np.log(slopes + np.finfo(float).tiny).sum(axis=1)
     # A chain that cannot leave a narrow summit has seen no slope, and would claim any width.
-    has_roamed = (np.diff(snapshots.logdensity, axis=0) != 0).all(axis=0)
+    has_roamed = (np.diff(snapshots.logdensity, axis=0) != 0).all(axis=0) & np.isfinite(mass)
     if not has_roamed.any():
         return has_roamed
     margin = 10 + 3.5 * np.sqrt(slopes.shape[1])
     top, most = (np.quantile(v[has_roamed], 0.97, method="lower") for v in (height, mass))
-    return (height < top - margin) & (mass < most - margin)
+    return (height < top - margin) & ~(mass >= most - margin)

@@ -14,6 +14,8 @@ from gmala_jax._tuning.settling import Settler
 from gmala_jax._tuning.whitening import Frame
 
 WARM_UP_JITTER = 0.3
+# Moves start short and grow, since a density such as an ODE's may take for ever far from its bulk.
+_FIRST_STEP_SIZE, _FIRST_MAX_DRIFT, _MAX_DRIFT = 0.01, 1.0, 4.0
 # Autocorrelation times, in steps, above which something costlier to compile is worth a try.
 _TRY_A_MAP = 12.0
 _TRY_IMPLICIT_STEPS = 60.0
@@ -44,7 +46,8 @@ def first_design(position: np.ndarray, options: Options) -> Design:
         map = Frame.unit(position).map if map else None
     family = "mala" if options.method == "mala" else "gmala-exponential"
     order, precision = np.arange(len(position)), float(map is not None)
-    return Design(family, order, 0.1, WARM_UP_JITTER, precision=precision, map=map)
+    design = Design(family, order, _FIRST_STEP_SIZE, WARM_UP_JITTER, precision=precision, map=map)
+    return design.but(max_drift=_FIRST_MAX_DRIFT)
 
 
 def choose(explorer: Explorer, position: np.ndarray, options: Options) -> tuple[Trial, float]:
@@ -54,17 +57,19 @@ def choose(explorer: Explorer, position: np.ndarray, options: Options) -> tuple[
     """
     settler = Settler(explorer, Frame.unit(position), whitens=options.precondition is True)
     trial, reach = settler.settle(explorer.design, min(_FIRST_LOOK, options.longest)), np.inf
-    if settler.whitens and _wants_a_map(trial, options):
+    trial = trial._replace(design=trial.design.but(max_drift=_MAX_DRIFT))
+    if settler.whitens and not trial.has_escaped and _wants_a_map(trial, options):
         trial, reach = _better_coordinates(explorer, trial, is_forced=bool(options.learn_map))
         settler.whitens = not isinstance(trial.design.map, LearnedMap)
     if isinstance(options.precondition, LearnedMap):
         from gmala_jax._tuning.map_rounds import survey_tails
 
         reach = survey_tails(explorer, options.precondition, explorer.positions, seed=0).reach
-    if trial.num_steps < trial_length(trial.slowest, options.longest):
+    if trial.num_steps < trial_length(trial.slowest, options.longest) and not trial.has_escaped:
         trial = settler.settle(trial.design, options.longest, 2 * trial.num_steps)
     # Such chains are in separate modes or running away: no setting will help, and the run says so.
-    if options.precondition is True and trial.slowest > _HOPELESS * options.longest:
+    is_hopeless = options.precondition is True and trial.slowest > _HOPELESS * options.longest
+    if is_hopeless or trial.has_escaped:
         family = _families(options.method, is_whitened=True)[0]
         return trial._replace(design=trial.design.but(family=family)), reach
     best = _best_sampler(explorer, trial, options)
@@ -94,7 +99,8 @@ def _cost(explorer: Explorer, trial: Trial) -> float:
     """The loss in rough operations: the density's, the map's, and the step's noise and sums."""
     d, map = len(trial.design.order), trial.design.map
     map_work = map.cost if isinstance(map, LearnedMap) else 2 * d * d
-    return trial.loss * (explorer.logdensity_fn.work + map_work + 100 * d)
+    density_work = explorer.density.value_and_gradient.size.work / 3  # The value's share.
+    return trial.loss * (density_work + map_work + 100 * d)
 
 
 def _best_sampler(explorer: Explorer, settled: Trial, options: Options) -> Trial:
@@ -134,7 +140,6 @@ def _families(method: str, is_whitened: bool) -> list[Family]:
 
 def _is_separable(explorer: Explorer, design: Design) -> bool:
     with contextlib.suppress(ValueError):
-        workload = explorer.problem.workload(design.sampler(explorer.logdensity_fn))
-        workload.kernel.probe(explorer.positions[:: explorer.num_chains // 8])
+        explorer.probe(design)
         return True
     return False

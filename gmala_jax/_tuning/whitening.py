@@ -57,6 +57,8 @@ def refit(
     frame: Frame, positions: np.ndarray, gradients: np.ndarray, has_walls: bool
 ) -> tuple[Frame, float]:
     """Return a better frame for points shaped (n, d), and the largest factor that it changed by."""
+    if not len(positions):
+        return frame, 1.0
     z, score = frame.whiten(positions), frame.pull(gradients)
     is_typical = _is_typical(z) & _is_typical(score)
     if is_typical.sum() < 2:

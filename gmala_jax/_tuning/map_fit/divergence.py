@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._parts.dynamics import Point, in_coordinates
+from gmala_jax._parts.density import Point
+from gmala_jax._parts.dynamics import in_coordinates
 from gmala_jax._parts.maps import Map
 from gmala_jax._parts.types import Vector
 

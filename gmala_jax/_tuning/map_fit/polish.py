@@ -12,6 +12,7 @@ import numpy as np
 import optax
 
 from gmala_jax._parts.learned_map import LearnedMap
+from gmala_jax._parts.precision import full_precision
 from gmala_jax._tuning.map_fit.divergence import misfit, to_map
 
 _NUM_STEPS = 400
@@ -30,7 +31,8 @@ def polished(map: LearnedMap, x: np.ndarray, g: np.ndarray, seed: int) -> Learne
         return map
     rows = rng.choice(used, (_NUM_STEPS, _BATCH))
     rate = np.asarray(_LEARNING_RATE * min(before, 1.0) ** 0.5, dtype)
-    candidate = _descend(map, x[rows].astype(dtype), g[rows].astype(dtype), rate)
+    with full_precision():
+        candidate = _descend(map, x[rows].astype(dtype), g[rows].astype(dtype), rate)
     return candidate if misfit(candidate, x[held], g[held]) < before else map
 
 

@@ -1,0 +1,19 @@
+"""How each command spells the options that a warning's remedy may name."""
+
+_SHARED = {
+    "num_steps": "--steps",
+    "observable": "--observable",
+    "checkpoint": "--checkpoint",
+    "use_float64": "pass --dtype float64",
+}
+COMPARE = _SHARED | {
+    "run_longer": "raise --steps",
+    "burn_in": "--burn-in",
+    "step_size": "--step-size",
+    "skew": "--alpha",
+}
+SAMPLE = _SHARED | {
+    "min_ess": "--min-ess",
+    "max_standard_error": "--max-standard-error",
+    "method": "--method",
+}

@@ -1,0 +1,13 @@
+"""The precision of matrix products."""
+
+import contextlib
+
+import jax
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """Trace matrix products at the precision of their dtype, unless the user has chosen one.
+
+    By default an accelerator rounds float32 factors to 10 bits or to 7, which changes the density.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")

@@ -1,0 +1,60 @@
+"""What to do about each kind of warning, by its code.
+
+A clause that names an option in braces is offered only to a caller who has that option.
+`run_longer` and `use_float64` stand for whole phrases.
+"""
+
+REMEDIES: dict[str, tuple[str, ...]] = {
+    "runaway": (
+        "check its sign (pass the log density, not the potential U)",
+        "give every parameter a proper prior",
+        "if it is only very wide, raise {step_size}",
+    ),
+    "stuck": ("lower {step_size}", "check the sign and the gradient of the log density"),
+    "stuck_coordinate": ("raise {step_size}", "centre that parameter", "in float32, {use_float64}"),
+    "stuck_chains": (
+        "start inside the bulk",
+        "lower {step_size}",
+        "give the sampler {jitter} or a {truncation}",
+        "reparametrise a funnel",
+    ),
+    "separate_modes": ("break the symmetry", "temper the target", "study each mode alone"),
+    "too_short": (
+        "{run_longer} tenfold",
+        "tune {step_size}",
+        "if that does not help, look for separate modes or an improper density",
+    ),
+    "drift": ("raise {burn_in}", "{run_longer}", "start inside the bulk"),
+    "high_rhat": ("raise {burn_in}", "{run_longer}", "look for separate modes"),
+    "broken_identity": ("raise {burn_in}", "lower {step_size}", "reparametrise a funnel"),
+    "heavy_tails": (
+        "give {observable} a logarithm or a tail probability of it instead",
+        "read its quantiles from the draws",
+        "if its moments are finite, {run_longer}",
+    ),
+    "nonfinite_gradient": (
+        "give the unused branch a safe argument, as in jnp.sqrt(jnp.where(x > 0, x, 1))",
+        "bring a truncation's far bounds nearer or drop them",
+    ),
+    "rounding": ("drop its constant terms", "in float32, {use_float64}"),
+    "solver_failures": (
+        "lower h * alpha, the product of {step_size} and the strength of {skew}",
+        "allow the {solver} more iterations",
+        "choose another {method}",
+    ),
+    "degenerate_weights": (
+        "check {log_weight}",
+        "sample a density that is closer to the weighted one and has heavier tails",
+    ),
+    "nonfinite_observable": (
+        "make it finite wherever the density is positive, for example with jnp.where",
+    ),
+    "map_tails": ("reparametrise the model, for example by non-centring it",),
+    "constant_observable": (
+        "for a rare event, set {num_steps} in place of a precision",
+        "sample a density under which it is common, and reweight",
+    ),
+    "out_of_steps": ("raise {num_steps}",),
+    "stalled": ("mend what the other warnings name first",),
+    "interrupted": ("with a {checkpoint}, repeat the call to go on",),
+}

@@ -1,0 +1,54 @@
+"""Whether tails are so heavy that a mean has no usable error bar.
+
+The draws then miss the rare values that carry the mean, and the error bar misses them too. The test
+is the Pareto k̂ of Vehtari, Simpson, Gelman, Yao and Gabry (2024): a tail of shape k has moments
+only of order below 1/k, so above 1/2 the variance that an error bar rests on is out of reach.
+"""
+
+import numpy as np
+from scipy import stats
+
+from gmala_jax._statistics.arrays import ess
+from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.evidence import listed
+
+_LARGEST_SHAPE = 0.5
+_STANDARD_ERRORS = 3.0  # By which k̂ must exceed that.
+# An error bar that rests on more draws than this is sound, whatever the shape of the tail.
+_FEW_DRAWS = 30
+_SHORTEST_TAIL = 30
+_MOST_FITS = 8
+
+
+@np.errstate(all="ignore")
+def heavy_tails(values: np.ndarray, names: list[str], checks_variance: bool) -> Diagnostic | None:
+    """`values` are the observable at the draws, shaped (series, chain, draw)."""
+    sizes = np.abs(values - values.mean(axis=(1, 2), keepdims=True), dtype=float)
+    sizes = (sizes / sizes.max(axis=(1, 2), keepdims=True)) ** (2 if checks_variance else 1)
+    squares = sizes * sizes
+    carrying = squares.sum(axis=(1, 2)) ** 2 / np.einsum("scd,scd->s", squares, squares)  # Kish.
+    suspects = [i for i in np.argsort(carrying)[:_MOST_FITS] if carrying[i] < _FEW_DRAWS]
+    shapes = {i: shape for i in suspects if (shape := _excessive_shape(sizes[i]))}
+    if not shapes:
+        return None
+    heavy = listed([names[i] for i in sorted(shapes)])
+    estimate = "standard deviation and variance" if checks_variance else "mean"
+    return Diagnostic(
+        "heavy_tails",
+        f"The tails of {heavy} are too heavy for this run (Pareto k up to "
+        f"{max(shapes.values()):.2f}): a few rare draws decide the {estimate}, which can be "
+        "several error bars off.",
+    )
+
+
+def _excessive_shape(sizes: np.ndarray) -> float | None:
+    """k̂ of the largest 3√n among `sizes`, if it is too large beyond chance."""
+    threshold = np.quantile(sizes, 1 - min(0.2, 3 / np.sqrt(sizes.size)))
+    is_in_tail = sizes > threshold
+    excesses = sizes[is_in_tail] - threshold
+    if len(np.unique(excesses)) < _SHORTEST_TAIL:
+        return None
+    shape = stats.genpareto.fit(excesses / np.median(excesses), 0.5, floc=0, scale=1)[0]
+    independent = len(excesses) * min(1, ess(is_in_tail) / sizes.size)
+    error = (1 + _LARGEST_SHAPE) / np.sqrt(independent)
+    return float(shape) if shape > _LARGEST_SHAPE + _STANDARD_ERRORS * error else None
