@@ -133,12 +133,15 @@ def mixture(centres, scales, log_weights):
     return density
 
 
-@pytest.mark.parametrize(("centre", "scale"), [(-8.0, 1.0), (0.0, 1e-4)])
-def test_a_second_mode_is_not_hidden_even_if_it_is_far_lower(centre, scale):
+@pytest.mark.parametrize(
+    ("centre", "scale", "code"), [(-8.0, 1.0, "separate_modes"), (0.0, 1e-4, "stuck_chains")]
+)
+def test_a_second_mode_is_not_hidden_even_if_it_is_far_lower(centre, scale, code):
+    """A step that suits the wide mode cannot move the chains in the narrow one."""
     density = mixture(np.array([centre, 8]), np.array([scale, 1]), np.zeros(2))
     result = gj.sample(density, ZEROS, learn_map=False, method="gmala", num_steps=200)
     assert 0 < np.mean(result.draws[..., 0] > 3) < 1
-    assert "separate_modes" in codes(result)
+    assert code in codes(result)
 
 
 def test_chains_in_a_mode_with_no_mass_are_brought_in():

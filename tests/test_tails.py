@@ -17,7 +17,6 @@ MILD = {
     "exponential": lambda rng: rng.exponential(size=SHAPE),
     "lognormal": lambda rng: rng.lognormal(0, 0.5, SHAPE),
     "rare event": lambda rng: rng.random(SHAPE) < 3e-4,
-    "rare excess": lambda rng: np.maximum(rng.normal(size=SHAPE) - 3, 0),
     "far, small mode": lambda rng: rng.normal(size=SHAPE) + 50 * (rng.random(SHAPE) < 0.005),
     "constant": lambda rng: np.ones(SHAPE),
 }
@@ -37,6 +36,11 @@ def test_a_heavy_tailed_variance_is_flagged_as_a_variance_and_as_a_mean_of_squar
 @pytest.mark.parametrize("name", MILD)
 def test_a_milder_tail_is_not(name):
     assert flagged(MILD[name]) == 0
+
+
+def test_the_mean_of_a_rare_excess_is_not_flagged():
+    """It is the kind of observable that the paper uses. Some 44 draws are not zero."""
+    assert flagged(lambda rng: np.maximum(rng.normal(size=SHAPE) - 3, 0), False) == 0
 
 
 @pytest.mark.slow

@@ -126,7 +126,9 @@ def advance(
         return jax.lax.fori_loop(zero, count, take_step, state)
 
     zero = jnp.zeros_like(schedule.length)
-    window = jax.tree.map(lambda a: jnp.where(schedule.filled == 0, 0, a), carry.window)
+    window = jax.tree.map(
+        lambda a: jnp.where(schedule.filled == 0, jnp.zeros_like(a), a), carry.window
+    )
     shape = buffers.draws, len(z) + len(DRAW_STATS), z.shape[1]
     chain = split(carry.chain) if is_tiny else carry.chain
     cost = jnp.zeros(z.shape[1], jnp.int32)
