@@ -10,10 +10,12 @@ from gmala_jax._statistics.tails import heavy_tails
 SHAPE = 1, 256, 128
 HEAVY = {
     "funnel": lambda rng: np.exp(1.5 * rng.normal(size=SHAPE)) * rng.normal(size=SHAPE),
+    "fourth power": lambda rng: rng.normal(size=SHAPE) ** 4,
     "student 2": lambda rng: rng.standard_t(2, SHAPE),
 }
 MILD = {
     "student 5": lambda rng: rng.standard_t(5, SHAPE),
+    "square": lambda rng: rng.normal(size=SHAPE) ** 2,
     "exponential": lambda rng: rng.exponential(size=SHAPE),
     "lognormal": lambda rng: rng.lognormal(0, 0.5, SHAPE),
     "rare event": lambda rng: rng.random(SHAPE) < 3e-4,

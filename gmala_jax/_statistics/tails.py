@@ -13,9 +13,12 @@ from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.evidence import listed
 
 _LARGEST_SHAPE = 0.5
-_STANDARD_ERRORS = 3.0  # By which k̂ must exceed that.
+_STANDARD_ERRORS = 3.0  # By which k̂ must also exceed an exponential tail's 0.
+# A run that has missed the far tail has a k̂ barely over ½, which Student's t(5) can have by chance.
+# Their kurtoses still differ tenfold.
+_LARGEST_KURTOSIS = 40
 # An error bar that rests on more draws than this is sound, whatever the shape of the tail.
-_FEW_DRAWS = 30
+_FEW_DRAWS = 100
 _SHORTEST_TAIL = 30
 _MOST_FITS = 8
 
@@ -23,11 +26,14 @@ _MOST_FITS = 8
 @np.errstate(all="ignore")
 def heavy_tails(values: np.ndarray, names: list[str], checks_variance: bool) -> Diagnostic | None:
     """`values` are the observable at the draws, shaped (series, chain, draw)."""
-    sizes = np.abs(values - values.mean(axis=(1, 2), keepdims=True), dtype=float)
+    centre = (np.mean if checks_variance else np.median)(values, axis=(1, 2), keepdims=True)
+    sizes = np.abs(values - centre, dtype=float)
     sizes = (sizes / sizes.max(axis=(1, 2), keepdims=True)) ** (2 if checks_variance else 1)
     squares = sizes * sizes
     carrying = squares.sum(axis=(1, 2)) ** 2 / np.einsum("scd,scd->s", squares, squares)  # Kish.
-    suspects = [i for i in np.argsort(carrying)[:_MOST_FITS] if carrying[i] < _FEW_DRAWS]
+    kurtosis = squares.mean(axis=(1, 2)) / sizes.mean(axis=(1, 2)) ** 2  # Of the root, for a mean.
+    is_suspect = (carrying < _FEW_DRAWS) & (kurtosis > _LARGEST_KURTOSIS)
+    suspects = [i for i in np.argsort(carrying) if is_suspect[i]][:_MOST_FITS]
     shapes = {i: shape for i in suspects if (shape := _excessive_shape(sizes[i]))}
     if not shapes:
         return None
@@ -42,7 +48,7 @@ def heavy_tails(values: np.ndarray, names: list[str], checks_variance: bool) -> 
 
 
 def _excessive_shape(sizes: np.ndarray) -> float | None:
-    """k̂ of the largest 3√n among `sizes`, if it is too large beyond chance."""
+    """k̂ of the largest 3√n among `sizes`, if it is too large."""
     threshold = np.quantile(sizes, 1 - min(0.2, 3 / np.sqrt(sizes.size)))
     is_in_tail = sizes > threshold
     excesses = sizes[is_in_tail] - threshold
@@ -51,4 +57,4 @@ def _excessive_shape(sizes: np.ndarray) -> float | None:
     shape = stats.genpareto.fit(excesses / np.median(excesses), 0.5, floc=0, scale=1)[0]
     independent = len(excesses) * min(1, ess(is_in_tail) / sizes.size)
     error = (1 + _LARGEST_SHAPE) / np.sqrt(independent)
-    return float(shape) if shape > _LARGEST_SHAPE + _STANDARD_ERRORS * error else None
+    return float(shape) if shape > max(_LARGEST_SHAPE, _STANDARD_ERRORS * error) else None
