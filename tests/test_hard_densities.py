@@ -268,3 +268,15 @@ def test_the_remedies_for_a_column_and_for_a_size_work():
 def test_a_leaf_that_is_not_a_number_is_named(leaf):
     with pytest.raises(TypeError, match=r"initial_position\['layer'\]\['activation'\]"):
         gj.sample(lambda p: 0.0, {"layer": {"weight": np.zeros(2), "activation": leaf}})
+
+
+@pytest.mark.parametrize("proposal", [gj.Midpoint(), gj.Linearized()], ids=["Newton", "Linearized"])
+def test_a_place_where_only_the_hessian_is_nan_is_no_wall(proposal):
+    def logdensity(x):
+        return -x @ x / 2 + 1e-9 * jnp.maximum(x[0], 0) ** 1.5
+
+    assert np.isnan(jax.hessian(logdensity)(-np.ones(2))).any()
+    sampler = gj.GMALA(logdensity, 0.3, gj.PlaneRotations(2, 2), proposal)
+    result = gj.run(sampler, np.ones((128, 2)), key=0, num_steps=500, burn_in=100)
+    assert result.warnings == ()
+    assert np.all(np.abs(result.mean) < 4.5 * result.standard_error)

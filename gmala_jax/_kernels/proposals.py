@@ -17,7 +17,7 @@ from gmala_jax._parts.linalg import (
     solve,
     squared_norm,
 )
-from gmala_jax._parts.types import Scalar, Vector
+from gmala_jax._parts.types import Matrix, Scalar, Vector
 
 
 def gaussian_correction(residual: Vector, noise: Vector, variance: Scalar) -> Scalar:
@@ -55,12 +55,16 @@ class Linearized(Proposal):
     def propose(
         self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector
     ) -> Move:
+        def slope(point: Point) -> Matrix:  # Any M is exact, so what is not finite counts as 0.
+            jacobian = dynamics.field_jacobian(point.position)
+            return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
         h, xi = step_size, direction
-        m_forth = identity_minus(h * xi / 2 * dynamics.field_jacobian(start.position))
+        m_forth = identity_minus(h * xi / 2 * slope(start))
         forth = h * (dynamics.drift(start) + xi * dynamics.field(start))
         displacement = solve(m_forth, forth + jnp.sqrt(2 * h) * noise)
         end = dynamics.evaluate(start.position + displacement)
-        m_back = identity_minus(-h * xi / 2 * dynamics.field_jacobian(end.position))
+        m_back = identity_minus(-h * xi / 2 * slope(end))
         back = h * (dynamics.drift(end) - xi * dynamics.field(end))
         residual = matvec(m_back, -displacement) - back
         log_volume = log_abs_det(m_back) - log_abs_det(m_forth)

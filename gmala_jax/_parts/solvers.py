@@ -41,6 +41,9 @@ class _Iterative(Solver):
     def __check_init__(self) -> None:
         checks.count(self.max_iterations, "max_iterations")
 
+    def _limit(self, memory: Any) -> Any:
+        return self.max_iterations
+
     def _iterate(
         self,
         improve: Callable[[Vector, Any], tuple[Vector, Scalar, Any]],
@@ -52,8 +55,8 @@ class _Iterative(Solver):
         """Repeat `improve`, which returns a new value, its error and what it wants to remember."""
 
         def is_unfinished(carry: tuple[Vector, Scalar, Any, Array]) -> Flag:
-            _, error, _, iterations = carry
-            return (error > tolerance) & (iterations < self.max_iterations)  # NaN gives up.
+            _, error, memory, iterations = carry
+            return (error > tolerance) & (iterations < self._limit(memory))  # NaN gives up.
 
         def iterate(carry: tuple[Vector, Scalar, Any, Array]) -> tuple[Vector, Scalar, Any, Array]:
             value, _, memory, iterations = carry
@@ -78,20 +81,28 @@ class Picard(_Iterative):
 
 
 class Newton(_Iterative):
-    """Newton's method: few iterations, each with a Hessian and a dense solve."""
+    """Newton's method: few iterations, each with a Hessian and a dense solve.
+
+    Where the Hessian is not finite it goes on as `Picard`, or that place would be a wall.
+    """
 
     max_iterations: int = eqx.field(default=6, static=True)
 
     def __call__(self, update: Update, guess: Vector, tolerance: Scalar) -> Solution:
-        def improve(u: Vector, last_size: Scalar) -> tuple[Vector, Scalar, Scalar]:
+        def improve(u: Vector, memory: tuple[Scalar, Flag]) -> tuple[Vector, Scalar, Any]:
             jacobian, updated = jax.jacfwd(lambda u: (update(u),) * 2, has_aux=True)(u)
-            step = solve(identity_minus(jacobian), updated - u)
-            size = max_norm(step)
+            is_plain = ~jnp.isfinite(total(jacobian.ravel()))
+            step = solve(identity_minus(jnp.where(is_plain, 0, jacobian)), updated - u)
+            size, last_size = max_norm(step), memory[0]
             # The steps shrink ever faster, so the last ratio bounds the next.
-            return u + step, jnp.where(size < last_size, size * (size / last_size), size), size
+            is_fast = (size < last_size) & ~is_plain
+            return u + step, jnp.where(is_fast, size * (size / last_size), size), (size, is_plain)
 
-        cost = 1 + HESSIAN_COLUMN * len(guess)
-        return self._iterate(improve, guess, jnp.zeros_like(tolerance), tolerance, cost)
+        memory = jnp.zeros_like(tolerance), jnp.asarray(False)
+        return self._iterate(improve, guess, memory, tolerance, 1 + HESSIAN_COLUMN * len(guess))
+
+    def _limit(self, memory: Any) -> Any:
+        return jnp.where(memory[1], Picard().max_iterations, self.max_iterations)
 
 
 class Anderson(_Iterative):
