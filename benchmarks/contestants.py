@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
         return self.setup + WANTED_ESS / self.ess_per_second
 
 
-class Subject(NamedTuple):
+class Target(NamedTuple):
     """A target. `constrain` maps a flat position to the values whose means are known."""
 
     logdensity_fn: Callable[[Any], Any]
@@ -66,11 +66,11 @@ class Subject(NamedTuple):
     num_moments: int = 1
 
 
-def load(name: str) -> Subject:
+def load(name: str) -> Target:
     if name in curved_targets.NAMES:
         t = curved_targets.load(name)
         moments = np.append(t.mean, t.variance)
-        return Subject(
+        return Target(
             t.logdensity_fn, t.initial_position, lambda x: (x, (x - t.mean) ** 2), moments, 0.0, 2
         )
     p = posteriors.load(name, Path(os.environ["POSTERIORDB"]))
@@ -83,22 +83,22 @@ def load(name: str) -> Subject:
         values = p.constrain_fn(unravel(x))
         return [values[key] for key in p.reference]
 
-    return Subject(p.logdensity_fn, p.initial_position, constrain, truth, error)
+    return Target(p.logdensity_fn, p.initial_position, constrain, truth, error)
 
 
-def run_ours(subject: Subject, seed: int, **options: Any) -> Outcome:
+def run_ours(target: Target, seed: int, **options: Any) -> Outcome:
     began = time.perf_counter()
-    result = gj.sample(subject.logdensity_fn, subject.initial_position, key=seed, **options)
+    result = gj.sample(target.logdensity_fn, target.initial_position, key=seed, **options)
     setup = time.perf_counter() - began - result.seconds
     leaves = jax.tree.leaves(result.draws)
     draws = np.concatenate([a.reshape(*a.shape[:2], -1) for a in leaves], axis=-1)
     remark = f"{result.settings['sampler']}, {result.settings['preconditioner']}"
     remark += f"; {len(result.warnings)} warning(s)" * bool(result.warnings)
-    ess, errors = _judge(subject, draws, gj.ess)
+    ess, errors = _judge(target, draws, gj.ess)
     return Outcome(ess, result.num_gradients, setup, result.seconds, errors, remark)
 
 
-def run_nuts(subject: Subject, seed: int, **options: Any) -> Outcome:
+def run_nuts(target: Target, seed: int, **options: Any) -> Outcome:
     """Two chains on two threads, with one compilation for warm-up and sampling alike.
 
     That is faster than NumPyro's own driver. Each takes 1000 steps of warm-up, then from 1000 to
@@ -107,8 +107,8 @@ def run_nuts(subject: Subject, seed: int, **options: Any) -> Outcome:
     from numpyro.diagnostics import effective_sample_size
     from numpyro.infer import NUTS
 
-    kernel = NUTS(potential_fn=lambda x: -subject.logdensity_fn(x), **options)
-    start = jax.jit(lambda key: kernel.init(key, 1000, subject.initial_position, (), {}))
+    kernel = NUTS(potential_fn=lambda x: -target.logdensity_fn(x), **options)
+    start = jax.jit(lambda key: kernel.init(key, 1000, target.initial_position, (), {}))
 
     def step(state: Any, _: None) -> Any:
         state = kernel.sample(state, (), {})
@@ -132,19 +132,19 @@ def run_nuts(subject: Subject, seed: int, **options: Any) -> Outcome:
             blocks.append(advance())
         seconds = time.perf_counter() - warmed
     draws, steps, diverged = (np.concatenate(f, axis=1) for f in zip(*blocks, strict=True))
-    ess, errors = _judge(subject, draws, effective_sample_size)
+    ess, errors = _judge(target, draws, effective_sample_size)
     return Outcome(
         ess, int(steps.sum()), warmed - began, seconds, errors, f"{diverged.sum()} divergences"
     )
 
 
-def _judge(subject: Subject, draws: np.ndarray, ess: Callable[[Any], Any]) -> tuple[float, Any]:
+def _judge(target: Target, draws: np.ndarray, ess: Callable[[Any], Any]) -> tuple[float, Any]:
     """The least ESS, and each moment's worst distance from the truth in combined errors."""
     least = min(np.min(ess(draws)), np.min(ess((draws - draws.mean((0, 1))) ** 2)))
-    values = np.asarray(jax.vmap(jax.vmap(lambda x: ravel_pytree(subject.constrain(x))[0]))(draws))
-    error = np.hypot(values.std((0, 1)) / np.sqrt(ess(values)), subject.truth_error)
-    distances = np.abs(values.mean((0, 1)) - subject.truth) / error
-    return float(least), distances.reshape(subject.num_moments, -1).max(axis=1).tolist()
+    values = np.asarray(jax.vmap(jax.vmap(lambda x: ravel_pytree(target.constrain(x))[0]))(draws))
+    error = np.hypot(values.std((0, 1)) / np.sqrt(ess(values)), target.truth_error)
+    distances = np.abs(values.mean((0, 1)) - target.truth) / error
+    return float(least), distances.reshape(target.num_moments, -1).max(axis=1).tolist()
 
 
 def in_fresh_process(target: str, sampler: str, seed: int) -> Outcome:
@@ -155,14 +155,14 @@ def in_fresh_process(target: str, sampler: str, seed: int) -> Outcome:
 
 def main(target: str, sampler: str, seed: str) -> None:
     jax.config.update("jax_enable_x64", True)
-    subject = load(target)
+    target = load(target)
     if sampler == "ours":
-        outcome = run_ours(subject, int(seed), progress=False)
+        outcome = run_ours(target, int(seed), progress=False)
     elif sampler == "diagonal":
-        outcome = run_nuts(subject, int(seed))
+        outcome = run_nuts(target, int(seed))
     else:  # NumPyro's shrinkage spoils a dense matrix, except on diamonds, which sticks without.
         options = {"dense_mass": True, "regularize_mass_matrix": target == "diamonds"}
-        outcome = run_nuts(subject, int(seed), **options)
+        outcome = run_nuts(target, int(seed), **options)
     print(json.dumps(outcome))
 
 

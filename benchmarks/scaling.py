@@ -61,7 +61,7 @@ def measure(case: Case, rank: int, address: str) -> dict[str, float]:
     import numpy as np
 
     import gmala_jax as gj
-    from gmala_jax._engine.checkpoint import Checkpoint
+    from gmala_jax._engine.checkpoints.file import Checkpoint
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")

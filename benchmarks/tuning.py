@@ -94,14 +94,14 @@ def parts() -> None:
     print("| target | whitening, MALA | whitening, GMALA | map, MALA | map, GHMALA | map, GMALA |")
     print("|---|" + "--:|" * 5)
     for name in "banana_2", "banana_8", "wavy_ridge", "eight_schools":
-        subject = contestants.load(name)
-        sampler, _ = gj.tune(subject.logdensity_fn, subject.initial_position, learn_map=True)
+        target = contestants.load(name)
+        sampler, _ = gj.tune(target.logdensity_fn, target.initial_position, learn_map=True)
         choices = [{"method": m, "learn_map": False} for m in ("mala", "gmala")]
         choices += [
             {"method": m, "precondition": sampler.preconditioner}
             for m in ("mala", "ghmala", "gmala")
         ]
-        outcomes = [contestants.run_ours(subject, 0, **options) for options in choices]
+        outcomes = [contestants.run_ours(target, 0, **options) for options in choices]
         cells = (f"{o.ess_per_gradient:.2g}" + "*" * ("warning" in o.remark) for o in outcomes)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 

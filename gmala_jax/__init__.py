@@ -1,34 +1,35 @@
 """Exact non-reversible Langevin samplers for JAX: GMALA and GHMALA (Poncet, 2017)."""
 
-from gmala_jax import targets
+from gmala_jax import _moved, targets
 from gmala_jax._adapters.bijections import Bounded, Positive, Simplex
 from gmala_jax._adapters.constraints import constrained
 from gmala_jax._adapters.numpyro import from_numpyro
 from gmala_jax._adapters.pymc import from_pymc
-from gmala_jax._engine.run import run
+from gmala_jax._density.density import Point
+from gmala_jax._density.model import Model
 from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
+from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.integrators import Leapfrog, Rotation
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Info, Integrator, Move, Proposal
 from gmala_jax._kernels.proposals import Euler, Exponential, Linearized
 from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics
-from gmala_jax._parts.maps import Map
-from gmala_jax._parts.model import Model
-from gmala_jax._parts.skews import Field, PlaneRotations
-from gmala_jax._parts.solvers import Anderson, Newton, Picard, Solution, Solver
-from gmala_jax._parts.truncation import Truncation
-from gmala_jax._parts.versions import VERSION as _VERSION
+from gmala_jax._kernels.skews import Field, PlaneRotations
+from gmala_jax._kernels.solvers import Anderson, Newton, Picard, Solution, Solver
+from gmala_jax._kernels.truncation import Truncation
+from gmala_jax._maps.map import Map
 from gmala_jax._results.result import Result
+from gmala_jax._run import run
+from gmala_jax._sample import sample
 from gmala_jax._statistics.arrays import asymptotic_variance, ess
 from gmala_jax._statistics.diagnostic import SamplingWarning
-from gmala_jax._tuning.sample import sample
-from gmala_jax._tuning.tune import tune
+from gmala_jax._system.installation import VERSION as _VERSION
+from gmala_jax._tune import tune
 
 __version__ = _VERSION
+_moved.keep_old_paths()
 
 __all__ = [
     "GHMALA",

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import integrate
 
-from gmala_jax._parts import checks
-from gmala_jax._parts.seeds import Seed
-from gmala_jax._parts.types import Scalar, Vector
+from gmala_jax._arguments import checks
+from gmala_jax._arguments.seeds import Seed
+from gmala_jax._density.types import Scalar, Vector
 
 __all__ = ["Target", "anisotropic", "quartic", "warped"]
 

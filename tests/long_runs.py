@@ -55,7 +55,7 @@ def at_step(step, action):
 
     Meanwhile every call takes seven steps at most, so that a stop can fall inside a window.
     """
-    advance, pending = Ensemble.advance_own, [action]
+    advance, pending = Ensemble.advance, [action]
 
     def watched(ensemble, limit, *args, **kwargs):
         room = step - ensemble.step if ensemble.step < step else 7
@@ -64,7 +64,7 @@ def at_step(step, action):
             pending.pop()()
         return outcome
 
-    with mock.patch.object(Ensemble, "advance_own", watched):
+    with mock.patch.object(Ensemble, "advance", watched):
         yield
 
 

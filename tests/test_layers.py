@@ -1,6 +1,7 @@
 """Imports point only down the list of layers, and importing the package leaves JAX alone."""
 
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
@@ -10,14 +11,18 @@ import gmala_jax
 
 ROOT = Path(gmala_jax.__file__).parent
 LAYERS = [
-    ("_parts", "targets"),
+    ("_arguments", "_system"),
+    ("_density", "targets"),
+    ("_maps",),
     ("_kernels",),
     ("_statistics",),
     ("_results",),
     ("_engine",),
-    ("_tuning",),
-    ("_adapters", "_experiments", "_cli"),
-    ("__init__", "__main__"),
+    ("_warmup",),
+    ("_adapters",),
+    ("_sample", "_tune", "_run"),
+    ("_experiments", "_cli"),
+    ("__init__", "__main__", "_moved"),
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -62,6 +67,17 @@ def test_imports_point_only_down_the_layers():
         and height_of(name) > HEIGHTS[path.relative_to(ROOT).parts[0].removesuffix(".py")]
     ]
     assert not upward
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in ROOT.rglob("*.py")
+    }
+    needs = {
+        module: {m for name in imported_names(path) for m in (name, name.rpartition(".")[0])}
+        for module, path in paths.items()
+    }
+    graphlib.TopologicalSorter(needs).prepare()  # It raises a CycleError.
 
 
 def test_no_module_imports_the_underscore_names_of_another():

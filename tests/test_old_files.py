@@ -6,6 +6,8 @@
 import dataclasses
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -14,7 +16,7 @@ import pytest
 
 import gmala_jax as gj
 from gmala_jax._experiments.documents import read_document
-from gmala_jax._experiments.measurement import Measurement, measurement_from_json
+from gmala_jax._experiments.measurement import measurement_from_json
 from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -63,13 +65,27 @@ def test_a_pickled_sweep_of_version_1_loads():
     found = pickle.loads((FIXTURES / "warned-sweep-1.pickle").read_bytes())
     assert found.best().parameters["step_size"] in (0.1, 0.2)
     assert "too short" in found.table()
+    assert isinstance(found.best(), gj.Result)
+    assert found.best() == dataclasses.replace(found.best()) != found.points
+    assert 0 < found.best().rejection_rate < 0.5
+
+
+def test_pickled_maps_and_parts_of_version_1_load_in_a_fresh_process():
+    script = f"""
+import pathlib, pickle
+parts = pickle.loads(pathlib.Path({str(FIXTURES / "parts-1.pickle")!r}).read_bytes())
+import gmala_jax as gj, numpy as np
+assert np.allclose(parts["dense"].forward(np.ones(2)), 0.5)
+assert np.allclose(parts["learned"].forward(np.ones(2)), 1)
+assert isinstance(parts["sampler"].proposal.solver, gj.Newton)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @versions
 def test_a_commands_json_is_read_with_its_codes(version):
     document = read_document(FIXTURES / f"sample-command-{version}.json", "sample")
-    keys = [field.name for field in dataclasses.fields(Measurement)] + ["warning_codes"]
-    run = measurement_from_json({key: document[key] for key in keys if key in document})
+    run = measurement_from_json(document)
     assert (document["version"], run.num_steps, run.warnings[0].code) == (version, 3, "too_short")
 
 

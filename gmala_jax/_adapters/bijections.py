@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from gmala_jax._parts import checks
-from gmala_jax._parts.types import Scalar
+from gmala_jax._arguments import checks
+from gmala_jax._density.types import Scalar
 
 
 class Constraint(abc.ABC):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._adapters.bijections import Constraint
-from gmala_jax._parts.layout import Layout, as_arrays
-from gmala_jax._parts.model import Model
-from gmala_jax._parts.tracing import as_pytree
-from gmala_jax._parts.types import PyTree, Scalar
+from gmala_jax._density.layout import Layout, as_arrays
+from gmala_jax._density.model import Model
+from gmala_jax._density.tracing import as_pytree
+from gmala_jax._density.types import PyTree, Scalar
 
 
 def constrained(

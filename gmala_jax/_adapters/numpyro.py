@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._parts.density import SumOfSites
-from gmala_jax._parts.extras import import_extra
-from gmala_jax._parts.model import Model
-from gmala_jax._parts.trace_errors import checked_jaxpr
-from gmala_jax._parts.types import PyTree, Scalar
+from gmala_jax._density.density import SumOfSites
+from gmala_jax._density.model import Model
+from gmala_jax._density.trace_errors import checked_jaxpr
+from gmala_jax._density.types import PyTree, Scalar
+from gmala_jax._system.installation import import_extra
 
 Site = dict[str, Any]
 _UNUSED_SCALE = 0.25  # Narrow enough that its exponential has no heavy tail to warn of.

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gmala_jax._parts.density import SumOfSites
-from gmala_jax._parts.extras import import_extra
-from gmala_jax._parts.model import Model
-from gmala_jax._parts.types import PyTree
+from gmala_jax._density.density import SumOfSites
+from gmala_jax._density.model import Model
+from gmala_jax._density.types import PyTree
+from gmala_jax._system.installation import import_extra
 
 
 def from_pymc(model: Any) -> Model:

@@ -11,18 +11,18 @@ import jax
 import numpy as np
 
 from gmala_jax._cli import compare_text
+from gmala_jax._cli.inputs import Inputs, load_inputs
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.output import report_path, require_writable, say, write_figure, write_report
-from gmala_jax._cli.subject import Subject, load_subject
-from gmala_jax._engine.run import run
+from gmala_jax._density.types import PyTree
 from gmala_jax._experiments import figures
 from gmala_jax._experiments.measurement import Measurement, gain, measure, measurement_fields
 from gmala_jax._experiments.presets import Preset, paper_presets, presets
 from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler
-from gmala_jax._parts.memory import require_memory
-from gmala_jax._parts.types import PyTree
-from gmala_jax._tuning.tune import tune
+from gmala_jax._run import run
+from gmala_jax._system.hardware import require_memory
+from gmala_jax._tune import tune
 
 _SAMPLERS = "MALA", "GMALA", "GHMALA"
 # Chains and steps. The built-in targets are cheap, and MALA needs about 1000 steps a draw on them.
@@ -37,8 +37,8 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     """Run the command, and return whether it got to the end."""
     if not arguments.sweep and any(len(values) > 1 for values in _given(arguments).values()):
         raise ValueError("--step-size and --alpha take one number each. For lists, add --sweep.")
-    subject = load_subject(arguments, files)
-    chains, steps = _BUILT_IN_SIZE if subject.target else _USERS_SIZE
+    inputs = load_inputs(arguments, files)
+    chains, steps = _BUILT_IN_SIZE if inputs.target else _USERS_SIZE
     arguments.chains, arguments.steps = arguments.chains or chains, arguments.steps or steps
     if arguments.sweep:  # It is long, and its figure is half of its result.
         arguments.out = arguments.out or Path("gmala-sweep")
@@ -47,40 +47,40 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
         require_writable(report_path(arguments), "--out")
     if arguments.checkpoint:
         require_writable(arguments.checkpoint / "sampler", "--checkpoint")
-    return (_compare_sweeps if arguments.sweep else _compare_runs)(arguments, subject)
+    return (_compare_sweeps if arguments.sweep else _compare_runs)(arguments, inputs)
 
 
-def _compare_runs(arguments: argparse.Namespace, subject: Subject) -> bool:
+def _compare_runs(arguments: argparse.Namespace, inputs: Inputs) -> bool:
     runs: dict[str, Measurement] = {}
     with contextlib.suppress(KeyboardInterrupt):
-        for name, sampler, positions, burn_in in _contenders(arguments, subject):
-            options = _options(arguments, subject, burn_in, f"{name.lower()}.npz")
+        for name, sampler, positions, burn_in in _contenders(arguments, inputs):
+            options = _options(arguments, inputs, burn_in, f"{name.lower()}.npz")
             result = run(sampler, positions, **options)
             runs[name] = measure(result)
             if result.is_partial:
                 break
     is_complete = len(runs) == len(_SAMPLERS) and not any(r.is_partial for r in runs.values())
     try:
-        say(compare_text.comparison(subject, runs, is_complete))
+        say(compare_text.comparison(inputs, runs, is_complete))
     finally:  # A closed pipe must not lose the files.
         if arguments.out and runs:
             content = {"samplers": _with_gains(runs), "is_partial": not is_complete}
-            write_report(arguments, _about(subject) | content)
-            write_figure(figures.gain_figure(subject.name, runs), arguments.out / "compare.png")
+            write_report(arguments, _about(inputs) | content)
+            write_figure(figures.gain_figure(inputs.name, runs), arguments.out / "compare.png")
     return is_complete
 
 
-def _compare_sweeps(arguments: argparse.Namespace, subject: Subject) -> bool:
+def _compare_sweeps(arguments: argparse.Namespace, inputs: Inputs) -> bool:
     sweeps: dict[str, Sweep] = {}
     with contextlib.suppress(KeyboardInterrupt):
-        chosen, positions, burn_in = _by_hand(arguments, subject)
+        chosen, positions, burn_in = _by_hand(arguments, inputs)
         lists = {key: values for key, values in _given(arguments).items() if len(values) > 1}
         for name, (family, centre) in chosen.items():
             grid = {
                 key: lists.get(key) or [float(f"{value * x:.3g}") for x in _SWEEP_FACTORS[key]]
                 for key, value in centre.items()
             }
-            options = _options(arguments, subject, burn_in, name.lower())
+            options = _options(arguments, inputs, burn_in, name.lower())
             sweeps[name] = sweep(family, grid, positions, **options)
             if sweeps[name].is_partial:
                 break
@@ -88,65 +88,65 @@ def _compare_sweeps(arguments: argparse.Namespace, subject: Subject) -> bool:
     sweeps = {name: found for name, found in sweeps.items() if found.points}
     best = {name: found.best() for name, found in sweeps.items()}
     try:
-        say(compare_text.sweeps(sweeps) + compare_text.comparison(subject, best, is_complete))
+        say(compare_text.sweeps(sweeps) + compare_text.comparison(inputs, best, is_complete))
     finally:
         if sweeps:
             points = {name: found.points for name, found in sweeps.items()}
             content = {"samplers": _with_gains(best), "sweeps": points}
-            write_report(arguments, _about(subject) | content | {"is_partial": not is_complete})
-            figure = figures.variance_figure(subject.name, points)
+            write_report(arguments, _about(inputs) | content | {"is_partial": not is_complete})
+            figure = figures.variance_figure(inputs.name, points)
             write_figure(figure, arguments.out / "compare-sweep.png")
             say(f"\nThe figure and the JSON are in {arguments.out}.")
     return is_complete
 
 
 def _contenders(
-    arguments: argparse.Namespace, subject: Subject
+    arguments: argparse.Namespace, inputs: Inputs
 ) -> Iterator[tuple[str, Sampler, PyTree, int]]:
     """Each sampler, with its chains' starts and the burn-in that those need."""
-    if subject.target or _given(arguments):
-        chosen, positions, burn_in = _by_hand(arguments, subject)
+    if inputs.target or _given(arguments):
+        chosen, positions, burn_in = _by_hand(arguments, inputs)
         for name, (family, parameters) in chosen.items():
             yield name, family(**parameters), positions, burn_in
     else:
         for name in _SAMPLERS:
             options = {"precondition": arguments.precondition, "learn_map": arguments.learn_map}
-            yield name, *_tune(arguments, subject, name.lower(), **options), 0
+            yield name, *_tune(arguments, inputs, name.lower(), **options), 0
 
 
 def _by_hand(
-    arguments: argparse.Namespace, subject: Subject
+    arguments: argparse.Namespace, inputs: Inputs
 ) -> tuple[dict[str, Preset], PyTree, int]:
     """The samplers in the target's own coordinates, their starts, and the burn-in."""
     given = {key: values[0] for key, values in _given(arguments).items()}
-    if subject.target:
+    if inputs.target:
         chosen = {
             name: Preset(family, {key: given.get(key, own) for key, own in parameters.items()})
-            for name, (family, parameters) in paper_presets(subject.target.name).items()
+            for name, (family, parameters) in paper_presets(inputs.target.name).items()
         }
         if arguments.start is None:
-            draws = subject.target.draw(arguments.seed, arguments.chains)
+            draws = inputs.target.draw(arguments.seed, arguments.chains)
             return chosen, draws.astype(arguments.dtype), 0
-        return chosen, _copies(subject, arguments.chains), _BURN_IN
+        return chosen, _copies(inputs, arguments.chains), _BURN_IN
     if "step_size" in given:
-        step_size, positions = given["step_size"], _copies(subject, arguments.chains)
+        step_size, positions = given["step_size"], _copies(inputs, arguments.chains)
     else:
-        mala, positions = _tune(arguments, subject, "mala", precondition=False, learn_map=False)
+        mala, positions = _tune(arguments, inputs, "mala", precondition=False, learn_map=False)
         step_size = float(mala.step_size)
     alpha = given.get("alpha", _SWEEP_ALPHA if arguments.sweep else _ALPHA)
-    return presets(subject.logdensity_fn, subject.dimension, step_size, alpha), positions, _BURN_IN
+    return presets(inputs.logdensity_fn, inputs.dimension, step_size, alpha), positions, _BURN_IN
 
 
 def _tune(
-    arguments: argparse.Namespace, subject: Subject, method: str, **options: Any
+    arguments: argparse.Namespace, inputs: Inputs, method: str, **options: Any
 ) -> tuple[Sampler, PyTree]:
     options |= {"key": arguments.seed, "num_chains": arguments.chains, "method": method}
-    return tune(subject.density, subject.start, observable=subject.observable, **options)
+    return tune(inputs.density, inputs.start, observable=inputs.observable, **options)
 
 
-def _copies(subject: Subject, num_chains: int) -> PyTree:
-    require_memory(32 * subject.dimension * num_chains, "The chains", "Lower --chains.")
-    return jax.tree.map(lambda x: np.broadcast_to(x, (num_chains, *x.shape)), subject.start)
+def _copies(inputs: Inputs, num_chains: int) -> PyTree:
+    require_memory(32 * inputs.dimension * num_chains, "The chains", "Lower --chains.")
+    return jax.tree.map(lambda x: np.broadcast_to(x, (num_chains, *x.shape)), inputs.start)
 
 
 def _own_folder(arguments: argparse.Namespace, files: ModelFiles) -> Path:
@@ -161,20 +161,20 @@ def _given(arguments: argparse.Namespace) -> dict[str, list[float]]:
 
 
 def _options(
-    arguments: argparse.Namespace, subject: Subject, burn_in: int, file_name: str
+    arguments: argparse.Namespace, inputs: Inputs, burn_in: int, file_name: str
 ) -> dict[str, Any]:
     """What `run` and `sweep` both take."""
     return {
         "key": arguments.seed,
         "num_steps": arguments.steps,
-        "observable": subject.observable_of_position,
+        "observable": inputs.observable_of_position,
         "burn_in": burn_in if arguments.burn_in is None else arguments.burn_in,
         "checkpoint": arguments.checkpoint and arguments.checkpoint / file_name,
     }
 
 
-def _about(subject: Subject) -> dict[str, Any]:
-    return {"target": subject.name, "exact_mean": subject.exact_mean}
+def _about(inputs: Inputs) -> dict[str, Any]:
+    return {"target": inputs.name, "exact_mean": inputs.exact_mean}
 
 
 def _with_gains(runs: dict[str, Measurement]) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """What `gmala compare` prints."""
 
 from gmala_jax._cli import flags
+from gmala_jax._cli.inputs import Inputs
 from gmala_jax._cli.output import paragraphs
-from gmala_jax._cli.subject import Subject
 from gmala_jax._experiments import tables
 from gmala_jax._experiments.measurement import Measurement, gain, gradients_per_step, slowest
 from gmala_jax._experiments.sweep import Sweep
@@ -11,7 +11,7 @@ from gmala_jax._results.text import size, table
 _MOST_COORDINATES = 20
 
 
-def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool) -> str:
+def comparison(inputs: Inputs, runs: dict[str, Measurement], is_complete: bool) -> str:
     if not runs:
         return "Interrupted before the first estimate, so there is no partial result."
     baseline = runs["MALA"]
@@ -19,7 +19,7 @@ def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool
     settings = baseline.settings
     burn_in = f" after {settings['burn_in']:,} of burn-in" if settings["burn_in"] else ""
     heading = (
-        f"{subject.name}: {size(baseline.num_chains, baseline.num_steps)}{burn_in}, "
+        f"{inputs.name}: {size(baseline.num_chains, baseline.num_steps)}{burn_in}, "
         f"{settings['dtype']} on {settings['device']}, seed {settings['seed']}."
     )
     notes = ["A gain is MALA's steps, gradients or seconds for a given error, over the sampler's."]
@@ -34,7 +34,7 @@ def comparison(subject: Subject, runs: dict[str, Measurement], is_complete: bool
         notes += [f"Warning ({name}): {text.with_remedy(flags.COMPARE)}" for text in run.warnings]
     if not is_complete:
         notes.append("The comparison was interrupted, so it is partial.")
-    estimates = _estimates(runs, shown, subject.exact_mean)
+    estimates = _estimates(runs, shown, inputs.exact_mean)
     return "\n\n".join([paragraphs([heading]), _samplers(runs), estimates, paragraphs(notes)])
 
 

@@ -12,7 +12,7 @@ from gmala_jax._cli import compare, paper, sample
 from gmala_jax._cli.arguments import parse
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.output import complain
-from gmala_jax._parts.extras import install_command
+from gmala_jax._system.installation import install_command
 
 _COMMANDS = {"compare": compare.command, "sample": sample.command, "paper": paper.command}
 _USERS_ERRORS = ValueError, TypeError, OSError, MemoryError, jax.errors.JaxRuntimeError

@@ -14,12 +14,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gmala_jax._engine import hosts
-from gmala_jax._engine.devices import local_devices
 from gmala_jax._experiments.documents import write_document
-from gmala_jax._parts.versions import versions
 from gmala_jax._results.atomic import rehearse, replacing
 from gmala_jax._results.result import Result
 from gmala_jax._results.text import encodable, printable
+from gmala_jax._system.hardware import local_devices
+from gmala_jax._system.installation import versions
 
 
 def say(text: str, stream: Any = None) -> None:

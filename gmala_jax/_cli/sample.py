@@ -5,6 +5,7 @@ import dataclasses
 import warnings
 
 from gmala_jax._cli import flags
+from gmala_jax._cli.inputs import load_inputs
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.output import (
     report_path,
@@ -14,23 +15,22 @@ from gmala_jax._cli.output import (
     write_report,
     write_result,
 )
-from gmala_jax._cli.subject import load_subject
 from gmala_jax._experiments.measurement import measure, measurement_fields
+from gmala_jax._sample import sample, spelling
 from gmala_jax._statistics.diagnostic import SamplingWarning, with_remedies
-from gmala_jax._tuning.sample import sample, spelling
 
 
 def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     """Run the command, and return whether it got to the end."""
-    subject = load_subject(arguments, files)
+    inputs = load_inputs(arguments, files)
     if arguments.out:
         require_writable(report_path(arguments), "--out")
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):  # They are printed.
         result = sample(
-            subject.density,
-            subject.start,
+            inputs.density,
+            inputs.start,
             key=arguments.seed,
-            observable=subject.observable,
+            observable=inputs.observable,
             method=arguments.method,
             num_chains=arguments.chains,
             num_steps=arguments.steps,
@@ -44,12 +44,12 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     result = dataclasses.replace(result, warnings=with_remedies(result.warnings, options))
     try:
         say(str(result.summary()))
-        if subject.exact_mean is not None:
-            say(f"The exact mean is {subject.exact_mean:.5g}.")
+        if inputs.exact_mean is not None:
+            say(f"The exact mean is {inputs.exact_mean:.5g}.")
     finally:  # A closed pipe must not lose the files.
         if arguments.out:
             write_result(result, arguments.out / "result.npz")
-            about = {"target": subject.name, "exact_mean": subject.exact_mean}
+            about = {"target": inputs.name, "exact_mean": inputs.exact_mean}
             write_report(arguments, about | measurement_fields(measure(result)))
             if result.draw_stats and result.draw_stats["logdensity"].size:
                 write_figure(result.plot(), arguments.out / "sample.png")

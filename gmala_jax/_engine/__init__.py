@@ -1,1 +1,1 @@
-"""Many chains: noise, chunks, devices, streaming sums and checkpoints."""
+"""Many chains: noise, the one loop over steps, groups and devices, and checkpoints."""

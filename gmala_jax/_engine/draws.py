@@ -1,14 +1,23 @@
 """Draws on the host."""
 
 import dataclasses
+import functools
 from typing import Self
 
+import jax
 import numpy as np
 
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.model import Model
+from gmala_jax._density.precision import full_precision
+from gmala_jax._density.types import PyTree
 from gmala_jax._engine import hosts
-from gmala_jax._engine.chunk import DRAW_STATS
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.memory import require_memory
+from gmala_jax._engine.lapack_batches import in_safe_batches
+from gmala_jax._engine.loop import DRAW_STATS
+from gmala_jax._system.hardware import require_memory
+
+# What a run of unknown length may keep.
+_BUDGET_BYTES, _MOST_DRAWS = 2**28, 2**20
 
 
 @dataclasses.dataclass
@@ -31,6 +40,15 @@ class Draws:
     def empty(cls, layout: Layout, num_chains: int, keep_every: int, limit: int | None) -> Self:
         shape = 0, layout.size + len(DRAW_STATS), len(hosts.own_chains(num_chains))
         return cls(num_chains, keep_every, limit, np.empty(shape, layout.dtype))
+
+    @classmethod
+    def within_budget(cls, layout: Layout, num_chains: int, num_extra: int) -> Self:
+        """Every draw at first, then ever fewer. Each will bring `num_extra` more numbers."""
+        size = (layout.size + len(DRAW_STATS) + num_extra) * layout.dtype.itemsize
+        room = min(_BUDGET_BYTES // size, _MOST_DRAWS)
+        draws = cls.empty(layout, num_chains, 1, 2 * max(1, room // (2 * num_chains)))
+        draws.reserve(0)
+        return draws
 
     @property
     def values(self) -> np.ndarray:
@@ -68,3 +86,12 @@ class Draws:
     def append(self, draws: np.ndarray) -> None:
         self.store[self.count : self.count + len(draws)] = draws
         self.count += len(draws)
+
+
+def constrain_draws(model: Model, draws: PyTree) -> PyTree:
+    """Map draws shaped (chain, draw, ...) to the model's own values, a draw at a time."""
+    constrain = functools.partial(in_safe_batches, jax.vmap(model.constrain, -1, -1))
+    by_draw = jax.tree.map(lambda a: np.moveaxis(a, 0, -1), draws)
+    with full_precision():
+        values = jax.jit(lambda x: jax.lax.map(constrain, x))(by_draw)
+    return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), -1, 0), values)

@@ -12,19 +12,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from gmala_jax._engine import chunk, hosts
-from gmala_jax._engine.chunk import Buffers, Carry, Schedule
+from gmala_jax._arguments.seeds import Seed
+from gmala_jax._density.density import Point
+from gmala_jax._engine import hosts, loop
 from gmala_jax._engine.lapack_batches import in_safe_batches
+from gmala_jax._engine.loop import Buffers, Carry, Schedule
 from gmala_jax._engine.placement import by_chain, place, release_freed_memory
-from gmala_jax._engine.workload import Anchors, Problem, Workload
+from gmala_jax._engine.workload import Offsets, Problem, Workload
 from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._kernels.moves import Chain
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.seeds import Seed
-from gmala_jax._statistics.ledger import LONGEST_WINDOW, Counts, NonfiniteGradient, Window
+from gmala_jax._statistics.running_sums import LONGEST_WINDOW, Counts, NonfiniteGradient, Window
 
-_EPOCH = 2**30
-_MANY_SUMS = 2**20
+_EPOCH = 2**30  # Steps that one 32-bit counter serves.
+_MANY_SUMS = 2**20  # Enough that their memory is worth giving back to the system.
 # Short enough for progress and interrupts, long enough to hide the cost of a call.
 _CALL_SECONDS = 0.25
 _COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -56,7 +56,7 @@ class Ensemble:
         self.use(workload)
 
     def use(self, workload: Workload) -> None:
-        """Change the kernel or the anchors. After a change of coordinates, `load` again."""
+        """Change the kernel or the offsets. After a change of coordinates, `load` again."""
         self.workload = workload
         arrays, others = eqx.partition(workload, eqx.is_array)
         leaves, treedef = jax.tree.flatten(others, is_leaf=lambda leaf: leaf is None)
@@ -64,7 +64,7 @@ class Ensemble:
         self._static = treedef, tuple(leaves), jax.tree.structure(arrays)
         self._is_compiled = False
 
-    def evaluate(self, positions: np.ndarray) -> tuple[Point, Anchors]:
+    def evaluate(self, positions: np.ndarray) -> tuple[Point, Offsets]:
         """Return the points at one position for each chain, given in the user's coordinates."""
         positions = positions.astype(self.problem.layout.dtype, copy=False)
 
@@ -108,15 +108,11 @@ class Ensemble:
         return self.window()
 
     def advance(self, limit: int, keep_every: int = 0, since_kept: int = 0) -> tuple[int, Any]:
-        """Take up to `limit` steps, as many as fit in a moment.
+        """Take up to `limit` steps, as many as fit in `_CALL_SECONDS`.
 
-        Returns how many it took and, given `keep_every`, the draws that they completed.
+        Returns how many it took and, given `keep_every`, the draws that they completed. Those are
+        of this process's chains, and do not cross hosts.
         """
-        count, draws = self.advance_own(limit, keep_every, since_kept)
-        return count, draws if draws is None else hosts.join_chains(draws, self.num_chains)
-
-    def advance_own(self, limit: int, keep_every: int, since_kept: int) -> tuple[int, Any]:
-        """`advance`, but the draws are of this process's chains, and do not cross hosts."""
         if not self._is_compiled:
             self._call(0, self._schedule(0, 1, 0))
             self._is_compiled = True
@@ -213,7 +209,7 @@ def _workload(static: Any, arrays: list[Any]) -> Workload:
 
 @jax.jit(static_argnums=(0, 1))
 def _start(static: Any, mesh: Mesh | None, arrays: list[Any], positions: Any) -> Any:
-    return _sharded(lambda a, x: chunk.start(_workload(static, a), x), mesh, arrays, positions)
+    return _sharded(lambda a, x: loop.start(_workload(static, a), x), mesh, arrays, positions)
 
 
 @jax.jit(static_argnums=(0, 1, 2), donate_argnums=4, compiler_options=_COMPILER_OPTIONS)
@@ -221,7 +217,7 @@ def _advance(
     static: Any, mesh: Mesh | None, buffers: Buffers, arrays: list[Any], carry: Carry, words: Any
 ) -> Any:
     def advance(shared: Any, carry: Carry) -> Any:
-        return chunk.advance(_workload(static, shared[0]), carry, shared[1], buffers)
+        return loop.advance(_workload(static, shared[0]), carry, shared[1], buffers)
 
     return _sharded(advance, mesh, (arrays, words), carry)
 

@@ -13,38 +13,19 @@ import jax.core
 import jax.numpy as jnp
 import jaxlib.version
 
-from gmala_jax._engine.devices import is_accelerated, local_devices
-from gmala_jax._parts.program_size import all_equations
+from gmala_jax._density.program_size import program_size
+from gmala_jax._system.hardware import is_accelerated, local_devices
 
 _IS_AFFECTED = jaxlib.version.__version_info__ < (0, 12)
 # jaxlib splits from 200,000 operations, and its costliest routines count about 10n³.
 _MOST_CUBES = 20_000
-_ROUTINES = frozenset(
-    (
-        "cholesky",
-        "eig",
-        "eigh",
-        "geqrf",
-        "householder_product",
-        "lu",
-        "qr",
-        "svd",
-        "triangular_solve",
-    )
-)
 
 
 def excess(jaxpr: Any) -> float:
     """How many times too large its worst batch is. Up to 1 is safe."""
     if not _IS_AFFECTED or is_accelerated(local_devices()[0]):
         return 0
-    worst = 0
-    for equation in all_equations(jaxpr):
-        if equation.primitive.name in _ROUTINES:
-            shapes = [operand.aval.shape for operand in equation.invars]
-            if math.prod(shapes[0][:-2]) > 1:
-                worst = max(worst, max(map(math.prod, shapes)) * max(shapes[0][-2:]))
-    return worst / _MOST_CUBES
+    return program_size(jaxpr).cubes / _MOST_CUBES
 
 
 def in_safe_batches(fn: Callable[[Any], Any], chains: Any) -> Any:

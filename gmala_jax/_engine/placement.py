@@ -14,18 +14,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._engine import lapack_batches
-from gmala_jax._engine.chunk import DRAW_STATS, Buffers
-from gmala_jax._engine.devices import is_accelerated, local_devices, num_cores
+from gmala_jax._engine.loop import DRAW_STATS, Buffers
 from gmala_jax._engine.workload import Problem, Workload
-from gmala_jax._parts.memory import require_memory
-from gmala_jax._parts.program_size import ProgramSize
+from gmala_jax._system.hardware import is_accelerated, local_devices, num_cores, require_memory
 
 CHAINS = "chains"
-_CACHE_BYTES = 2**20
-_CPU_GROUP_BYTES = 2**28
-_ACCELERATOR_GROUP_BYTES = 2**31
-_VECTOR_LANES = 16
+_CACHE_BYTES = 2**20  # About one core's own.
+# The most memory for one group's intermediate arrays: a small share of what a device has.
+_CPU_GROUP_BYTES, _ACCELERATOR_GROUP_BYTES = 2**28, 2**31
+_VECTOR_LANES = 16  # Of float32, in 512 bits.
 _ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of starting an operation.
 
 
@@ -60,7 +59,7 @@ def by_chain(array: Any) -> PartitionSpec:
 
 def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bool) -> Placement:
     devices = local_devices()
-    traced = workload.kernel.dynamics.density.value_and_gradient
+    traced = problem.density.value_and_gradient
     density, itemsize = traced.size, problem.layout.dtype.itemsize
     copies = problem.layout.size if workload.kernel.needs_jacobian else 1
     chain_bytes = itemsize * _numbers_per_chain(problem, density, copies)

@@ -7,50 +7,50 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmala_jax._engine.chunk import DRAW_STATS
+from gmala_jax._density.density import Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.tracing import Traced
 from gmala_jax._engine.lapack_batches import in_safe_batches
+from gmala_jax._engine.loop import DRAW_STATS
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.samplers import GHMALA, GMALA
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.skews import DenseSkew, PlaneRotations
-from gmala_jax._parts.tracing import Traced
-from gmala_jax._parts.versions import versions
+from gmala_jax._kernels.skews import DenseSkew, PlaneRotations
 from gmala_jax._results.result import Result
 from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.diagnosis import diagnose
 from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
 from gmala_jax._statistics.estimates import Estimates, estimate, observed_batches
-from gmala_jax._statistics.evidence import Evidence
-from gmala_jax._statistics.ledger import Ledger
+from gmala_jax._statistics.run_record import RunRecord
+from gmala_jax._statistics.running_sums import RunningSums
 from gmala_jax._statistics.series import monitored
 from gmala_jax._statistics.tails import heavy_tails
+from gmala_jax._system.installation import versions
 
 _MOST_TAIL_NUMBERS, _BLOCK_NUMBERS = 2**23, 2**22
 
 
 def report(simulation: Simulation, is_partial: bool = False) -> Result:
     """The result, whose warnings have no remedies yet: those depend on who called."""
-    problem, ensemble, ledger = simulation.problem, simulation.ensemble, simulation.totals()
+    problem, ensemble, totals = simulation.problem, simulation.ensemble, simulation.totals()
     layout, rows = problem.layout, problem.rows
     point, direction = ensemble.chain()
     x, logdensity, gradient = map(np.asarray, point.original[:3])
-    observed = observed_batches(ledger, rows, np.asarray(ensemble.workload.anchors.observed))
-    evidence = _evidence(simulation, ledger, observed, point.original)
-    estimates = _settle_constants(estimate(observed), evidence)
-    rates = ledger.counts._make(float(n.mean()) / ledger.num_steps for n in ledger.counts)
+    observed = observed_batches(totals, rows, np.asarray(ensemble.workload.offsets.observed))
+    record = _record(simulation, totals, observed, point.original)
+    estimates = _settle_constants(estimate(observed), record)
+    rates = totals.counts._make(float(n.mean()) / totals.num_steps for n in totals.counts)
     is_hybrid = isinstance(simulation.sampler, GHMALA)
     draws, draw_stats, settings, warnings = None, None, {}, list[Diagnostic]()
     with warning_on_failure("it could not be checked", warnings):
-        warnings += diagnose(evidence)
+        warnings += diagnose(record)
     with warning_on_failure("its draws could not be gathered and checked", warnings):
         if simulation.draws is not None:
             values = simulation.draws.values
             draws, draw_stats = _unpack_draws(layout, values)
             if not warnings:  # Chains that mix badly have tails of their own making.
-                warnings += filter(None, [_heavy_tails(problem, values, evidence.observed_names)])
+                warnings += filter(None, [_heavy_tails(problem, values, record.observed_names)])
     with warning_on_failure("its settings could not be described", warnings):
         settings = _settings(simulation)
     return Result(
@@ -62,8 +62,8 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         hybrid_acceptance_rate=1 - float(rates.hybrid_rejections) if is_hybrid else math.nan,
         solver_failure_rate=float(rates.solver_failures),
         nonfinite_rate=float(rates.nonfinite_moves),
-        num_chains=ledger.num_chains,
-        num_steps=ledger.num_steps,
+        num_chains=totals.num_chains,
+        num_steps=totals.num_steps,
         seconds=ensemble.seconds,
         num_gradients=simulation.num_gradients,
         num_warmup_gradients=simulation.num_warmup_gradients,
@@ -73,7 +73,7 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     )
 
 
-def _settle_constants(estimates: Estimates, evidence: Evidence) -> Estimates:
+def _settle_constants(estimates: Estimates, record: RunRecord) -> Estimates:
     """A value that never changed is exact if the chains moved, and one draw if they did not."""
     is_constant = estimates.standard_deviation == 0
 
@@ -81,23 +81,25 @@ def _settle_constants(estimates: Estimates, evidence: Evidence) -> Estimates:
         fields = {k: np.where(is_constant, v, getattr(estimates, k)) for k, v in values.items()}
         return estimates._replace(**fields)
 
-    if evidence.moves.any():
-        return settled(ess=evidence.observed.num_draws, rhat=1)
+    if record.moves.any():
+        return settled(ess=record.observed.num_draws, rhat=1)
     return settled(ess=1, standard_error=math.nan, asymptotic_variance=math.nan)
 
 
-def _evidence(simulation: Simulation, ledger: Ledger, observed: Batches, last: Point) -> Evidence:
+def _record(
+    simulation: Simulation, totals: RunningSums, observed: Batches, last: Point
+) -> RunRecord:
     problem = simulation.problem
     names = problem.layout.names()
     prefix = "" if simulation.sampler.preconditioner is None else "the preconditioned "
-    return Evidence(
-        ledger,
+    return RunRecord(
+        totals,
         problem.rows,
         observed,
         observed_names=problem.observed.names("x" if problem.observable is None else "observable"),
         names=names,
         monitored_names=[prefix + names[i] for i in monitored(len(names))],
-        centre=np.asarray(simulation.ensemble.workload.anchors.centre),
+        centre=np.asarray(simulation.ensemble.workload.offsets.centre),
         position=np.asarray(last.position),
         logdensity=np.asarray(last.logdensity),
         gradient=np.asarray(last.gradient),

@@ -14,7 +14,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 
-LARGEST = 16
+LARGEST = 16  # Entries. Each one makes the program longer to compile.
 
 # fmt: off
 _ELEMENTWISE = frozenset((
@@ -27,45 +27,51 @@ _ELEMENTWISE = frozenset((
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
-def is_tiny(shape: Sequence[int]) -> bool:
+def evaluate(closed: Any, args: list[Any]) -> list[Any]:
+    """Evaluate a closed jaxpr. A tiny vector comes and goes as a list of scalars."""
+    values = [_cells(a, [len(a)]) if isinstance(a, list) else _to_cells(a) for a in args]
+    return [list(v) if _is_split(v) and v.ndim == 1 else _whole(v) for v in _call(closed, values)]
+
+
+def _is_tiny(shape: Sequence[int]) -> bool:
     return 0 < math.prod(shape) <= LARGEST
 
 
-def is_split(value: Any) -> bool:
+def _is_split(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def cells(scalars: Any, shape: Sequence[int]) -> np.ndarray:
+def _cells(scalars: Any, shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(scalars, object).reshape(shape)
 
 
-def to_cells(array: Any) -> Any:
-    if not is_tiny(np.shape(array)):
+def _to_cells(array: Any) -> Any:
+    if not _is_tiny(np.shape(array)):
         return array
-    return cells(jnp.ravel(array) if np.ndim(array) else [array], np.shape(array))
+    return _cells(jnp.ravel(array) if np.ndim(array) else [array], np.shape(array))
 
 
-def whole(value: Any) -> Any:
-    if not is_split(value):
+def _whole(value: Any) -> Any:
+    if not _is_split(value):
         return value
     return jnp.stack(list(value.flat)).reshape(value.shape) if value.ndim else value[()]
 
 
 def _to_entries(value: Any) -> Any:
-    return list(value.flat) if is_split(value) else value
+    return list(value.flat) if _is_split(value) else value
 
 
 def _from_entries(entries: Any, like: Any) -> Any:
-    return cells(entries, like.shape) if isinstance(entries, list) else entries
+    return _cells(entries, like.shape) if isinstance(entries, list) else entries
 
 
-def call(closed: Any, args: list[Any]) -> list[Any]:
+def _call(closed: Any, args: list[Any]) -> list[Any]:
     jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.constvars, map(to_cells, closed.consts), strict=True))
+    values = dict(zip(jaxpr.constvars, map(_to_cells, closed.consts), strict=True))
     values.update(zip(jaxpr.invars, args, strict=True))
 
     def read(atom: Any) -> Any:
-        return to_cells(atom.val) if isinstance(atom, jex.Literal) else values[atom]
+        return _to_cells(atom.val) if isinstance(atom, jex.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         results = _apply(equation, list(map(read, equation.invars)))
@@ -77,18 +83,18 @@ def _apply(equation: Any, args: list[Any]) -> list[Any]:
     primitive, params = equation.primitive, equation.params
     outputs = [variable.aval for variable in equation.outvars]
     if primitive.name in _CALLS:
-        return call(params[_CALLS[primitive.name]], args)
+        return _call(params[_CALLS[primitive.name]], args)
     if primitive.name == "while":
         return _while(args, **params)
-    if outputs and all(map(is_split, args)) and all(is_tiny(output.shape) for output in outputs):
+    if outputs and all(map(_is_split, args)) and all(_is_tiny(output.shape) for output in outputs):
         if primitive.name in _ELEMENTWISE:
             entries = zip(*(a.flat for a in np.broadcast_arrays(*args)), strict=True)
-            return [cells((primitive.bind(*e, **params) for e in entries), outputs[0].shape)]
+            return [_cells((primitive.bind(*e, **params) for e in entries), outputs[0].shape)]
         results = _rearrange(primitive.name, args, params, outputs[0])
         if results is not None:
             return results
-    results = primitive.bind(*map(whole, args), **primitive.get_bind_params(params))
-    return list(map(to_cells, results if primitive.multiple_results else [results]))
+    results = primitive.bind(*map(_whole, args), **primitive.get_bind_params(params))
+    return list(map(_to_cells, results if primitive.multiple_results else [results]))
 
 
 def _rearrange(name: str, args: list[Any], params: Any, output: Any) -> list[Any] | None:
@@ -124,11 +130,11 @@ def _rearrange(name: str, args: list[Any], params: Any, output: Any) -> list[Any
             ]
         case "iota", []:
             indices = np.indices(output.shape, output.dtype)[params["dimension"]]
-            return [cells(indices.flat, output.shape)]
+            return [_cells(indices.flat, output.shape)]
         case "reduce_sum", [a]:
             kept = [i for i in range(a.ndim) if i not in params["axes"]]
             rows = a.transpose(*kept, *params["axes"]).reshape(output.size, -1)
-            return [cells((functools.reduce(jax.lax.add, row) for row in rows), output.shape)]
+            return [_cells((functools.reduce(jax.lax.add, row) for row in rows), output.shape)]
     return None
 
 
@@ -142,9 +148,9 @@ def _while(
         return list(map(_from_entries, entries, start))
 
     def goes_on(entries: list[Any]) -> Any:
-        return whole(call(cond_jaxpr, cond_consts + carried(entries))[0])
+        return _whole(_call(cond_jaxpr, cond_consts + carried(entries))[0])
 
     def iterate(entries: list[Any]) -> list[Any]:
-        return list(map(_to_entries, call(body_jaxpr, body_consts + carried(entries))))
+        return list(map(_to_entries, _call(body_jaxpr, body_consts + carried(entries))))
 
     return carried(jax.lax.while_loop(goes_on, iterate, list(map(_to_entries, start))))

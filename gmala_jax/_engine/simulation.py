@@ -1,4 +1,4 @@
-"""A run in progress: burn-in, then steps whose sums go into a ledger."""
+"""A run in progress: burn-in, then steps whose sums are kept."""
 
 import dataclasses
 from typing import Any
@@ -6,21 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from gmala_jax._arguments.seeds import Seed
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.ensemble import Ensemble
-from gmala_jax._engine.workload import Anchors, Problem
+from gmala_jax._engine.workload import Offsets, Problem
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.moves import Chain
-from gmala_jax._parts.seeds import Seed
-from gmala_jax._parts.start_check import check_start
-from gmala_jax._statistics.ledger import Ledger
+from gmala_jax._statistics.running_sums import RunningSums
 
 
 class Simulation:
     """Everything that changes during a run. It can be paused between calls of `advance`.
 
     Attributes:
-        ledger: The sums of the closed windows after burn-in.
+        closed: The sums of the closed windows after burn-in.
         num_gradients: What the steps after burn-in cost.
         settings: What the result will say of how it was made.
     """
@@ -38,7 +37,7 @@ class Simulation:
         self.burn_in, self.draws = burn_in, draws
         workload = problem.workload(sampler)
         self.ensemble = Ensemble(problem, workload, num_chains, seed, draws is not None)
-        self.ledger = Ledger.empty(problem.num_series, problem.num_checked, num_chains)
+        self.closed = RunningSums.empty(problem.num_series, problem.num_checked, num_chains)
         self.num_gradients, self.num_warmup_gradients = 0, 0
         self.settings: dict[str, Any] = {}
 
@@ -50,18 +49,17 @@ class Simulation:
     def start(self, positions: np.ndarray, *, is_checked: bool = True) -> None:
         """Load flat positions, shaped (chain, coordinate). Those from warm-up need no check."""
         ensemble = self.ensemble
-        point, landmarks = ensemble.evaluate(positions.T)
+        point, candidates = ensemble.evaluate(positions.T)
         if is_checked:
-            points = jax.tree.map(np.transpose, point.original)
-            check_start(points, self.problem.layout, self.sampler.logdensity_fn)
+            self.problem.density.check_start(jax.tree.map(np.transpose, point.original))
             ensemble.probe(ensemble.workload.kernel, positions[:8])
         directions: Any = self.seed.child("directions").generator().choice([-1, 1], len(positions))
         ensemble.load(Chain(point, directions.astype(positions.dtype)))
         self.num_warmup_gradients += ensemble.num_gradients
-        self._anchor(landmarks)
+        self._choose_offsets(candidates)
 
     def advance(self, num_steps: int) -> None:
-        """Take a moment's worth of steps towards `num_steps` after burn-in."""
+        """Take one call's steps towards `num_steps` after burn-in."""
         before = self.ensemble.num_gradients
         if self.num_steps < 0:
             self._burn()
@@ -70,20 +68,20 @@ class Simulation:
             self._measure(num_steps - self.num_steps)
             self.num_gradients += self.ensemble.num_gradients - before
 
-    def totals(self) -> Ledger:
-        """The ledger with the open window, which stays open in case the run goes on."""
+    def totals(self) -> RunningSums:
+        """The running sums with the open window, which stays open in case the run goes on."""
         ensemble = self.ensemble
         return (
-            self.ledger.add(ensemble.window(), ensemble.filled) if ensemble.filled else self.ledger
+            self.closed.add(ensemble.window(), ensemble.filled) if ensemble.filled else self.closed
         )
 
     def finish(self) -> None:
         """Close the last window and free the devices, which leaves room for the statistics."""
-        self.ledger, self.ensemble.filled = self.totals(), 0
+        self.closed, self.ensemble.filled = self.totals(), 0
         self.ensemble.unload()
 
-    def use_anchors(self, anchors: Anchors) -> None:
-        self.ensemble.use(dataclasses.replace(self.ensemble.workload, anchors=anchors))
+    def use_offsets(self, offsets: Offsets) -> None:
+        self.ensemble.use(dataclasses.replace(self.ensemble.workload, offsets=offsets))
 
     def _burn(self) -> None:
         ensemble = self.ensemble
@@ -91,20 +89,20 @@ class Simulation:
         ensemble.filled = 0  # Its sums are dropped.
         if self.num_steps == 0:
             positions = np.asarray(ensemble.chain().point.original.position)
-            self._anchor(ensemble.evaluate(positions)[1])
+            self._choose_offsets(ensemble.evaluate(positions)[1])
 
     def _measure(self, limit: int) -> None:
-        ensemble, length = self.ensemble, self.ledger.window_length
+        ensemble, length = self.ensemble, self.closed.window_length
         limit = min(limit, length - ensemble.filled)
         if self.draws is None:
             ensemble.advance(limit)
         else:
             limit = min(limit, self.draws.make_room(self.num_steps))
             every = self.draws.keep_every
-            self.draws.append(ensemble.advance_own(limit, every, self.num_steps % every)[1])
+            self.draws.append(ensemble.advance(limit, every, self.num_steps % every)[1])
         if ensemble.filled == length:
-            self.ledger = self.ledger.add(ensemble.close_window(), length)
+            self.closed = self.closed.add(ensemble.close_window(), length)
 
-    def _anchor(self, landmarks: Anchors) -> None:
-        centre, observed, log_weight = (np.where(np.isfinite(v), v, 0) for v in landmarks)
-        self.use_anchors(Anchors(*(np.median(v, 1) for v in (centre, observed, log_weight))))
+    def _choose_offsets(self, candidates: Offsets) -> None:
+        centre, observed, log_weight = (np.where(np.isfinite(v), v, 0) for v in candidates)
+        self.use_offsets(Offsets(*(np.median(v, 1) for v in (centre, observed, log_weight))))

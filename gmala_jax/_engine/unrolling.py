@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._engine import scalar_program
+from gmala_jax._maps.linalg import TINY
 
 CHAIN_AXIS = "chain"
 
@@ -27,11 +29,17 @@ class Entries:
     rows: list[Any]
 
 
+def unrolling_pays(dimension: int, density: ProgramSize) -> bool:
+    """Over data, the density's own arrays set the pace, and unrolling would only compile slower."""
+    return dimension <= TINY and density.width <= scalar_program.LARGEST
+
+
 def split(tree: Any, num_leading_axes: int = 0) -> Any:
-    """Hold each leaf shaped (*leading, entry, chain) as `Entries`."""
+    """Hold each leaf shaped (*leading, entry, chain), if it has few entries, as `Entries`."""
 
     def split_leaf(a: Array) -> Any:
-        return Entries(list(jnp.unstack(a, axis=-2))) if a.ndim == num_leading_axes + 2 else a
+        is_tiny = a.ndim == num_leading_axes + 2 and 0 < a.shape[-2] <= scalar_program.LARGEST
+        return Entries(list(jnp.unstack(a, axis=-2))) if is_tiny else a
 
     return jax.tree.map(split_leaf, tree)
 
@@ -58,26 +66,24 @@ def concatenate(parts: Sequence[Any]) -> Array:
 
 def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
     """Apply `fn` to each chain. Given `Entries`, it returns its tiny vectors so too."""
+    plain = jax.vmap(fn, -1, -1, axis_name=CHAIN_AXIS)
+    if not any(map(_is_entries, jax.tree.leaves(args, is_leaf=_is_entries))):
+        return plain(*args)
+    try:
+        return _unrolled(fn, args)
+    except Exception:  # The rewriter reads JAX's primitives, which any release may change.
+        return split(plain(*join(args)))
+
+
+def _unrolled(fn: Callable[..., Any], args: Any) -> Any:
     leaves, treedef = jax.tree.flatten(args, is_leaf=_is_entries)
-    if not any(map(_is_entries, leaves)):
-        return jax.vmap(fn, in_axes=-1, out_axes=-1, axis_name=CHAIN_AXIS)(*args)
     one_chain = treedef.unflatten(map(_shape_for_one_chain, leaves))
     axes = [(CHAIN_AXIS, jax.tree.leaves(leaves)[0].shape[-1])]
     program, outputs = jax.make_jaxpr(fn, axis_env=axes, return_shape=True)(*one_chain)
 
     def unrolled(leaves: list[Any]) -> list[Any]:
-        values = [
-            scalar_program.cells(a.rows, [len(a.rows)])
-            if _is_entries(a)
-            else scalar_program.to_cells(a)
-            for a in leaves
-        ]
-        return [
-            Entries(list(v))
-            if scalar_program.is_split(v) and v.ndim == 1
-            else scalar_program.whole(v)
-            for v in scalar_program.call(program, values)
-        ]
+        values = scalar_program.evaluate(program, [a.rows if _is_entries(a) else a for a in leaves])
+        return [Entries(value) if isinstance(value, list) else value for value in values]
 
     results = jax.vmap(unrolled, -1, -1, axis_name=CHAIN_AXIS)(leaves)
     return jax.tree.structure(outputs).unflatten(results)

@@ -8,18 +8,18 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._density.density import Density, Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.model import Model, observable_of_position
+from gmala_jax._density.tracing import Traced, as_pytree, flat_scalar, trace
+from gmala_jax._density.types import PyTree, Vector
 from gmala_jax._engine.unrolling import CHAIN_AXIS
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.kernels import Kernel
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.model import Model, observable_of_position
-from gmala_jax._parts.tracing import Traced, as_pytree, flat_scalar, trace
-from gmala_jax._parts.types import PyTree, Vector
 from gmala_jax._statistics.series import Series, monitored, row_slices
 
 
-class Anchors(NamedTuple):
+class Offsets(NamedTuple):
     """Typical values to measure from, so that products neither overflow nor cancel."""
 
     centre: Any
@@ -31,22 +31,22 @@ class Workload(eqx.Module):
     kernel: Kernel
     observable: Traced | None
     log_weight: Traced | None
-    anchors: Anchors
+    offsets: Offsets
 
-    def landmarks(self, point: Point) -> Anchors:
-        """Return this point's candidates for the anchors."""
+    def offsets_at(self, point: Point) -> Offsets:
+        """Return this point's candidates for the offsets."""
         x, z = point.original.position, point.position
         if self.log_weight is None:
-            return Anchors(_watch(z), z[:0], z[:0])
-        return Anchors(_watch(z), self._observe(x), self.log_weight(x))
+            return Offsets(_watch(z), z[:0], z[:0])
+        return Offsets(_watch(z), self._observe(x), self.log_weight(x))
 
     def series(self, point: Point) -> Series:
         x, z, g = point.original.position, _watch(point.position), _watch(point.gradient)
-        monitors = point.logdensity[None], z, g, (z - self.anchors.centre) * g
+        monitors = point.logdensity[None], z, g, (z - self.offsets.centre) * g
         if self.log_weight is None:
             return Series(self._observe(x), x[:0], x[:0], *monitors)
-        w = jnp.exp(self.log_weight(x) - self.anchors.log_weight)
-        f = jnp.where(w == 0, 0, self._observe(x) - self.anchors.observed)
+        w = jnp.exp(self.log_weight(x) - self.offsets.log_weight)
+        f = jnp.where(w == 0, 0, self._observe(x) - self.offsets.observed)
         return Series(w * f, w * f * f, w, *monitors)
 
     def _observe(self, x: Vector) -> Vector:
@@ -55,13 +55,13 @@ class Workload(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The shapes of a run, and the user's functions of a position other than the density.
+    """The user's functions of a position, all traced, and the series that they make.
 
     Attributes:
         observes_parameters: Whether the observable is only the position, or a model's own values.
     """
 
-    layout: Layout
+    density: Density
     observed: Layout
     observable: Traced | None
     log_weight: Traced | None
@@ -70,12 +70,12 @@ class Problem:
     @classmethod
     def of(
         cls,
-        layout: Layout,
+        density: Density,
         observable: Callable[[PyTree], PyTree] | None = None,
         log_weight: Callable[[PyTree], Any] | None = None,
         model: Model | None = None,
     ) -> "Problem":
-        observed, observes_parameters = layout, observable is None
+        layout, observed, observes_parameters = density.layout, density.layout, observable is None
         observable = observable_of_position(model, observable)
         if observable is not None:
             fn = as_pytree(observable, "observable")
@@ -84,7 +84,11 @@ class Problem:
             fn = flat_scalar(as_pytree(log_weight, "log_weight"), layout, "log_weight")
             log_weight = Traced.of(lambda x: fn(x)[None], layout, "log_weight", False)
         observed = dataclasses.replace(observed, dtype=np.dtype(float))
-        return cls(layout, observed, observable, log_weight, observes_parameters)
+        return cls(density, observed, observable, log_weight, observes_parameters)
+
+    @property
+    def layout(self) -> Layout:
+        return self.density.layout
 
     @property
     def rows(self) -> Series:
@@ -102,9 +106,9 @@ class Problem:
     def workload(self, sampler: Sampler) -> Workload:
         is_weighted = self.log_weight is not None
         sizes = len(monitored(self.layout.size)), self.observed.size * is_weighted, int(is_weighted)
-        anchors = Anchors(*(np.zeros(size, self.layout.dtype) for size in sizes))
-        kernel = sampler._bind(self.layout, CHAIN_AXIS)
-        return Workload(kernel, self.observable, self.log_weight, anchors)
+        offsets = Offsets(*(np.zeros(size, self.layout.dtype) for size in sizes))
+        kernel = sampler._bind(self.density, CHAIN_AXIS)
+        return Workload(kernel, self.observable, self.log_weight, offsets)
 
 
 def _watch(v: Vector) -> Vector:

@@ -1,4 +1,4 @@
-"""What a comparison keeps of one run: plain numbers, with an interval on each variance."""
+"""A result as a comparison reads it: coordinate by coordinate, with intervals on variances."""
 
 import dataclasses
 import math
@@ -10,11 +10,16 @@ from scipy import stats
 from gmala_jax._results.result import Result
 from gmala_jax._results.summary import observed_layout
 from gmala_jax._results.warning_codes import with_codes
-from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.batches import FEWEST_BATCHES
+from gmala_jax._statistics.mixing import least_ess
 
-# With this many effective draws a chain, an exponential autocorrelation hides 2.5% of the variance.
-LEAST_ESS_PER_CHAIN = 20
 _CONFIDENCE = 0.95
+_COLUMNS = "mean", "standard_error", "standard_deviation", "ess", "rhat", "asymptotic_variance"
+_BULKY: dict[str, Any] = dict.fromkeys(("chain_means", "draws", "draw_stats", "state"))
+_JSON_KEYS = (
+    "parameters", "estimates", "rejection_rate", "hybrid_rejection_rate", "solver_failure_rate",
+    "num_chains", "num_steps", "num_gradients", "seconds", "warnings", "is_partial", "settings",
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,29 +45,24 @@ class Estimate:
     skewness: float
 
 
-@dataclasses.dataclass(frozen=True)
-class Measurement:
-    """One run, without its arrays. The fields that `Result` also has mean the same.
-
-    Attributes:
-        parameters: The point of the grid, in a sweep.
-    """
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Measurement(Result):
+    """A `Result` at the `parameters` of a grid, without the arrays that grow with the chains."""
 
     parameters: dict[str, Any]
     estimates: tuple[Estimate, ...]
     rejection_rate: float
     hybrid_rejection_rate: float
-    solver_failure_rate: float
-    num_chains: int
-    num_steps: int
-    num_gradients: int
-    seconds: float
-    warnings: tuple[Diagnostic, ...]
-    is_partial: bool
-    settings: dict[str, Any]
+
+    def __eq__(self, other: object) -> bool:
+        is_same_kind = isinstance(other, Measurement)
+        return is_same_kind and measurement_fields(self) == measurement_fields(other)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()} at {self.parameters}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, warnings=with_codes(state["warnings"]))
+        super().__setstate__(state if "mean" in state else _completed(state))
 
 
 class Gain(NamedTuple):
@@ -80,30 +80,24 @@ class Gain(NamedTuple):
 
 def measure(result: Result, parameters: dict[str, Any] | None = None) -> Measurement:
     return Measurement(
+        **vars(result) | _BULKY,
         parameters=parameters or {},
         estimates=_estimates(result),
         rejection_rate=1 - result.acceptance_rate,
         hybrid_rejection_rate=1 - result.hybrid_acceptance_rate,
-        solver_failure_rate=result.solver_failure_rate,
-        num_chains=result.num_chains,
-        num_steps=result.num_steps,
-        num_gradients=result.num_gradients,
-        seconds=result.seconds,
-        warnings=result.warnings,
-        is_partial=result.is_partial,
-        settings=result.settings,
     )
 
 
 def measurement_fields(run: Measurement) -> dict[str, Any]:
-    return vars(run) | {"warning_codes": [warning.code for warning in run.warnings]}
+    codes = [warning.code for warning in run.warnings]
+    return {key: getattr(run, key) for key in _JSON_KEYS} | {"warning_codes": codes}
 
 
-def measurement_from_json(fields: dict[str, Any]) -> Measurement:
-    fields = dict(fields)
-    fields["warnings"] = with_codes(fields["warnings"], fields.pop("warning_codes", None))
+def measurement_from_json(document: dict[str, Any]) -> Measurement:
+    fields = _with_nans({key: document[key] for key in _JSON_KEYS})
+    fields["warnings"] = with_codes(fields["warnings"], document.get("warning_codes"))
     fields["estimates"] = tuple(Estimate(**_with_nans(e)) for e in fields["estimates"])
-    return Measurement(**_with_nans(fields))
+    return Measurement(**_completed(fields))
 
 
 def gradients_per_step(run: Measurement) -> float:
@@ -155,17 +149,26 @@ def variance_interval(variance: np.ndarray, chain_means: np.ndarray) -> list[np.
 @np.errstate(all="ignore")
 def _estimates(result: Result) -> tuple[Estimate, ...]:
     layout, names = observed_layout(result)
-    fields = "mean", "standard_error", "standard_deviation", "ess", "rhat", "asymptotic_variance"
-    columns = {field: layout.pack(getattr(result, field), 0) for field in fields}
+    columns = {field: layout.pack(getattr(result, field), 0) for field in _COLUMNS}
     chain_means = layout.pack(result.chain_means)
     bounds = variance_interval(columns["asymptotic_variance"], chain_means)
     columns["variance_low"], columns["variance_high"] = bounds
     columns["skewness"] = (_standardised(chain_means) ** 3).mean(axis=0)
-    columns["is_too_short"] = ~(columns["ess"] >= LEAST_ESS_PER_CHAIN * result.num_chains)
+    columns["is_too_short"] = ~(columns["ess"] >= least_ess(max(result.num_chains, FEWEST_BATCHES)))
     return tuple(
         Estimate(name, **{field: column[i].item() for field, column in columns.items()})
         for i, name in enumerate(names)
     )
+
+
+def _completed(stored: dict[str, Any]) -> dict[str, Any]:
+    """All the fields, from the `_JSON_KEYS` that a file or an old pickle holds."""
+    fields: dict[str, Any] = (
+        stored | _BULKY | {"nonfinite_rate": math.nan, "num_warmup_gradients": math.nan}
+    )
+    for prefix in "", "hybrid_":
+        fields[f"{prefix}acceptance_rate"] = 1 - fields[f"{prefix}rejection_rate"]
+    return fields | {k: np.array([getattr(e, k) for e in stored["estimates"]]) for k in _COLUMNS}
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

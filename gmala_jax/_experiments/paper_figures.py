@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from gmala_jax._engine.run import run
 from gmala_jax._experiments import paper
 from gmala_jax._experiments.figures import COLOURS, legend, log_x, panels, variance_figure
 from gmala_jax._experiments.measurement import Measurement
 from gmala_jax._experiments.presets import TARGETS, paper_presets
 from gmala_jax._results.text import size
+from gmala_jax._run import run
 from gmala_jax.targets import warped
 
 # Several of the curves coincide, so their markers nest.

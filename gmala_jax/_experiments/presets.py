@@ -7,8 +7,8 @@ from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
 from gmala_jax._kernels.integrators import Leapfrog
 from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
-from gmala_jax._parts.skews import PlaneRotations
-from gmala_jax._parts.truncation import Truncation
+from gmala_jax._kernels.skews import PlaneRotations
+from gmala_jax._kernels.truncation import Truncation
 from gmala_jax.targets import anisotropic, quartic, warped
 
 TARGETS = {target.name: target for target in (anisotropic, warped, quartic)}

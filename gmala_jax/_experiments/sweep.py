@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
+from gmala_jax._density.types import PyTree
 from gmala_jax._engine.progress import progress_bar
-from gmala_jax._engine.run import RUN_SPELLING, run
 from gmala_jax._experiments import tables
 from gmala_jax._experiments.documents import as_json
 from gmala_jax._experiments.measurement import Measurement, measure, slowest
 from gmala_jax._kernels.base import Sampler
-from gmala_jax._parts.types import PyTree
 from gmala_jax._results.text import encodable, printable, table
+from gmala_jax._run import RUN_SPELLING, run
 from gmala_jax._statistics.diagnostic import with_remedies
 
 Grid = Mapping[str, Any] | Iterable[Mapping[str, Any]]

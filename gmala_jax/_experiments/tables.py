@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
-from gmala_jax._experiments.measurement import LEAST_ESS_PER_CHAIN, Estimate
+from gmala_jax._experiments.measurement import Estimate
 from gmala_jax._results.text import printable, to_digits, to_error
+from gmala_jax._statistics.batches import FEWEST_BATCHES
+from gmala_jax._statistics.mixing import LEAST_TIMES
 
 TOO_SHORT_NOTE = (
-    f"* Under {LEAST_ESS_PER_CHAIN} effective draws a chain: too short for the variance to be "
-    "asymptotic. Run more steps."
+    f"* Under {LEAST_TIMES} effective draws a chain, or {LEAST_TIMES * FEWEST_BATCHES} in all: too "
+    "short for the variance to be asymptotic. Run more steps."
 )
 
 

@@ -8,21 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._arguments import checks
+from gmala_jax._density.density import Density, Point
+from gmala_jax._density.layout import Layout, as_arrays
+from gmala_jax._density.tracing import as_pytree, trace
+from gmala_jax._density.types import PyTree, Scalar
+from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.kernels import Kernel, Noise
 from gmala_jax._kernels.moves import Chain, Info, Mover
-from gmala_jax._parts import checks
-from gmala_jax._parts.density import Density, Point
-from gmala_jax._parts.dynamics import Dynamics, in_coordinates
-from gmala_jax._parts.layout import Layout, as_arrays
-from gmala_jax._parts.learned_map import LearnedMap
-from gmala_jax._parts.maps import DenseMap, DiagonalMap, LowRankMap, Map, as_map
-from gmala_jax._parts.skews import Field, Skew
-from gmala_jax._parts.start_check import check_start
-from gmala_jax._parts.tracing import as_pytree, trace
-from gmala_jax._parts.truncation import Truncation
-from gmala_jax._parts.types import PyTree, Scalar
-
-_SIZED_MAPS = DiagonalMap, DenseMap, LowRankMap, LearnedMap
+from gmala_jax._kernels.skews import Field, Skew
+from gmala_jax._kernels.truncation import Truncation
+from gmala_jax._maps.linear.map import as_map
+from gmala_jax._maps.map import FittedMap, Map, in_coordinates
 
 
 class State(NamedTuple):
@@ -81,11 +78,11 @@ class Sampler(eqx.Module):
         layout = Layout.of(position)
         if not layout.size:
             raise ValueError("`position` holds no numbers; pass an array that is not empty.")
-        kernel = self._bind(layout)
+        density = Density.of(self.logdensity_fn, layout)
+        kernel = self._bind(density)
         point = kernel.dynamics.density(layout.flatten(position))
         if not checks.is_traced((kernel, point)):
-            points = jax.tree.map(lambda leaf: np.asarray(leaf)[None], point)
-            check_start(points, layout, self.logdensity_fn)
+            density.check_start(jax.tree.map(lambda leaf: np.asarray(leaf)[None], point))
             kernel.probe(np.asarray(point.position)[None])
         is_forward = rng_key is None or jax.random.bernoulli(rng_key)
         return _state(Chain(point, jnp.where(is_forward, 1, -1).astype(layout.dtype)), layout)
@@ -99,11 +96,10 @@ class Sampler(eqx.Module):
     def _parts(self) -> tuple[Skew | Field | None, Mover | None]:
         return None, None
 
-    def _bind(self, layout: Layout, chain_axis: str | None = None) -> Kernel:
-        skew, mover = self._parts()
-        density = Density.of(self.logdensity_fn, layout)
+    def _bind(self, density: Density, chain_axis: str | None = None) -> Kernel:
+        (skew, mover), layout, traced = self._parts(), density.layout, density.value_and_gradient
         parts = _bind_map(self.preconditioner, layout), _bind_skew(skew, layout), self.truncation
-        dynamics = Dynamics(density, *_cast(parts, layout.dtype), _chain_axis=chain_axis)
+        dynamics = Dynamics(traced, *_cast(parts, layout.dtype), _chain_axis=chain_axis)
         mover = mover and _cast(mover, layout.dtype)._bind(dynamics, layout)
         return self._kernel_class(
             dynamics, mover, *_cast((self.step_size, self.jitter), layout.dtype)
@@ -112,7 +108,7 @@ class Sampler(eqx.Module):
 
 def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
     layout = Layout.of(state.position)
-    kernel = sampler._bind(layout)
+    kernel = sampler._bind(Density.of(sampler.logdensity_fn, layout))
     normal_key, uniform_key = jax.random.split(rng_key)
     # A uniform of exactly 0, one in 2²³ in float32, would accept a move however bad.
     least = jnp.finfo(layout.dtype).eps / 2
@@ -151,7 +147,7 @@ def _bind_skew(skew: Skew | Field | None, layout: Layout) -> Skew | Field | None
 
 def _bind_map(map: Map | None, layout: Layout) -> Map | None:
     """Only the built-in maps tell their size."""
-    size = len(map.centre) if isinstance(map, _SIZED_MAPS) else layout.size
+    size = len(map.centre) if isinstance(map, FittedMap) else layout.size
     if size != layout.size:
         raise ValueError(
             f"`preconditioner` has size {size}, but a position has {layout.size} coordinates. "

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from gmala_jax._parts.skews import DenseSkew, PlaneRotations, Skew
+from gmala_jax._kernels.skews import DenseSkew, PlaneRotations, Skew
 
 
 def first_block(skew: Skew) -> Bool[np.ndarray | Array, " d"]:

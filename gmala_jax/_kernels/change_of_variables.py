@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._density.density import Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.tracing import as_pytree, trace
+from gmala_jax._density.types import PyTree, Scalar, Vector
+from gmala_jax._kernels.dynamics import Dynamics, require_hessian, require_matrix
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Integrator, Move
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics, in_coordinates, require_hessian, require_matrix
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.linalg import identity_minus, matvec, max_norm
-from gmala_jax._parts.maps import FunctionMap
-from gmala_jax._parts.solvers import Solver
-from gmala_jax._parts.tracing import as_pytree, trace
-from gmala_jax._parts.truncation import Truncation
-from gmala_jax._parts.types import PyTree, Scalar, Vector
+from gmala_jax._kernels.solvers import Solver
+from gmala_jax._kernels.truncation import Truncation
+from gmala_jax._maps.linalg import identity_minus, matvec, max_norm
+from gmala_jax._maps.map import FunctionMap, in_coordinates
 
 
 class ChangeOfVariables(Integrator):

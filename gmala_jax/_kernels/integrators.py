@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from gmala_jax._arguments import checks
+from gmala_jax._density.density import Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.types import Flag, Scalar, Vector
 from gmala_jax._kernels.blocks import couples_within, first_block
+from gmala_jax._kernels.dynamics import Dynamics, require_matrix
 from gmala_jax._kernels.moves import Integrator, Move
-from gmala_jax._parts import checks
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics, require_matrix
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.linalg import max_norm
-from gmala_jax._parts.types import Flag, Scalar, Vector
+from gmala_jax._maps.linalg import max_norm
 
 
 class Leapfrog(Integrator):

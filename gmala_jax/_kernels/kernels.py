@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._density.density import Point
+from gmala_jax._density.precision import full_precision
+from gmala_jax._density.types import Scalar, Vector
+from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.moves import Chain, Info, accept_or_flip
 from gmala_jax._kernels.proposals import langevin_move
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics
-from gmala_jax._parts.precision import full_precision
-from gmala_jax._parts.types import Scalar, Vector
 
 _NUM_PROBED = 8
 

@@ -4,15 +4,15 @@ from typing import Self
 
 import jax.numpy as jnp
 
+from gmala_jax._density.density import Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.types import Scalar, Vector
+from gmala_jax._kernels.dynamics import Dynamics, require_hessian
 from gmala_jax._kernels.moves import Integrator, Move, Proposal
 from gmala_jax._kernels.proposals import gaussian_correction
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics, require_hessian
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.linalg import HESSIAN_COLUMN, TINY, identity_minus, log_abs_det, max_norm
-from gmala_jax._parts.skews import Field
-from gmala_jax._parts.solvers import Anderson, Newton, Solution, Solver
-from gmala_jax._parts.types import Scalar, Vector
+from gmala_jax._kernels.skews import Field
+from gmala_jax._kernels.solvers import Anderson, Newton, Solution, Solver
+from gmala_jax._maps.linalg import HESSIAN_COLUMN, TINY, identity_minus, log_abs_det, max_norm
 
 # The error allowed in a displacement, relative to its size, by the bytes in a float.
 RELATIVE_TOLERANCE = {4: 3e-5, 8: 1e-9}

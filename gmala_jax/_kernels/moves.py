@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.linalg import total
-from gmala_jax._parts.types import Flag, Scalar, Vector
+from gmala_jax._density.density import Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.types import Flag, Scalar, Vector
+from gmala_jax._kernels.dynamics import Dynamics
+from gmala_jax._maps.linalg import total
 
 
 class Chain(NamedTuple):

@@ -4,12 +4,13 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
+from gmala_jax._arguments import checks
+from gmala_jax._density.density import Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.types import Matrix, Scalar, Vector
+from gmala_jax._kernels.dynamics import Dynamics, require_hessian, require_matrix
 from gmala_jax._kernels.moves import Move, Proposal
-from gmala_jax._parts import checks
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics, require_hessian, require_matrix
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.linalg import (
+from gmala_jax._maps.linalg import (
     HESSIAN_COLUMN,
     identity_minus,
     log_abs_det,
@@ -17,7 +18,6 @@ from gmala_jax._parts.linalg import (
     solve,
     squared_norm,
 )
-from gmala_jax._parts.types import Matrix, Scalar, Vector
 
 
 def gaussian_correction(residual: Vector, noise: Vector, variance: Scalar) -> Scalar:
@@ -105,12 +105,12 @@ class Exponential(Proposal):
         h, skew = step_size, require_matrix(dynamics, "Exponential")
         decay = self.precision * h
         rho = jnp.exp(-decay)
-        reach = jnp.where(decay > 0, -jnp.expm1(-decay) / self.precision, h)  # (1 − ρ)/κ
-        variance = reach * (1 + rho)
+        gain = jnp.where(decay > 0, -jnp.expm1(-decay) / self.precision, h)  # (1 − ρ)/κ
+        variance = gain * (1 + rho)
 
         def shift(point: Point, xi: Scalar) -> Vector:
             g = dynamics.drift(point)
-            return reach * g + rho * h * xi * skew._resolvent(g, xi * decay)
+            return gain * g + rho * h * xi * skew._resolvent(g, xi * decay)
 
         displacement = shift(start, direction) + jnp.sqrt(variance) * noise
         end = dynamics.evaluate(start.position + displacement)

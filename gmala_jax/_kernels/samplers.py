@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Int
 
+from gmala_jax._arguments import checks
+from gmala_jax._density.types import PyTree, Scalar
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.kernels import GHMALAKernel, GMALAKernel, Kernel, MALAKernel
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Integrator, Mover, Proposal
+from gmala_jax._kernels.skews import Field, Skew, as_skew
 from gmala_jax._kernels.substeps import Substeps
-from gmala_jax._parts import checks
-from gmala_jax._parts.skews import Field, Skew, as_skew
-from gmala_jax._parts.types import PyTree, Scalar
 
 
 class MALA(Sampler):

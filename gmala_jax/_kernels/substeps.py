@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from gmala_jax._density.density import Point
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.types import Scalar
+from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.moves import Integrator, Move
-from gmala_jax._parts.density import Point
-from gmala_jax._parts.dynamics import Dynamics
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.types import Scalar
 
 
 class Substeps(Integrator):

@@ -2,17 +2,15 @@
 
 import io
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from gmala_jax._parts.layout import Layout
+from gmala_jax._density.layout import Layout
+from gmala_jax._results.fields import ResultFields
 from gmala_jax._results.text import printable, size
-
-if TYPE_CHECKING:
-    from gmala_jax._results.result import Result
 
 _DEFAULT_ROWS = 8
 _MOST_ROWS = 40
@@ -29,7 +27,7 @@ class NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def plot(result: "Result", names: str | Sequence[str] | None = None) -> Figure:
+def plot(result: ResultFields, names: str | Sequence[str] | None = None) -> Figure:
     if result.draws is None or not jax.tree.leaves(result.draws)[0].shape[1]:
         raise ValueError(
             "`plot` needs draws, and this run kept none. Pass `keep_every` to `run`, no larger "

@@ -5,18 +5,16 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from gmala_jax._kernels.base import State
-from gmala_jax._parts.types import PyTree
+from gmala_jax._results.fields import ResultFields
+from gmala_jax._results.storage import load_fields, save_fields
 from gmala_jax._results.summary import Summary, summarize
 from gmala_jax._results.text import plural, size
+from gmala_jax._results.to_arviz import to_arviz
 from gmala_jax._results.warning_codes import with_codes
-from gmala_jax._statistics.diagnostic import Diagnostic
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
+class Result(ResultFields):
     """Estimates with their error bars, and the reasons, if any, not to trust them.
 
     All arrays are NumPy's. The first six attributes are shaped like the observable.
@@ -46,29 +44,6 @@ class Result:
         settings: The sampler, seed, dtype, device and versions, as JSON values.
     """
 
-    mean: PyTree
-    standard_error: PyTree
-    standard_deviation: PyTree
-    asymptotic_variance: PyTree
-    ess: PyTree
-    rhat: PyTree
-    chain_means: PyTree
-    draws: PyTree | None
-    draw_stats: dict[str, np.ndarray] | None
-    state: State
-    acceptance_rate: float
-    hybrid_acceptance_rate: float
-    solver_failure_rate: float
-    nonfinite_rate: float
-    num_chains: int
-    num_steps: int
-    seconds: float
-    num_gradients: int
-    num_warmup_gradients: int
-    warnings: tuple[Diagnostic, ...]
-    is_partial: bool
-    settings: dict[str, Any]
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, warnings=with_codes(state["warnings"]))
 
@@ -92,25 +67,19 @@ class Result:
             names: Parameters, such as "beta", or coordinates, such as "beta[0]". By default, up to
                 eight coordinates, shared among the parameters.
         """
-        from gmala_jax._results.plot import plot
+        from gmala_jax._results.plot import plot  # Matplotlib is slow to import.
 
         return plot(self, names)
 
     def to_arviz(self) -> Any:
         """Return the draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
-        from gmala_jax._results.to_arviz import to_arviz
-
         return to_arviz(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, atomically."""
-        from gmala_jax._results.storage import save
-
-        save(self, path)
+        save_fields(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote. It needs none of the code that made the result."""
-        from gmala_jax._results.storage import load
-
-        return load(path)
+        return Result(**load_fields(path))

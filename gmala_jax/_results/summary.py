@@ -6,17 +6,15 @@ import math
 import sys
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from rich.text import Text
 
-from gmala_jax._parts import checks
-from gmala_jax._parts.layout import Layout
+from gmala_jax._arguments import checks
+from gmala_jax._density.layout import Layout
+from gmala_jax._results.fields import ResultFields
 from gmala_jax._results.text import plural, printable, size, table, to_digits, to_error
-
-if TYPE_CHECKING:
-    from gmala_jax._results.result import Result
 
 _COLUMNS = "", "mean", "std. error", "sd", "ESS", "R-hat"
 _GAP = "...", "", "", "", "", ""
@@ -73,7 +71,7 @@ class Summary:
         yield from wrap(self._warnings, "yellow")
 
 
-def summarize(result: "Result", max_rows: int | None = 40) -> Summary:
+def summarize(result: ResultFields, max_rows: int | None = 40) -> Summary:
     layout, names = observed_layout(result)
     fields = result.mean, result.standard_error, result.standard_deviation, result.ess, result.rhat
     mean, error, deviation, ess, rhat = (layout.pack(field, 0) for field in fields)
@@ -98,7 +96,7 @@ def summarize(result: "Result", max_rows: int | None = 40) -> Summary:
     return Summary(_heading(result), tuple(rows), tuple(notes), warnings)
 
 
-def observed_layout(result: "Result") -> tuple[Layout, list[str]]:
+def observed_layout(result: ResultFields) -> tuple[Layout, list[str]]:
     """The layout of the observable, and the name of each of its coordinates."""
     layout = Layout.of(result.mean, float)
     return layout, layout.names("observable" if result.settings.get("has_observable") else "x")
@@ -121,7 +119,7 @@ def _ends(items: Any, most: int) -> list[int]:
     return [*items[: most - most // 2], *items[len(items) - most // 2 :]]
 
 
-def _heading(result: "Result") -> tuple[str, ...]:
+def _heading(result: ResultFields) -> tuple[str, ...]:
     settings = result.settings
     labels = {
         "proposal": "{} proposal",
@@ -144,7 +142,7 @@ def _heading(result: "Result") -> tuple[str, ...]:
     return tuple(lines)
 
 
-def _rates(result: "Result") -> str:
+def _rates(result: ResultFields) -> str:
     parts = [f"Acceptance {result.acceptance_rate:.1%}"]
     if not math.isnan(result.hybrid_acceptance_rate):
         parts.append(f"hybrid acceptance {result.hybrid_acceptance_rate:.1%}")
@@ -155,7 +153,7 @@ def _rates(result: "Result") -> str:
     return ", ".join(parts) + "."
 
 
-def _cost(result: "Result") -> str:
+def _cost(result: ResultFields) -> str:
     return (
         f"{plural(result.num_gradients, 'gradient')} after {result.num_warmup_gradients:,} in "
         f"warm-up; the steps took {to_digits(result.seconds, 2)} s."

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmala_jax._parts.extras import import_extra
-from gmala_jax._parts.layout import Layout
-from gmala_jax._parts.model import labels_from_json
-from gmala_jax._results.result import Result
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.model import labels_from_json
+from gmala_jax._results.fields import ResultFields
 from gmala_jax._results.warning_codes import with_codes
+from gmala_jax._system.installation import import_extra
 
 _SAMPLE_DIMS: tuple[str, ...] = "chain", "draw"
 _RUN_FIELDS = (
@@ -26,7 +26,7 @@ _RUN_FIELDS = (
 )
 
 
-def to_arviz(result: Result) -> Any:
+def to_arviz(result: ResultFields) -> Any:
     """Return groups `posterior` and `sample_stats`, as the installed ArviZ wants them."""
     if result.draws is None or not jax.tree.leaves(result.draws)[0].shape[1]:
         raise ValueError(
@@ -80,7 +80,7 @@ def _free_name(name: str, taken: Container[str]) -> str:
     return _free_name(f"{name}_", taken) if name in taken else name
 
 
-def _attributes(result: Result) -> dict[str, Any]:
+def _attributes(result: ResultFields) -> dict[str, Any]:
     """NetCDF holds text and 64-bit numbers, so everything else is written as JSON text."""
 
     def is_storable(value: Any) -> bool:

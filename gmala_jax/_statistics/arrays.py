@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmala_jax._parts.layout import as_arrays
-from gmala_jax._parts.types import PyTree
+from gmala_jax._density.layout import as_arrays
+from gmala_jax._density.types import PyTree
 from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.estimates import MOST_BATCHES, estimate
 

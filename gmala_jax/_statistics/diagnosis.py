@@ -4,31 +4,27 @@ import numpy as np
 
 from gmala_jax._statistics import mixing, stationarity
 from gmala_jax._statistics.diagnostic import Diagnostic
-from gmala_jax._statistics.evidence import Evidence, listed
-from gmala_jax._statistics.ledger import NonfiniteGradient
+from gmala_jax._statistics.run_record import RunRecord, listed
+from gmala_jax._statistics.running_sums import NonfiniteGradient
 
 
 @np.errstate(all="ignore")
-def diagnose(evidence: Evidence) -> tuple[Diagnostic, ...]:
+def diagnose(record: RunRecord) -> tuple[Diagnostic, ...]:
     """Return the warnings. Where `or` joins checks, the first is a cause and hides its symptoms."""
-    if cause := stationarity.runaway(evidence):
+    if cause := stationarity.runaway(record):
         warnings = [cause]
-    elif cause := mixing.frozen(evidence):
-        warnings = [_rounding(evidence), cause]
+    elif cause := mixing.frozen(record):
+        warnings = [_rounding(record), cause]
     else:
         spread = (
-            mixing.stuck_chains(evidence)
-            or mixing.separate_modes(evidence)
-            or mixing.too_short(evidence)
+            mixing.stuck_chains(record) or mixing.separate_modes(record) or mixing.too_short(record)
         )
-        bias = stationarity.drift(evidence) or stationarity.late_arrival(evidence)
+        bias = stationarity.drift(record) or stationarity.late_arrival(record)
         if not (spread or bias):  # These two tests need batches that are long and alike.
-            bias = mixing.high_rhat(evidence) or stationarity.broken_identity(evidence)
-        warnings = [_rounding(evidence), bias, spread]
-    warnings += [_solver_failures(evidence), _bad_weights(evidence) or _nonfinite_values(evidence)]
-    return tuple(
-        filter(None, [nonfinite_gradient(evidence.ledger.example, evidence.names), *warnings])
-    )
+            bias = mixing.high_rhat(record) or stationarity.broken_identity(record)
+        warnings = [_rounding(record), bias, spread]
+    warnings += [_solver_failures(record), _bad_weights(record) or _nonfinite_values(record)]
+    return tuple(filter(None, [nonfinite_gradient(record.totals.example, record.names), *warnings]))
 
 
 def nonfinite_gradient(example: NonfiniteGradient | None, names: list[str]) -> Diagnostic | None:
@@ -46,8 +42,8 @@ def nonfinite_gradient(example: NonfiniteGradient | None, names: list[str]) -> D
     )
 
 
-def _rounding(evidence: Evidence) -> Diagnostic | None:
-    dtype, size = evidence.logdensity.dtype, np.median(np.abs(evidence.logdensity))
+def _rounding(record: RunRecord) -> Diagnostic | None:
+    dtype, size = record.logdensity.dtype, np.median(np.abs(record.logdensity))
     error = np.finfo(dtype).eps * size
     if not error > 0.03:
         return None
@@ -58,8 +54,8 @@ def _rounding(evidence: Evidence) -> Diagnostic | None:
     )
 
 
-def _solver_failures(evidence: Evidence) -> Diagnostic | None:
-    rate = evidence.ledger.counts.solver_failures.mean() / evidence.ledger.num_steps
+def _solver_failures(record: RunRecord) -> Diagnostic | None:
+    rate = record.totals.counts.solver_failures.mean() / record.totals.num_steps
     if rate <= 0.1:
         return None
     return Diagnostic(
@@ -69,11 +65,11 @@ def _solver_failures(evidence: Evidence) -> Diagnostic | None:
     )
 
 
-def _bad_weights(evidence: Evidence) -> Diagnostic | None:
-    weights = evidence.batches(evidence.rows.weight)
+def _bad_weights(record: RunRecord) -> Diagnostic | None:
+    weights = record.batches(record.rows.weight)
     if not len(weights.variance):
         return None
-    mean = evidence.ledger.mean[evidence.rows.weight][0]
+    mean = record.totals.mean[record.rows.weight][0]
     share = 1 / (1 + weights.variance[0] / mean**2)  # Kish's effective share of the draws.
     if share >= 0.01:
         return None
@@ -86,10 +82,10 @@ def _bad_weights(evidence: Evidence) -> Diagnostic | None:
     )
 
 
-def _nonfinite_values(evidence: Evidence) -> Diagnostic | None:
-    counts, num_draws = evidence.ledger.nonfinite_values, evidence.observed.num_draws
+def _nonfinite_values(record: RunRecord) -> Diagnostic | None:
+    counts, num_draws = record.totals.nonfinite_values, record.observed.num_draws
     items = [
-        f"{evidence.observed_names[i]} in {100 * counts[i] / num_draws:.3g}% of the draws"
+        f"{record.observed_names[i]} in {100 * counts[i] / num_draws:.3g}% of the draws"
         for i in np.flatnonzero(counts)
     ]
     if not items:

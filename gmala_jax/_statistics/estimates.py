@@ -1,11 +1,11 @@
-"""From a ledger to means with error bars, valid whether or not the chain is reversible."""
+"""From running sums to means with error bars, valid whether or not the chain is reversible."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmala_jax._statistics.batches import Batches
-from gmala_jax._statistics.ledger import Ledger
+from gmala_jax._statistics.running_sums import RunningSums
 from gmala_jax._statistics.series import Series
 
 # This many batches give a variance to 6%, and more would only be shorter.
@@ -25,10 +25,10 @@ class Estimates(NamedTuple):
     chain_means: np.ndarray
 
 
-def batches_of(ledger: Ledger, rows: slice) -> Batches:
-    variance = ledger.scatter[rows] / (ledger.num_steps * ledger.num_chains)
-    sums = np.stack([s[rows] for s in ledger.sums])
-    return Batches(sums, np.array(ledger.lengths), _without_rounding(variance, ledger.mean[rows]))
+def batches_of(totals: RunningSums, rows: slice) -> Batches:
+    variance = totals.scatter[rows] / (totals.num_steps * totals.num_chains)
+    sums = np.stack([s[rows] for s in totals.sums])
+    return Batches(sums, np.array(totals.lengths), _without_rounding(variance, totals.mean[rows]))
 
 
 def _without_rounding(variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -37,16 +37,16 @@ def _without_rounding(variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def observed_batches(ledger: Ledger, rows: Series, offset: np.ndarray) -> Batches:
+def observed_batches(totals: RunningSums, rows: Series, offset: np.ndarray) -> Batches:
     """The observable's batches. Under a weight, those of the self-normalised mean, linearised."""
-    batches = batches_of(ledger, rows.observed)
+    batches = batches_of(totals, rows.observed)
     if rows.weight.start == rows.weight.stop:
         return batches
-    mean_weight = ledger.mean[rows.weight]
-    mean = ledger.mean[rows.observed] / mean_weight
-    residuals = (batches.sums - mean[:, None] * batches_of(ledger, rows.weight).sums) / mean_weight
+    mean_weight = totals.mean[rows.weight]
+    mean = totals.mean[rows.observed] / mean_weight
+    residuals = (batches.sums - mean[:, None] * batches_of(totals, rows.weight).sums) / mean_weight
     sums = residuals + np.multiply.outer(batches.lengths, mean + offset)[:, :, None]
-    variance = np.maximum(ledger.mean[rows.weighted_squares] / mean_weight - mean**2, 0)
+    variance = np.maximum(totals.mean[rows.weighted_squares] / mean_weight - mean**2, 0)
     return Batches(sums, batches.lengths, variance)
 
 

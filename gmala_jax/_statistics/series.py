@@ -1,4 +1,4 @@
-"""The series that a run follows, and where each lies among a ledger's rows."""
+"""The series that a run follows, and where each lies among the rows of its sums."""
 
 import itertools
 from typing import Any, NamedTuple

@@ -10,35 +10,35 @@ from scipy import special
 from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import unskewed
-from gmala_jax._statistics.evidence import FALSE_ALARM_RATE, Evidence, listed, worst
 from gmala_jax._statistics.mixing import is_slow
+from gmala_jax._statistics.run_record import FALSE_ALARM_RATE, RunRecord, listed, worst
 
 _BIAS = "The error bars do not cover this bias."
 
 
-def runaway(evidence: Evidence) -> Diagnostic | None:
+def runaway(record: RunRecord) -> Diagnostic | None:
     """A proper density pulls its chains back: the covariance of zᵢ and gᵢ is −1."""
-    rows, logdensity = evidence.rows, evidence.logdensity
-    position = evidence.batches(rows.position)
-    z = position.chain_means() - evidence.centre[:, None]
-    g, virial = (evidence.batches(r).chain_means() for r in (rows.gradient, rows.virial))
+    rows, logdensity = record.rows, record.logdensity
+    position = record.batches(rows.position)
+    z = position.chain_means() - record.centre[:, None]
+    g, virial = (record.batches(r).chain_means() for r in (rows.gradient, rows.virial))
     overall = virial.mean(axis=1) - z.mean(axis=1) * g.mean(axis=1)
     # Between modes the overall covariance is noisy; in a short run the chains' own is near 0.
     pull = np.minimum(overall, (virial - z * g).mean(axis=1))
-    is_loose = (pull > -1e-3) & (position.variance > 0) & is_slow(position, evidence.level)
-    is_loose &= (overall > 1e-3) | (evidence.moves.mean() >= 10)
-    is_loose &= position.num_steps >= 10 and not evidence.meets_boundary
+    is_loose = (pull > -1e-3) & (position.variance > 0) & is_slow(position, record.level)
+    is_loose &= (overall > 1e-3) | (record.moves.mean() >= 10)
+    is_loose &= position.num_steps >= 10 and not record.has_edge
     i = worst(pull, is_loose)
     # Chains that ran away during warm-up have since been stopped by rounding or by overflow.
-    lost = escaped(evidence.position, evidence.gradient, evidence.meets_boundary)
-    size = np.median(np.abs(evidence.position).max(axis=0))
+    lost = escaped(record.position, record.gradient, record.has_edge)
+    size = np.median(np.abs(record.position).max(axis=0))
     if lost.any():
-        names = listed([evidence.names[i] for i in np.flatnonzero(lost)])
+        names = listed([record.names[i] for i in np.flatnonzero(lost)])
         finding = f"nothing holds {names} back, and they have reached {size:.2g}"
     elif np.median(logdensity) > np.finfo(logdensity.dtype).eps ** -2:
         finding = f"they have reached {size:.2g}, where the log density is {logdensity.max():.2g}"
     elif i is not None:
-        finding = f"nothing pulls {evidence.monitored_names[i]} back"
+        finding = f"nothing pulls {record.monitored_names[i]} back"
     else:
         return None
     return Diagnostic(
@@ -57,16 +57,16 @@ def escaped(position: np.ndarray, gradient: np.ndarray, has_edge: bool) -> np.nd
     return (size > limits.max**0.3) | (is_straight & (distance > 100 / limits.eps))
 
 
-def drift(evidence: Evidence) -> Diagnostic | None:
+def drift(record: RunRecord) -> Diagnostic | None:
     """Pair each chain's first half with its second, and its first eighth with its last.
 
     At equilibrium these differences are symmetric about 0 however skewed the series is.
     """
-    batches = evidence.watched
+    batches = record.watched
     whole = batches.num_whole
     if whole < 2:
         return None
-    limit = -special.stdtrit(batches.num_chains - 1, evidence.level / 4)
+    limit = -special.stdtrit(batches.num_chains - 1, record.level / 4)
     for count in whole // 2, max(1, whole // 8):
         early, late = batches.sums[:count], batches.sums[whole - count : whole]
         changes = (late.sum(axis=0) - early.sum(axis=0)) / batches.lengths[:count].sum()
@@ -75,15 +75,15 @@ def drift(evidence: Evidence) -> Diagnostic | None:
             return Diagnostic(
                 "drift",
                 f"The chains are still drifting from their start: the mean of "
-                f"{evidence.watched_names[i]} changes by {changes[i].mean():+.3g} during the run. "
+                f"{record.watched_names[i]} changes by {changes[i].mean():+.3g} during the run. "
                 f"{_BIAS}",
             )
     return None
 
 
-def late_arrival(evidence: Evidence) -> Diagnostic | None:
+def late_arrival(record: RunRecord) -> Diagnostic | None:
     """Chains too few to pair: is ℓ in their first batch far outside the range of the later ones?"""
-    batches = evidence.batches(evidence.rows.logdensity)
+    batches = record.batches(record.rows.logdensity)
     means = batches.merged(max(8, len(batches.longest().lengths))).means()[:, 0]
     first, later = means[0], means[len(means) // 2 :]
     if later.size < 16 or batches.variance[0] == 0:
@@ -98,14 +98,14 @@ def late_arrival(evidence: Evidence) -> Diagnostic | None:
     )
 
 
-def broken_identity(evidence: Evidence) -> Diagnostic | None:
+def broken_identity(record: RunRecord) -> Diagnostic | None:
     """Integration by parts gives E[gᵢ] = 0 and E[(zᵢ − c)gᵢ] = −1, unless π has an edge."""
-    if evidence.meets_boundary:
+    if record.has_edge:
         return None
-    rows = evidence.rows
-    g, virial = (_units(evidence.batches(r)) for r in (rows.gradient, rows.virial))
+    rows = record.rows
+    g, virial = (_units(record.batches(r)) for r in (rows.gradient, rows.virial))
     # Measured from the mean, the virial is least noisy.
-    virial = virial - (evidence.ledger.mean[rows.position] - evidence.centre)[:, None] * g
+    virial = virial - (record.totals.mean[rows.position] - record.centre)[:, None] * g
     errors = np.concatenate([g, virial + 1])
     scores = _unskewed_scores(errors)
     limit = -special.stdtrit(errors.shape[1] - 1, FALSE_ALARM_RATE / (2 * len(errors)))
@@ -116,7 +116,7 @@ def broken_identity(evidence: Evidence) -> Diagnostic | None:
     quantity = "(position - mean) * gradient" if is_virial else "the gradient"
     return Diagnostic(
         "broken_identity",
-        f"The draws break an identity of the target: along {evidence.monitored_names[coordinate]}, "
+        f"The draws break an identity of the target: along {record.monitored_names[coordinate]}, "
         f"{quantity} averages {errors[i].mean() - is_virial:.4g} and should average {-is_virial}. "
         "Unless the density has jumps, the chains miss a region or have not settled, and the error "
         "bars do not cover the bias.",

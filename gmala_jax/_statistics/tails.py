@@ -6,11 +6,11 @@ only of order below 1/k, so above 1/2 the variance that an error bar rests on is
 """
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from gmala_jax._statistics.arrays import ess
 from gmala_jax._statistics.diagnostic import Diagnostic
-from gmala_jax._statistics.evidence import listed
+from gmala_jax._statistics.run_record import listed
 
 _LARGEST_SHAPE = 0.5
 _STANDARD_ERRORS = 3.0  # By which k̂ must also exceed an exponential tail's 0.
@@ -20,7 +20,10 @@ _LARGEST_KURTOSIS = 40
 # An error bar that rests on more draws than this is sound, whatever the shape of the tail.
 _FEW_DRAWS = 100
 _SHORTEST_TAIL = 30
-_MOST_FITS = 8
+_MOST_FITS = 8  # Of the likeliest suspects, since each takes an optimisation.
+SAFE_RADIUS = 4.3  # In standard deviations: one draw in 100,000 lies beyond.
+# A square in the neck of a funnel lies this many of its standard deviations from its mean.
+_LEVERAGE = 20
 
 
 @np.errstate(all="ignore")
@@ -58,3 +61,19 @@ def _excessive_shape(sizes: np.ndarray) -> float | None:
     independent = len(excesses) * min(1, ess(is_in_tail) / sizes.size)
     error = (1 + _LARGEST_SHAPE) / np.sqrt(independent)
     return float(shape) if shape > max(_LARGEST_SHAPE, _STANDARD_ERRORS * error) else None
+
+
+def map_tails(valid_radius: float, ess: float | None) -> tuple[Diagnostic, ...]:
+    """Warn if the mass beyond a map's valid radius could shift a variance by its error bar.
+
+    Without `ess`, warn if it ever might.
+    """
+    mass = float(special.ndtr(-valid_radius))
+    if valid_radius > SAFE_RADIUS if ess is None else _LEVERAGE * mass * ess**0.5 < 1:
+        return ()
+    finding = (
+        f"The learned map fails beyond {valid_radius:.1f} standard deviations, where there is "
+        f"still density, so the chains may miss about {mass:.1g} of the mass. That biases a run "
+        f"with an ESS above about {(_LEVERAGE * mass) ** -2:.1g}."
+    )
+    return (Diagnostic("map_tails", finding),)

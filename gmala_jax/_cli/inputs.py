@@ -1,0 +1,141 @@
+"""From TARGET and its flags to a density, a start and an observable."""
+
+import argparse
+import ast
+import contextlib
+import dataclasses
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._cli.model_file import ModelFile, ModelFiles, split_reference
+from gmala_jax._density.layout import Layout, as_arrays
+from gmala_jax._density.model import Model, observable_of_position
+from gmala_jax._density.types import PyTree
+from gmala_jax._experiments.presets import TARGETS
+from gmala_jax.targets import Target
+
+_DEFAULT_NAMES = "logdensity_fn", "logdensity", "log_density", "model"
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """The density, start and observable that a command was given.
+
+    Attributes:
+        density: A log density or a `Model`, as `sample` and `tune` take it.
+        observable: As they take it too: for a `Model`, a function of the constrained values.
+        target: The built-in target, if it is one.
+    """
+
+    name: str
+    density: Callable[[PyTree], Any] | Model
+    start: PyTree
+    observable: Callable[[PyTree], PyTree] | None
+    target: Target | None = None
+
+    @property
+    def logdensity_fn(self) -> Callable[[PyTree], Any]:
+        return self.density.logdensity_fn if isinstance(self.density, Model) else self.density
+
+    @property
+    def observable_of_position(self) -> Callable[[PyTree], PyTree] | None:
+        """The observable as `run` takes it."""
+        model = self.density if isinstance(self.density, Model) else None
+        return observable_of_position(model, self.observable)
+
+    @property
+    def dimension(self) -> int:
+        return Layout.of(self.start).size
+
+    @property
+    def exact_mean(self) -> float | None:
+        is_known = self.target is not None and self.observable is self.target.observable
+        return self.target.exact_mean if self.target and is_known else None
+
+
+def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
+    target = TARGETS.get(arguments.target.lower())
+    if target:
+        names = {"initial_position": np.zeros(2), "observable": target.observable}
+        file, density = ModelFile(target.name, names), target.logdensity_fn
+    else:
+        file, density = _load_density(arguments.target, files)
+    own_start = density.initial_position if isinstance(density, Model) else None
+    start = _start(arguments, file, own_start)
+    if target and np.shape(start) != (2,):
+        raise ValueError(f"The {target.name} target has 2 coordinates. Give a start such as 0,0.")
+    observable = _observable(arguments.observable, file, files)
+    return Inputs(target.name if target else arguments.target, density, start, observable, target)
+
+
+def _load_density(reference: str, files: ModelFiles) -> tuple[ModelFile, Any]:
+    path, name = split_reference(reference)
+    if not name and not path.endswith(".py"):
+        raise ValueError(
+            f"Unknown target {reference!r}. Give one of {', '.join(TARGETS)}, or file.py:function."
+        )
+    file = files.load(path)
+    name = name or next((name for name in _DEFAULT_NAMES if name in file.names), "")
+    if not name:
+        raise ValueError(f"Name the log density in {path}, as {path}:function.")
+    density = file.require(name)
+    if not (callable(density) or isinstance(density, Model)):
+        raise TypeError(
+            f"{name} in {path} must be a log density or a Model, not a {type(density).__name__}."
+        )
+    return file, density
+
+
+def _start(arguments: argparse.Namespace, file: ModelFile, own_start: PyTree) -> PyTree:
+    text, dimension = arguments.start, arguments.dim
+    if text is not None:
+        start = file.require(text) if text.isidentifier() else _literal(text)
+    elif dimension is not None:
+        start = 0.0
+    else:
+        start = file.names.get("initial_position") if own_start is None else own_start
+    if start is None:
+        raise ValueError(
+            f"{file.path} gives no start. Define `initial_position` in it, or pass --start 0,0 "
+            "or --dim 2."
+        )
+    start = as_arrays(start() if callable(start) else start, "--start")
+    start = jax.tree.map(lambda leaf: np.asarray(leaf, arguments.dtype), start)
+    if dimension is not None and isinstance(start, np.ndarray) and start.size == 1:
+        start = np.full(dimension, start.item(), start.dtype)
+    size = Layout.of(start).size
+    if not size or dimension not in (None, size):
+        raise ValueError(f"The start has {size} coordinates, not {dimension or 'one or more'}.")
+    return start
+
+
+def _literal(text: str) -> PyTree:
+    """Read JSON, or what Python would: 0,0 and (0, 0) and {'a': 1.}."""
+    with contextlib.suppress(ValueError):
+        return json.loads(text)
+    for spelling in text, ",".join(text.split()):
+        with contextlib.suppress(ValueError, SyntaxError):
+            value = ast.literal_eval(spelling.strip())
+            return list(value) if isinstance(value, tuple) else value
+    raise ValueError(
+        f"--start must be JSON, a list such as 0,0 or a name in the model file, not {text!r}."
+    )
+
+
+def _observable(reference: str | None, file: ModelFile, files: ModelFiles) -> Any:
+    if reference is None:
+        observable = file.names.get("observable")
+    elif reference.isidentifier():
+        observable = file.require(reference)
+    else:
+        path, name = split_reference(reference)
+        observable = files.load(path).require(name or "observable")
+    if not (observable is None or callable(observable)):
+        raise TypeError(
+            f"The observable must be a function of one position, not a {type(observable).__name__}."
+        )
+    return observable

@@ -1,0 +1,1 @@
+"""A user's function and position, traced and flattened once."""

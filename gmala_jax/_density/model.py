@@ -1,0 +1,70 @@
+"""A density that comes with its own parameters."""
+
+import dataclasses
+import datetime
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gmala_jax._density.tracing import as_pytree
+from gmala_jax._density.types import PyTree, Scalar
+
+_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A log density on unconstrained space, with the way back to the parameters' own values.
+
+    Attributes:
+        logdensity_fn: The log density of one unconstrained position, Jacobian included.
+        initial_position: An unconstrained position to start from.
+        constrain: Maps one unconstrained position to the values that users see.
+        dims: The names of each parameter's axes, for ArviZ; None for an axis without one.
+        coords: The labels along each named axis, for ArviZ. They are kept as JSON values, so that
+            a result can be saved: dates as ISO 8601 timestamps, other objects as text.
+    """
+
+    logdensity_fn: Callable[[PyTree], Scalar]
+    initial_position: PyTree
+    constrain: Callable[[PyTree], PyTree]
+    dims: Mapping[str, Sequence[str | None]] = dataclasses.field(default_factory=dict)
+    coords: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        dims = {name: [v] if isinstance(v, str) else list(v) for name, v in self.dims.items()}
+        coords = {dim: list(map(_to_json, labels)) for dim, labels in self.coords.items()}
+        object.__setattr__(self, "dims", dims)
+        object.__setattr__(self, "coords", coords)
+
+
+def observable_of_position(
+    model: Model | None, observable: Callable[[PyTree], PyTree] | None
+) -> Callable[[PyTree], PyTree] | None:
+    """A model's observable takes the constrained values, and is those values by default."""
+    if model is None:
+        return observable
+    if observable is None:
+        return model.constrain
+    fn = as_pytree(observable, "observable")
+    return lambda position: fn(model.constrain(position))
+
+
+def labels_from_json(labels: Sequence[Any]) -> np.ndarray:
+    """Return one entry of `Model.coords` as an array, with timestamps as dates again."""
+    are_dates = all(isinstance(label, str) and _TIMESTAMP.fullmatch(label) for label in labels)
+    return np.array(labels, "datetime64" if are_dates else None)
+
+
+def _to_json(label: Any) -> Any:
+    if isinstance(label, datetime.datetime):
+        return label.isoformat()
+    if isinstance(label, datetime.date | np.datetime64):
+        return str(np.datetime64(label) + np.timedelta64(0, "s"))
+    if getattr(label, "shape", None) == () and not isinstance(label, np.timedelta64):
+        label = label.item()
+    is_json = isinstance(label, int | str) or (isinstance(label, float) and math.isfinite(label))
+    return label if is_json else str(label)

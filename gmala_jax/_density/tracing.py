@@ -1,0 +1,95 @@
+"""Users' functions as programs over flat vectors, with their data lifted out as arguments.
+
+So a fresh closure over the same code compiles nothing, and large data is not a constant.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.precision import full_precision
+from gmala_jax._density.program import Program
+from gmala_jax._density.program_size import ProgramSize, program_size
+from gmala_jax._density.trace_errors import checked_jaxpr
+from gmala_jax._density.types import PyTree, Scalar, Vector
+
+
+class Traced(eqx.Module):
+    """A function of one flat vector, whose data are the leaves of this pytree."""
+
+    program: Program = eqx.field(static=True)
+    data: list[Any]
+
+    @classmethod
+    def of(
+        cls, fn: Callable[[Vector], Any], layout: Layout, argument: str, is_differentiated: bool
+    ) -> "Traced":
+        vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        with full_precision():
+            closed = checked_jaxpr(fn, argument, vector)
+        return cls(Program(closed.jaxpr, is_differentiated), list(closed.consts))
+
+    def __call__(self, x: Vector) -> Any:
+        outputs = self.program(self.data, x)
+        return outputs[0] if len(outputs) == 1 else outputs
+
+    @property
+    def size(self) -> ProgramSize:
+        return program_size(self.program.jaxpr)
+
+
+def trace(
+    fn: Callable[[PyTree], PyTree], layout: Layout, argument: str, *, is_differentiated: bool = True
+) -> tuple[Traced, Layout]:
+    """Return `fn` between flat vectors, and the layout of its output."""
+    outputs = []
+
+    def flat_fn(x: Vector) -> Vector:
+        value = _real_arrays(fn, layout.unflatten(x), argument)
+        outputs.append(Layout.of(value, layout.dtype))
+        return outputs[0].flatten(value)
+
+    return Traced.of(flat_fn, layout, argument, is_differentiated), outputs[0]
+
+
+def flat_scalar(
+    fn: Callable[[PyTree], Any], layout: Layout, argument: str
+) -> Callable[[Vector], Scalar]:
+    """Return `fn` on flat vectors, and refuse it unless it returns one number."""
+
+    def flat_fn(x: Vector) -> Scalar:
+        leaves = jax.tree.leaves(_real_arrays(fn, layout.unflatten(x), argument))
+        if [leaf.shape for leaf in leaves] != [()]:
+            shapes = ", ".join(str(leaf.shape) for leaf in leaves)
+            raise ValueError(
+                f"`{argument}` must return a scalar for one position, but it returned shape "
+                f"{shapes}. Sum its terms."
+            )
+        return leaves[0].astype(layout.dtype)
+
+    return flat_fn
+
+
+def as_pytree(fn: Any, argument: str) -> Any:
+    """Wrap a plain function so that a module that holds it can cross `jax.jit`."""
+    if not callable(fn):
+        raise TypeError(f"`{argument}` must be a function of one position, not {type(fn)}.")
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(fn))
+    return jax.tree_util.Partial(_without_jit(fn)) if is_leaf else fn
+
+
+def _real_arrays(fn: Callable[[PyTree], PyTree], position: PyTree, argument: str) -> PyTree:
+    value = jax.tree.map(jnp.asarray, _without_jit(fn)(position))
+    leaves = jax.tree.leaves(value)
+    if not any(leaf.size for leaf in leaves) or any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError(f"`{argument}` must return real numbers, but it returned {value}.")
+    return value
+
+
+def _without_jit(fn: Any) -> Any:
+    # A jitted function would keep the data that it closes over as constants.
+    return getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn

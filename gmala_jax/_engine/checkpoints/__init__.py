@@ -1,0 +1,1 @@
+"""Pausing a run: its checkpoint, and the signals that ask for one."""

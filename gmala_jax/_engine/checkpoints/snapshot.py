@@ -1,0 +1,95 @@
+"""A simulation's state under the names that a checkpoint gives it. See docs/formats.md.
+
+The names are spelled out, since they are a promise and the engine's own are not.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._density.density import Point
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Offsets
+from gmala_jax._kernels.moves import Chain
+from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, RunningSums, Window
+
+_POINT = "position", "logdensity", "gradient"
+_OFFSETS = "centre", "observed", "log_weight"
+_WINDOW = "origin", "sums", "squares", "nonfinite_values"
+_RUNNING_SUMS = "sums", "lengths", "mean", "scatter", "nonfinite_values"
+_COUNTS = (
+    "rejections",
+    "hybrid_rejections",
+    "moves",
+    "solver_failures",
+    "nonfinite_moves",
+    "nonfinite_gradients",
+)
+_EXAMPLE = "position", "coordinates"
+
+
+def capture(simulation: Simulation) -> dict[str, Any]:
+    ensemble, draws = simulation.ensemble, simulation.draws
+    point, direction = ensemble.chain()
+    return {
+        "step": ensemble.step,
+        "seconds": ensemble.seconds,
+        "num_gradients": simulation.num_gradients,
+        "num_warmup_gradients": simulation.num_warmup_gradients,
+        "settings": simulation.settings,
+        "point": _named(point.original, _POINT),
+        "mapped_point": None if point.unmapped is None else _named(point, _POINT),
+        "direction": direction,
+        "anchors": _named(jax.tree.map(np.asarray, ensemble.workload.offsets), _OFFSETS),
+        "window_length": ensemble.filled,
+        "window": _sums(ensemble.window(), _WINDOW) if ensemble.filled else None,
+        "ledger": _sums(simulation.closed, _RUNNING_SUMS),
+        "draws": draws and _named(draws, ("keep_every", "limit", "values")),
+    }
+
+
+def restore(simulation: Simulation, saved: dict[str, Any]) -> None:
+    ensemble = simulation.ensemble
+    if "num_gradients" not in saved:
+        saved = _from_version_1(saved)
+    point = Point(**saved["point"])
+    if saved["mapped_point"] is not None:
+        point = Point(**saved["mapped_point"], unmapped=point)
+    window = saved["window"] and Window(**_with_counts(saved["window"]))
+    ensemble.load(Chain(point, saved["direction"]), window, saved["window_length"])
+    ensemble.step, ensemble.seconds = saved["step"], saved["seconds"]
+    simulation.use_offsets(Offsets(**saved["anchors"]))
+    simulation.closed = RunningSums(**_with_counts(saved["ledger"]))
+    simulation.num_gradients = saved["num_gradients"]
+    simulation.num_warmup_gradients = saved["num_warmup_gradients"]
+    simulation.settings = saved["settings"]
+    if simulation.draws is not None:
+        simulation.draws.restore(**saved["draws"])
+
+
+def _named(record: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in names}
+
+
+def _sums(record: Window | RunningSums, names: tuple[str, ...]) -> dict[str, Any]:
+    example = record.example and _named(record.example, _EXAMPLE)
+    return {**_named(record, names), "counts": _named(record.counts, _COUNTS), "example": example}
+
+
+def _with_counts(saved: dict[str, Any]) -> dict[str, Any]:
+    example = saved["example"] and NonfiniteGradient(**saved["example"])
+    return {**saved, "counts": Counts(**saved["counts"]), "example": example}
+
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It counted gradients chain by chain, and did not look for those that are not finite."""
+    position, migrated = saved["point"]["position"], saved | {"num_gradients": 0}
+    blank = {"position": np.zeros_like(position), "coordinates": np.zeros(position.shape, bool)}
+    for name, example in ("ledger", None), ("window", blank):
+        if saved[name] is not None:
+            counts = dict(saved[name]["counts"])
+            migrated["num_gradients"] += int(counts.pop("gradients").sum(dtype=np.int64))
+            counts["nonfinite_gradients"] = np.zeros_like(counts["moves"])
+            migrated[name] = saved[name] | {"counts": counts, "example": example}
+    return migrated

@@ -1,0 +1,171 @@
+"""The compiled programs, for one group of chains. The chain axis is last throughout.
+
+All counts are traced, so one compilation serves every seed, length and thinning. Nothing inside
+calls back to the host.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from gmala_jax._density.density import Point
+from gmala_jax._engine.noise import draw_noise, threefry
+from gmala_jax._engine.unrolling import concatenate, join, map_chains, split, unrolling_pays
+from gmala_jax._engine.workload import Offsets, Workload
+from gmala_jax._kernels.kernels import Noise
+from gmala_jax._kernels.moves import Chain, Info
+from gmala_jax._maps.linalg import total
+from gmala_jax._maps.map import in_coordinates
+from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, Window
+from gmala_jax._statistics.series import Series
+
+DRAW_STATS = "logdensity", "direction", "acceptance_rate"
+# A gradient that fails only this far below a chain's own ℓ hides no mass to speak of.
+_NEGLIGIBLE_DROP = 10
+
+
+class Carry(NamedTuple):
+    ids: Any
+    chain: Chain
+    window: Window
+
+
+class Schedule(NamedTuple):
+    """Which steps to take, as 32-bit words.
+
+    Attributes:
+        epoch: With `first`, the number of the first step.
+        length: How many steps to take.
+        filled: The steps already in the window. With 0 it starts afresh.
+        since_kept: The steps since the last draw was kept.
+    """
+
+    seed_high: Any
+    seed_low: Any
+    epoch: Any
+    first: Any
+    length: Any
+    filled: Any
+    keep_every: Any
+    since_kept: Any
+
+
+class Buffers(NamedTuple):
+    """How many steps of noise are drawn at once, and how many draws one call can return."""
+
+    noise: int
+    draws: int
+
+
+class _Record(NamedTuple):
+    """What one step adds to the window. `example` is the proposed point."""
+
+    info: Info
+    series: Series
+    has_nonfinite_gradient: Array
+    example: Any
+
+
+def start(workload: Workload, positions: Array) -> tuple[Point, Offsets]:
+    """Evaluate the target at positions in the user's coordinates."""
+
+    def start_one(x: Array) -> tuple[Point, Offsets]:
+        dynamics = workload.kernel.dynamics
+        point = in_coordinates(dynamics.map, dynamics.density(x))
+        return point, workload.offsets_at(point)
+
+    return jax.vmap(start_one, in_axes=-1, out_axes=-1)(positions)
+
+
+def advance(
+    workload: Workload, carry: Carry, words: Array, buffers: Buffers
+) -> tuple[Carry, Array, Array | None]:
+    """Take the scheduled steps.
+
+    Also returns each chain's gradients, and the draws shaped (draw, coordinate + stats, chain).
+    """
+    schedule = Schedule(*words)
+    kernel, z = workload.kernel, carry.chain.point.position
+    is_tiny = unrolling_pays(len(z), kernel.dynamics.value_and_gradient.size)
+    keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
+
+    def step_one(chain: Chain, noise: Noise) -> tuple[Chain, _Record]:
+        moved, info, proposed = kernel(chain, noise)
+        info = info._replace(num_gradients=kernel.dynamics._evaluated(info.num_gradients))
+        x, logdensity, gradient, _ = proposed.original
+        is_dense = logdensity > chain.point.original.logdensity - _NEGLIGIBLE_DROP
+        is_faulty = is_dense & jnp.isfinite(logdensity) & ~jnp.isfinite(total(gradient))
+        example = NonfiniteGradient(x, jnp.where(jnp.isfinite(gradient), 0, jnp.ones_like(x)))
+        return moved, _Record(info, workload.series(moved.point), is_faulty, example)
+
+    def take_block(block: Array, state: Any) -> Any:
+        done = block * buffers.noise
+        steps = schedule.first + done + jnp.arange(buffers.noise, dtype=done.dtype)
+        noise = draw_noise(keys, steps, len(z), kernel.num_uniforms, z.dtype)
+        noise = split(noise, 1) if is_tiny else noise
+
+        def take_step(i: Array, state: Any) -> Any:
+            chain, window, cost, draws = state
+            own_noise = jax.tree.map(lambda n: jax.lax.dynamic_index_in_dim(n, i, 0, False), noise)
+            chain, record = map_chains(step_one, chain, own_noise)
+            window = _add(window, record, schedule.filled + done + i == 0)
+            if draws is not None:  # Each slot is overwritten until its step is reached.
+                slot = (schedule.since_kept + done + i) // schedule.keep_every
+                draws = jax.lax.dynamic_update_index_in_dim(
+                    draws, _draw(chain, record.info), slot, 0
+                )
+            return chain, window, cost + record.info.num_gradients, draws
+
+        if buffers.noise == 1:
+            return take_step(zero, state)
+        count = jnp.minimum(schedule.length - done, buffers.noise)
+        return jax.lax.fori_loop(zero, count, take_step, state)
+
+    zero = jnp.zeros_like(schedule.length)
+    window = jax.tree.map(
+        lambda a: jnp.where(schedule.filled == 0, jnp.zeros_like(a), a), carry.window
+    )
+    shape = buffers.draws, len(z) + len(DRAW_STATS), z.shape[1]
+    chain = split(carry.chain) if is_tiny else carry.chain
+    cost = jnp.zeros(z.shape[1], jnp.int32)
+    state = chain, window, cost, jnp.zeros(shape, z.dtype) if buffers.draws else None
+    num_blocks = (schedule.length + buffers.noise - 1) // buffers.noise
+    chain, window, cost, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
+    return Carry(carry.ids, join(chain), window), cost, draws
+
+
+def _draw(chain: Chain, info: Info) -> Array:
+    x, logdensity, _, _ = chain.point.original
+    return concatenate([x, logdensity[None], chain.direction[None], info.acceptance_rate[None]])
+
+
+def _add(window: Any, record: _Record, is_first: Array) -> Any:
+    """Add one step. Sums about the window's first values keep their precision in float32."""
+    info = record.info
+    values = jax.lax.optimization_barrier(concatenate(record.series))  # Once, for its four uses.
+    origin: Any = jnp.where(is_first, values, window.origin)
+    hybrid_rate = 1 if info.hybrid_acceptance_rate is None else info.hybrid_acceptance_rate
+    has_circulated = False if info.is_hybrid_accepted is None else info.is_hybrid_accepted
+    events = (
+        1 - info.acceptance_rate,
+        1 - hybrid_rate,
+        info.is_accepted | has_circulated,
+        info.solver_failed,
+        info.is_nonfinite,
+        record.has_nonfinite_gradient,
+    )
+    checked = values[: len(window.nonfinite_values)]
+
+    def keep_latest(new: Array, old: Array) -> Array:
+        return jnp.where(record.has_nonfinite_gradient, new.astype(old.dtype), old)
+
+    return Window(
+        origin,
+        window.sums + (values - origin),
+        window.squares + (values - origin) ** 2,
+        window.nonfinite_values + (~jnp.isfinite(checked)).astype(jnp.int32),
+        Counts(*(n + jnp.asarray(e, n.dtype) for n, e in zip(window.counts, events, strict=True))),
+        jax.tree.map(keep_latest, join(record.example), window.example),
+    )

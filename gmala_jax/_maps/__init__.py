@@ -1,0 +1,1 @@
+"""Changes of coordinates, each kind beside its fitter."""

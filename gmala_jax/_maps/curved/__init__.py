@@ -1,0 +1,1 @@
+"""A triangular map that follows ridges and funnels, fitted one coordinate at a time."""

@@ -1,0 +1,69 @@
+"""From positions and gradients to a curved map, whatever the points are like."""
+
+import contextlib
+
+import jax
+import numpy as np
+
+from gmala_jax._maps.curved.assembly import assemble
+from gmala_jax._maps.curved.map import MOST_CURVED, LearnedMap
+from gmala_jax._maps.curved.ordering import Cloud, find_order, whiten
+from gmala_jax._maps.curved.warm_start import hints_from
+from gmala_jax._maps.fisher import fisher_divergence
+from gmala_jax._maps.map import History
+
+_FARTHEST = 1e4  # In median deviations. Points deeper in a funnel's neck spoil the fit.
+_TRUSTED = 5e-3  # The median divergence below which a map has found the right directions.
+_POINTS_PER_COORDINATE = 10  # Fewer distinct points than this support no curve.
+_MOST_POINTS = 1536  # The regression has no noise, so more points would only cost time.
+_FLATTEST = 1e-13  # The least eigenvalue of a correlation matrix that is more than rounding.
+
+
+@np.errstate(all="ignore")
+def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | None:
+    """The directions that `previous` curves are tried first, and it stays if it still fits best."""
+    x, g = _usable(history.positions, history.gradients)
+    rows = history.rng.permutation(len(x))[:_MOST_POINTS]
+    dtype = history.dtype
+    fitted = None
+    with contextlib.suppress(np.linalg.LinAlgError):
+        fitted = jax.tree.map(lambda a: np.asarray(a, dtype), _fit(x[rows], g[rows], previous))
+    if fitted is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(fitted)):
+        return previous
+
+    def divergence(map: LearnedMap) -> float:  # A total that a few wild points cannot decide.
+        return np.log1p(fisher_divergence(map, x, g).clip(max=1e4)).sum()
+
+    fitted = jax.device_put(fitted)
+    return fitted if previous is None else min(previous, fitted, key=divergence)
+
+
+def _fit(x: np.ndarray, g: np.ndarray, previous: LearnedMap | None) -> LearnedMap | None:
+    d = x.shape[1]
+    if len(np.unique(x[:, 0])) < max(d + 1, _POINTS_PER_COORDINATE * min(d, MOST_CURVED)):
+        return None
+    if not (_spans(x) and _spans(g)):
+        return None
+    cloud = whiten(Cloud(x - x.mean(0), g, np.eye(d)).transformed(np.diag(1 / x.std(0))))
+    hints = [] if previous is None else hints_from(previous, x)
+    is_trusted = previous is not None and np.median(fisher_divergence(previous, x, g)) < _TRUSTED
+    fits = find_order(cloud.first(MOST_CURVED), hints, bool(is_trusted))
+    return assemble(x.mean(0), fits, cloud.rows[MOST_CURVED:])
+
+
+def _usable(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drop the points that are not finite, or so far out that they would set every scale."""
+    rows = np.hstack([x, g], dtype=float)
+    rows = rows[np.isfinite(rows).all(1)]
+    if len(rows):
+        deviations = np.abs(rows - np.median(rows, axis=0))
+        typical = np.median(deviations, axis=0)
+        rows = rows[((deviations <= _FARTHEST * typical) | (typical == 0)).all(1)]
+    return rows[:, : x.shape[1]], rows[:, x.shape[1] :]
+
+
+def _spans(values: np.ndarray) -> bool:
+    if not np.ptp(values, axis=0).all():
+        return False
+    correlation = np.atleast_2d(np.corrcoef(values.T))
+    return bool(np.linalg.eigvalsh(correlation)[0] > _FLATTEST)

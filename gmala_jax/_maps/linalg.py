@@ -1,0 +1,70 @@
+"""Linear algebra for one chain.
+
+Tiny systems are written out, since under `vmap` a library call for each chain costs far more
+than the arithmetic.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmala_jax._density.types import Matrix, Scalar, Vector
+
+TINY = 3
+# A Hessian-vector product costs about this many gradients, and a Hessian d of those.
+HESSIAN_COLUMN = 2
+
+
+def total(v: Vector) -> Scalar:
+    return functools.reduce(operator.add, jnp.unstack(v)) if len(v) <= TINY else jnp.sum(v)
+
+
+def squared_norm(v: Vector) -> Scalar:
+    return total(v * v)
+
+
+def max_norm(v: Vector) -> Scalar:
+    size = jnp.abs(v)
+    return functools.reduce(jnp.maximum, jnp.unstack(size)) if len(v) <= TINY else jnp.max(size)
+
+
+def matvec(matrix: Matrix, v: Vector) -> Vector:
+    if len(v) <= TINY:
+        return functools.reduce(operator.add, (matrix[:, i] * v[i] for i in range(len(v))))
+    # A GPU's default precision would break the reversibility that exactness rests on.
+    return jnp.matmul(matrix, v, precision=jax.lax.Precision.HIGHEST)
+
+
+def identity_minus(matrix: Matrix) -> Matrix:
+    return jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
+
+
+def solve(matrix: Matrix, v: Vector) -> Vector:
+    if len(v) > TINY:
+        return jnp.linalg.solve(matrix, v)
+    columns, right = _columns(matrix), list(jnp.unstack(v))
+    minors = [_determinant([*columns[:i], right, *columns[i + 1 :]]) for i in range(len(v))]
+    return jnp.stack(minors) / _determinant(columns)
+
+
+def log_abs_det(matrix: Matrix) -> Scalar:
+    if len(matrix) > TINY:
+        return jnp.linalg.slogdet(matrix)[1]
+    return jnp.log(jnp.abs(_determinant(_columns(matrix))))
+
+
+def _columns(matrix: Matrix) -> list[list[Scalar]]:
+    return [[matrix[i, j] for i in range(len(matrix))] for j in range(len(matrix))]
+
+
+def _determinant(columns: list[list[Any]]) -> Scalar:
+    if len(columns) == 1:
+        return columns[0][0]
+    terms = (
+        (-1) ** j * column[0] * _determinant([c[1:] for c in columns[:j] + columns[j + 1 :]])
+        for j, column in enumerate(columns)
+    )
+    return functools.reduce(operator.add, terms)

@@ -1,0 +1,1 @@
+"""Whitening: diagonal, dense and low-rank maps."""

@@ -1,0 +1,98 @@
+"""What a change of coordinates is, and what fits one."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gmala_jax._density.density import Point
+from gmala_jax._density.precision import full_precision
+from gmala_jax._density.types import Scalar, Vector
+from gmala_jax._maps.linalg import log_abs_det
+
+
+class Map(eqx.Module):
+    """A smooth bijection between flat positions x and the coordinates z that a chain moves in.
+
+    Subclass it to precondition a sampler with a map of your own.
+    """
+
+    @abc.abstractmethod
+    def forward(self, x: Vector) -> Vector:
+        """Return z."""
+
+    @abc.abstractmethod
+    def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
+        """Return x, and log|det ∂x/∂z| up to a constant."""
+
+
+class FunctionMap(Map):
+    """A pair of functions, with the log-Jacobian from autodiff."""
+
+    forward_fn: Callable[[Vector], Vector]
+    inverse_fn: Callable[[Vector], Vector]
+
+    def forward(self, x: Vector) -> Vector:
+        return self.forward_fn(x)
+
+    def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
+        return self.inverse_fn(z), log_abs_det(jax.jacfwd(self.inverse_fn)(z))
+
+
+class FittedMap(Map):
+    """A map that warm-up can fit. A checkpoint stores it by its class's name and its fields."""
+
+    centre: eqx.AbstractVar[Vector]
+    description: ClassVar[str] = "fitted coordinates"  # Ends "Tuning chose GMALA in ...".
+
+    @property
+    def num_curved(self) -> int:
+        """How many of the first coordinates of z are not linear in x, and need a tail check."""
+        return 0
+
+    @property
+    def work(self) -> int:
+        """Roughly how many arithmetic operations one `inverse` takes."""
+        return sum(map(np.size, jax.tree.leaves(self)))
+
+
+class History(NamedTuple):
+    """What a map is fitted to: rows of positions with the gradients there, in equilibrium or not.
+
+    Attributes:
+        dtype: The chains'. A fit itself is made in float64.
+        has_edge: Whether the support has a hard edge among them, which gradients do not show.
+        evaluate: Asks the density for the points at more rows.
+    """
+
+    positions: np.ndarray
+    gradients: np.ndarray
+    dtype: np.dtype
+    has_edge: bool
+    evaluate: Callable[[np.ndarray], Point]
+    rng: np.random.Generator
+
+
+class Fitter(Protocol):
+    def __call__(self, history: History, previous: Any) -> FittedMap | None:
+        """Improve on its own `previous` map, if any. None means that the points support none."""
+
+
+def in_coordinates(map: Map | None, original: Point) -> Point:
+    """Express a point of the user's coordinates in a map's, for no gradient."""
+    if map is None:
+        return original
+    with full_precision():
+        return pull_back(map, map.forward(original.position), lambda _: original)
+
+
+def pull_back(map: Map, z: Vector, locate: Callable[[Vector], Point]) -> Point:
+    """The point at z of the density ℓ(x(z)) + log|det ∂x/∂z|, by the chain rule."""
+    (x, log_volume), transpose = jax.vjp(map.inverse, z)
+    original = locate(x)
+    (gradient,) = transpose((original.gradient, jnp.ones_like(log_volume)))
+    return Point(z, original.logdensity + log_volume, gradient, original)

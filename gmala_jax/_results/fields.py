@@ -1,0 +1,38 @@
+"""What a result holds: all that its tables, figures and files need of it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gmala_jax._density.types import PyTree
+from gmala_jax._kernels.base import State
+from gmala_jax._statistics.diagnostic import Diagnostic
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ResultFields:
+    """`Result` describes each, and adds the methods."""
+
+    mean: PyTree
+    standard_error: PyTree
+    standard_deviation: PyTree
+    asymptotic_variance: PyTree
+    ess: PyTree
+    rhat: PyTree
+    chain_means: PyTree
+    draws: PyTree | None
+    draw_stats: dict[str, np.ndarray] | None
+    state: State
+    acceptance_rate: float
+    hybrid_acceptance_rate: float
+    solver_failure_rate: float
+    nonfinite_rate: float
+    num_chains: int
+    num_steps: int
+    seconds: float
+    num_gradients: int
+    num_warmup_gradients: int
+    warnings: tuple[Diagnostic, ...]
+    is_partial: bool
+    settings: dict[str, Any]

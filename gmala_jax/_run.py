@@ -1,0 +1,120 @@
+"""`run`: many chains of one sampler, streamed into a `Result`."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gmala_jax._arguments import checks
+from gmala_jax._arguments.seeds import Seed
+from gmala_jax._density.density import Density
+from gmala_jax._density.layout import Layout, as_arrays
+from gmala_jax._density.types import PyTree
+from gmala_jax._engine import hosts
+from gmala_jax._engine.checkpoints.file import open_checkpoint
+from gmala_jax._engine.checkpoints.identity import describe_layout, describe_part
+from gmala_jax._engine.checkpoints.signals import deferred_signals
+from gmala_jax._engine.draws import Draws
+from gmala_jax._engine.driver import drive
+from gmala_jax._engine.goal import Goal
+from gmala_jax._engine.progress import progress_bar
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Problem
+from gmala_jax._kernels.base import Sampler
+from gmala_jax._results.result import Result
+from gmala_jax._statistics.diagnostic import arguments, with_remedies
+from gmala_jax._statistics.series import monitored
+
+# The options of `run` and of its sampler that a remedy may name.
+RUN_SPELLING = arguments(
+    "num_steps", "burn_in", "observable", "log_weight", "checkpoint",
+    "step_size", "skew", "solver", "jitter", "truncation",
+) | {"run_longer": "raise `num_steps`"}  # fmt: skip
+
+
+def run(
+    sampler: Sampler,
+    positions: PyTree,
+    *,
+    key: Any,
+    num_steps: int,
+    observable: Callable[[PyTree], PyTree] | None = None,
+    burn_in: int = 0,
+    keep_every: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+    log_weight: Callable[[PyTree], Any] | None = None,
+) -> Result:
+    """Advance one chain from each position, and estimate the mean of an observable.
+
+    Ctrl-C ends the run early and returns what it has, with `is_partial` set.
+
+    Args:
+        sampler: A `MALA`, `GMALA` or `GHMALA`.
+        positions: A pytree whose leaves have a leading chain axis.
+        key: An integer or a JAX key.
+        num_steps: The steps of each chain after `burn_in`.
+        observable: Maps one position to a pytree. By default, the position itself.
+        burn_in: Steps that are taken first and left out of the estimates.
+        keep_every: Keep the position after every so many steps. By default none is kept.
+        checkpoint: A file to save to as the run goes, and to resume from if it exists.
+            The same call then ends as if it had never stopped, and more steps extend it.
+        checkpoint_every: The seconds between saves.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        log_weight: Maps one position to log(π′/π), up to a constant. The estimates are then
+            self-normalised means under π′; the draws still follow the sampler's π.
+    """
+    if not isinstance(sampler, Sampler):
+        raise TypeError(f"`sampler` must be a MALA, GMALA or GHMALA, not {type(sampler)}.")
+    num_steps = checks.count(num_steps, "num_steps")
+    burn_in = checks.count(burn_in, "burn_in", 0)
+    layout, flat = _flatten_chains(positions)
+    seed = Seed.of(key)
+    draws = None
+    if keep_every is not None:
+        draws = Draws.empty(layout, len(flat), checks.count(keep_every, "keep_every"), None)
+        draws.reserve(num_steps)
+    call = {
+        "function": "run",
+        **describe_layout(layout),
+        "num_chains": len(flat),
+        "sampler": describe_part(sampler),
+        "key": seed.words,
+        "burn_in": burn_in,
+        "keep_every": draws and draws.keep_every,
+        "positions": flat[:, monitored(layout.size)],
+    }
+    hosts.require_same(**call, num_steps=num_steps)
+    with (
+        deferred_signals(has_checkpoint=checkpoint is not None) as signals,
+        open_checkpoint(checkpoint, checkpoint_every, call) as file,
+        progress_bar(progress) as show,
+    ):
+        problem = Problem.of(Density.of(sampler.logdensity_fn, layout), observable, log_weight)
+        simulation = Simulation(problem, sampler, len(flat), seed, burn_in, draws)
+        if file and file.saved:
+            file.resume(simulation, num_steps)
+        else:
+            simulation.start(flat)
+        del flat
+        result = drive(simulation, Goal(num_steps), show, signals, file)
+    return dataclasses.replace(result, warnings=with_remedies(result.warnings, RUN_SPELLING))
+
+
+def _flatten_chains(positions: PyTree) -> tuple[Layout, np.ndarray]:
+    """Return the layout of one position, and all of them shaped (chain, coordinate)."""
+    if checks.is_traced(positions):
+        raise TypeError("`run` cannot be traced by JAX. Under `jit` or `vmap`, use `sampler.step`.")
+    positions = as_arrays(positions, "positions")
+    shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
+    if len({shape[:1] for shape in shapes}) > 1 or () in shapes or shapes[0][0] == 0:
+        raise ValueError(
+            "Every leaf of `positions` needs a leading axis of the same one or more chains, but "
+            f"the shapes are {', '.join(map(str, shapes[:8]))}. Stack one position for each chain."
+        )
+    layout = Layout.of(positions, batch_axes=1)
+    return layout, layout.pack(positions)

@@ -1,0 +1,164 @@
+"""`sample`: tune, freeze, and run."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from gmala_jax._density.model import Model
+from gmala_jax._density.tracing import trace
+from gmala_jax._density.types import PyTree
+from gmala_jax._engine import hosts
+from gmala_jax._engine.checkpoints.file import Checkpoint, open_checkpoint
+from gmala_jax._engine.checkpoints.signals import deferred_signals
+from gmala_jax._engine.draws import Draws, constrain_draws
+from gmala_jax._engine.driver import drive
+from gmala_jax._engine.goal import Goal
+from gmala_jax._engine.progress import progress_bar
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Problem
+from gmala_jax._maps.map import FittedMap
+from gmala_jax._results.result import Result
+from gmala_jax._statistics.diagnostic import (
+    SamplingWarning,
+    Spelling,
+    arguments,
+    warning_on_failure,
+    with_remedies,
+)
+from gmala_jax._statistics.tails import map_tails
+from gmala_jax._warmup.request import Request
+from gmala_jax._warmup.schedule import warm_up
+from gmala_jax._warmup.tuned import Tuned
+
+# The options that a remedy may name.
+SPELLING = arguments(
+    "num_steps", "min_ess", "max_standard_error", "observable", "method", "checkpoint"
+)
+
+
+def sample(
+    logdensity_fn: Callable[[PyTree], Any] | Model,
+    initial_position: PyTree = None,
+    *,
+    key: Any = 0,
+    observable: Callable[[PyTree], PyTree] | None = None,
+    method: str = "auto",
+    num_chains: int | None = None,
+    num_steps: int | None = None,
+    min_ess: float | None = None,
+    max_standard_error: float | None = None,
+    precondition: Any = True,
+    learn_map: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool | None = None,
+) -> Result:
+    """Tune a sampler to a density, freeze it, and estimate the mean of an observable.
+
+    Draws are kept, thinned to fit in 256 MB. Each of the result's `warnings` is also issued as a
+    `SamplingWarning`. After tuning, Ctrl-C ends the run early and returns what it has, with
+    `is_partial` set.
+
+    Args:
+        logdensity_fn: The log density of one position, up to a constant; or a `Model`.
+        initial_position: One position, which need not be a good one. A `Model` has its own.
+        key: An integer or a JAX key. It fixes the tuning too.
+        observable: Maps one position, or a `Model`'s constrained values, to a pytree. Tuning
+            then serves this observable. By default, the position itself.
+        method: "mala", "gmala" or "ghmala", or "auto" for whichever measures best.
+        num_chains: By default 64 to 256 on a CPU, by the density's cost, and 8 times that on a GPU.
+        num_steps: The steps of each chain. By default some 50 autocorrelation times. With
+            `min_ess` or `max_standard_error`, the most that may be taken.
+        min_ess: Run on until every coordinate of the observable has this effective sample size.
+        max_standard_error: Run on until none has a larger standard error.
+        precondition: Whether to fit coordinates to the target; or a map, variances or a
+            covariance matrix to use as it is, such as an earlier sampler's `preconditioner`.
+        learn_map: Whether to learn a curved map. By default, only if a linear one mixes poorly,
+            and it is kept only if it measures better.
+        checkpoint: A file to save to as the run goes, and to resume from if it exists. A
+            resumed call does not tune again; more steps or a tighter precision extend the run.
+        checkpoint_every: The seconds between saves.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+    """
+    goal = Goal.of(num_steps, min_ess, max_standard_error)
+    with deferred_signals(has_checkpoint=checkpoint is not None) as signals:
+        choices = observable, method, num_chains, precondition, learn_map
+        request = Request.of(logdensity_fn, initial_position, key, *choices)
+        hosts.require_same(**request.describe(), **vars(goal))
+        with (
+            open_checkpoint(checkpoint, checkpoint_every, request.describe()) as file,
+            progress_bar(progress) as show,
+        ):
+            if file and file.saved:
+                tuned = Tuned.restored(file.tuned, request.precondition)
+            else:
+                tuned = warm_up(request, show, signals)
+            simulation = _begin(request, tuned, goal, file)
+            goal = goal.with_default_lengths(tuned.time, len(tuned.positions), request.longest_run)
+            result = drive(simulation, goal, show, signals, file)
+        result = _finish(result, request, tuned)
+    return _announce(result, spelling(SPELLING, min_ess, max_standard_error))
+
+
+def spelling(options: Spelling, min_ess: Any, max_standard_error: Any) -> Spelling:
+    """Add how to ask for a longer run. With a precision to reach, `num_steps` is only a cap."""
+    longer = f"raise {options['num_steps']}"
+    if max_standard_error is not None:
+        longer = f"lower {options['max_standard_error']}"
+    elif min_ess is not None:
+        longer = f"raise {options['min_ess']}"
+    return {**options, "run_longer": longer}
+
+
+def _begin(request: Request, tuned: Tuned, goal: Goal, file: Checkpoint | None) -> Simulation:
+    """Freeze the sampler, and load its chains from warm-up or from the checkpoint."""
+    problem, num_chains, model = request.problem, len(tuned.positions), request.model
+    sampler = tuned.settings.sampler(problem.density.fn)
+    draws = Draws.within_budget(problem.layout, num_chains, _constrained_size(problem, model))
+    simulation = Simulation(problem, sampler, num_chains, request.seed, 0, draws)
+    if file and file.saved:
+        file.resume(simulation, goal.num_steps)
+        return simulation
+    simulation.num_warmup_gradients = tuned.num_gradients
+    simulation.start(tuned.positions, is_checked=False)
+    map = tuned.settings.map
+    coordinates = "the given coordinates" if map else "the target's own coordinates"
+    coordinates = map.description if isinstance(map, FittedMap) else coordinates
+    simulation.settings["tuning"] = {
+        "choice": f"Tuning chose {type(sampler).__name__} in {coordinates}.",
+        "method": request.method,
+        "num_steps": tuned.num_steps,
+        "autocorrelation_time": tuned.time,
+    }
+    if model is not None:
+        simulation.settings |= {"dims": model.dims, "coords": model.coords}
+    if file:
+        file.tuned = tuned.stored()
+    return simulation
+
+
+def _constrained_size(problem: Problem, model: Model | None) -> int:
+    if model is None or problem.observes_parameters:
+        return problem.observed.size if model else 0
+    return trace(model.constrain, problem.layout, "constrain", is_differentiated=False)[1].size
+
+
+def _finish(result: Result, request: Request, tuned: Tuned) -> Result:
+    """Add what warm-up found of the map's tails, and give a model's draws their own values."""
+    ess = result.num_chains * result.num_steps / tuned.time
+    found, draws = [*result.warnings, *map_tails(tuned.valid_radius, ess)], result.draws
+    if request.model is not None and draws is not None:
+        with warning_on_failure("its draws are in unconstrained space", found):
+            draws = constrain_draws(request.model, draws)
+    return dataclasses.replace(result, warnings=tuple(found), draws=draws)
+
+
+def _announce(result: Result, options: Spelling) -> Result:
+    result = dataclasses.replace(result, warnings=with_remedies(result.warnings, options))
+    for text in result.warnings:
+        warning = SamplingWarning(text)
+        warning.code, warning.result = text.code, result
+        warnings.warn(warning, stacklevel=3)
+    return result

@@ -1,0 +1,1 @@
+"""What this process has: versions, extras, devices and memory."""

@@ -1,0 +1,65 @@
+"""The devices, cores and memory that this process may use."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import jax
+
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's devices of the default kind, or the one that `jax.default_device` names."""
+    chosen = jax.default_device.value
+    if chosen is not None and not isinstance(chosen, str):
+        return (chosen,)
+    devices = tuple(jax.local_devices(backend=chosen))
+    # PyMC asks XLA for 100 CPU devices, whatever the machine has.
+    is_pretence = devices[0].platform == "cpu" and len(devices) > max(8, num_cores())
+    return devices[:1] if is_pretence else devices
+
+
+def is_accelerated(device: Any) -> bool:
+    return device.platform != "cpu"
+
+
+def num_cores() -> int:
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+
+def require_memory(num_bytes: float, what: str, remedy: str) -> None:
+    """Refuse an allocation that this machine, or this job's share of it, cannot hold."""
+    available = _memory_size()
+    if num_bytes > 0.8 * available:
+        raise ValueError(
+            f"{what} would need {num_bytes / 1e9:,.1f} GB, and this machine has "
+            f"{available / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def _memory_size() -> float:
+    sizes = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _limit_files():
+        with contextlib.suppress(OSError, ValueError):  # No limit is "max", or no file.
+            sizes.append(int(file.read_text()))
+    return min(sizes)
+
+
+def _limit_files() -> Iterator[Path]:
+    """The limits of a container or a batch job: those of its cgroup, and of every one above it."""
+    groups = {"": "/", "memory": "/"}  # Version 2 names no controller.
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        yield from (_CGROUP_ROOT / controller / group / name for group in (own, *own.parents))

@@ -1,0 +1,48 @@
+"""`tune`: from a density and one position to a sampler and chains in equilibrium."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gmala_jax._density.model import Model
+from gmala_jax._density.types import PyTree
+from gmala_jax._engine.checkpoints.signals import deferred_signals
+from gmala_jax._engine.progress import progress_bar
+from gmala_jax._kernels.base import Sampler
+from gmala_jax._statistics.diagnosis import nonfinite_gradient
+from gmala_jax._statistics.tails import map_tails
+from gmala_jax._warmup.request import Request
+from gmala_jax._warmup.schedule import warm_up
+
+
+def tune(
+    logdensity_fn: Callable[[PyTree], Any] | Model,
+    initial_position: PyTree = None,
+    *,
+    key: Any = 0,
+    observable: Callable[[PyTree], PyTree] | None = None,
+    method: str = "auto",
+    num_chains: int | None = None,
+    precondition: Any = True,
+    learn_map: bool | None = None,
+    progress: bool | None = None,
+) -> tuple[Sampler, PyTree]:
+    """The first half of `sample`, with the same arguments.
+
+    Returns a sampler whose settings are frozen, and warmed-up positions to `run` it from. For a
+    `Model` both are in its unconstrained coordinates.
+    """
+    with deferred_signals(has_checkpoint=False) as signals:
+        choices = observable, method, num_chains, precondition, learn_map
+        request = Request.of(logdensity_fn, initial_position, key, *choices)
+        with progress_bar(progress) as show:
+            tuned = warm_up(request, show, signals)
+    layout, positions = request.problem.layout, tuned.positions
+    fault = nonfinite_gradient(tuned.example, layout.names())
+    for warning in filter(None, [fault, *map_tails(tuned.valid_radius, ess=None)]):
+        warnings.warn(warning.with_remedy({}), RuntimeWarning, stacklevel=2)
+    if tuned.has_gradient is not None and tuned.has_gradient.any():  # `run` refuses the others.
+        positions = np.resize(positions[tuned.has_gradient], positions.shape)
+    return tuned.settings.sampler(request.problem.density.fn), layout.unpack(positions)

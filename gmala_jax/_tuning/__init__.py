@@ -1,1 +1,0 @@
-"""Choosing coordinates, skew and step size from an ensemble."""

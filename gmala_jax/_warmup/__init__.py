@@ -1,0 +1,1 @@
+"""Warm-up: a file for each stage, and their order in `schedule.py`."""

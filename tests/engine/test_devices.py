@@ -1,0 +1,142 @@
+"""The answer does not depend on the devices, nor on the layout that suits them."""
+
+import functools
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmala_jax as gj
+from gmala_jax._arguments.seeds import Seed
+from gmala_jax._density.density import Density
+from gmala_jax._density.layout import Layout
+from gmala_jax._engine import ensemble, placement
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Problem
+from tests.kernel_cases import CASES
+from tests.long_runs import assert_close, finish, make_sampler, run, start_script
+
+
+def implicit_run(**changes):
+    """With a loop whose length differs from chain to chain, and a prime number of chains."""
+    sampler = make_sampler(proposal=gj.Midpoint(gj.Picard()))
+    positions = np.linspace(-1, 1, 74).reshape(37, 2)
+    return run(**{"sampler": sampler, "positions": positions, "num_steps": 60} | changes)
+
+
+WORKER = """
+import sys
+import jax
+jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+from tests.engine.test_devices import implicit_run
+
+implicit_run(num_steps=25, checkpoint=sys.argv[2])
+implicit_run(checkpoint=sys.argv[2]).save(sys.argv[2] + "/result.npz")
+"""
+
+
+@pytest.mark.parametrize(
+    "num_devices", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 8))]
+)
+def test_several_devices_agree_with_one_which_can_resume_them(num_devices, tmp_path):
+    finish(start_script(WORKER, num_devices, tmp_path))
+    result = gj.Result.load(tmp_path / "result.npz")
+    assert result.settings["num_devices"] == num_devices
+    assert_close(result, implicit_run())
+    assert_close(implicit_run(num_steps=80, checkpoint=tmp_path), implicit_run(num_steps=80))
+
+
+@pytest.mark.slow
+def test_the_hundred_devices_that_pymc_asks_for_are_not_used(tmp_path):
+    finish(start_script(WORKER, 100, tmp_path))
+    result = gj.Result.load(tmp_path / "result.npz")
+    assert result.settings["num_devices"] == 1
+    assert_close(result, implicit_run())
+
+
+@pytest.fixture
+def accelerator():
+    with mock.patch.object(placement, "is_accelerated", lambda device: True):
+        yield
+
+
+def test_the_accelerator_layout_gives_the_same_answer(request):
+    expected = implicit_run()
+    request.getfixturevalue("accelerator")
+    assert_close(implicit_run(), expected)
+
+
+def ensemble_of(sampler, positions):
+    layout = Layout.of(positions, batch_axes=1)
+    problem = Problem.of(Density.of(sampler.logdensity_fn, layout))
+    return Simulation(problem, sampler, len(positions), Seed.of(0), 0, None).ensemble
+
+
+def test_an_accelerator_takes_a_million_chains_at_once(accelerator):
+    chosen = ensemble_of(make_sampler(), np.zeros((10**6, 2), np.float32)).placement
+    assert (chosen.num_groups, chosen.num_threads) == (1, 1)
+
+
+def regression(x):
+    return -jnp.sum((np.ones((10**6, 2)) @ x) ** 2)
+
+
+def long_recurrence(x):
+    """Every array is small, but the gradient needs all 100,000 of them."""
+    final, _ = jax.lax.scan(lambda h, _: (jnp.tanh(h + x[0]), None), jnp.zeros(8), length=10**5)
+    return -jnp.sum(final**2) - x @ x
+
+
+@pytest.mark.parametrize("logdensity_fn", [regression, long_recurrence])
+def test_a_density_that_needs_much_memory_is_evaluated_in_batches_that_fit(logdensity_fn):
+    positions = np.zeros((1000, 2))  # All at once, they would need over 6 GB.
+    chains = ensemble_of(gj.MALA(logdensity_fn, 0.1), positions)
+    group = positions[: chains.placement.group_size].T
+    program = ensemble._start.lower(chains._static, None, chains._arrays, group).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 600e6
+
+
+class Lowered(Exception):
+    """Carries the program out of a run, which then need not compile it."""
+
+
+def lowered_for(platform, sampler, positions):
+    """The text of the chunk that `run` would call."""
+
+    def export(*arguments):
+        static, traced = arguments[:3], arguments[3:]
+        exported = jax.export.export(advance, platforms=[platform])(*static, *traced)
+        raise Lowered(exported.mlir_module())
+
+    def start_shapes(*arguments):
+        shapes = jax.eval_shape(functools.partial(start, *arguments[:2]), *arguments[2:])
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    advance, start = ensemble._advance, ensemble._start
+    with (
+        mock.patch.multiple(ensemble, _advance=export, _start=start_shapes),
+        mock.patch("gmala_jax._kernels.base.Kernel.probe"),
+        pytest.raises(Lowered) as lowered,
+    ):
+        gj.run(sampler, positions, key=0, num_steps=10, keep_every=2)
+    return str(lowered.value)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_chunk_lowers_for_cuda_with_no_call_to_the_host(name, accelerator):
+    case = CASES[name]
+    text = lowered_for("cuda", case.build()[0], np.ones((64, case.dimension), case.dtype))
+    assert "stablehlo.while" in text
+    for word in "callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv", "lapack":
+        assert word not in text
+
+
+def test_that_check_would_see_a_callback(accelerator):
+    def on_host(x):
+        y = jax.lax.stop_gradient(x[0])
+        return jax.pure_callback(np.cos, y, y, vmap_method="expand_dims") - x @ x
+
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
+        lowered_for("cuda", gj.MALA(on_host, 0.1), np.ones((64, 2)))

@@ -1,0 +1,42 @@
+"""A new kind of map needs only its class, its fitter, and a place in `FITTERS`."""
+
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gmala_jax as gj
+from gmala_jax._maps.map import FittedMap
+from gmala_jax._warmup import schedule
+from tests.long_runs import assert_same
+
+
+class Shifted(FittedMap):
+    centre: jax.Array
+
+    def forward(self, x):
+        return x - self.centre
+
+    def inverse(self, z):
+        return z + self.centre, jnp.zeros((), z.dtype)
+
+
+def fit_shift(history, previous):
+    """It asks for more points once."""
+    if len(history.positions) > 8 * 64 or previous is not None:
+        return Shifted(np.mean(history.positions + history.gradients, axis=0))
+    return None
+
+
+def test_a_new_fitter_is_used_and_its_map_is_checkpointed(tmp_path):
+    def sample(**options):
+        options |= {"learn_map": True, "num_chains": 64, "method": "mala"}
+        return gj.sample(lambda x: -jnp.sum((x - 3) ** 2) / 2, np.zeros(4), **options)
+
+    with mock.patch.object(schedule, "FITTERS", (fit_shift,)):
+        sample(num_steps=10, checkpoint=tmp_path)
+        whole = sample(num_steps=200)
+    assert whole.settings["preconditioner"] == "Shifted"
+    assert np.all(np.abs(whole.mean - 3) < 4.5 * whole.standard_error)
+    assert_same(sample(num_steps=200, checkpoint=tmp_path), whole)
