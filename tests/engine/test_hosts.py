@@ -33,7 +33,7 @@ jax.distributed.initialize(
     address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
 )
 signal.signal(signal.SIGINT, signal.default_int_handler)
-from tests import test_hosts
+from tests.engine import test_hosts
 
 getattr(test_hosts, sys.argv[4])(rank, folder)
 """

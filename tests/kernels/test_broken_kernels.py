@@ -54,7 +54,7 @@ def test_a_missing_reverse_check_is_caught(name, role):
     [
         ("linearized", "_kernels.proposals"),
         slow("q2-field", "_kernels.midpoint"),
-        slow("variables-wrongly-quadratic", "_parts.maps"),
+        slow("variables-wrongly-quadratic", "_maps.map"),
     ],
 )
 def test_a_missing_determinant_is_caught(name, module, monkeypatch):
