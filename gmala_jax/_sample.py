@@ -86,9 +86,10 @@ def sample(
     with deferred_signals(has_checkpoint=checkpoint is not None) as signals:
         choices = observable, method, num_chains, precondition, learn_map
         request = Request.of(logdensity_fn, initial_position, key, *choices)
-        hosts.require_same(**request.describe(), **vars(goal))
+        call = request.describe()
+        hosts.require_same(**call, **vars(goal))
         with (
-            open_checkpoint(checkpoint, checkpoint_every, request.describe()) as file,
+            open_checkpoint(checkpoint, checkpoint_every, call) as file,
             progress_bar(progress) as show,
         ):
             if file and file.saved:

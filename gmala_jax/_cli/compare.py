@@ -65,7 +65,7 @@ def _compare_runs(arguments: argparse.Namespace, inputs: Inputs) -> bool:
     finally:  # A closed pipe must not lose the files.
         if arguments.out and runs:
             content = {"samplers": _with_gains(runs), "is_partial": not is_complete}
-            write_report(arguments, _about(inputs) | content)
+            write_report(arguments, inputs.describe() | content)
             write_figure(figures.gain_figure(inputs.name, runs), arguments.out / "compare.png")
     return is_complete
 
@@ -93,7 +93,7 @@ def _compare_sweeps(arguments: argparse.Namespace, inputs: Inputs) -> bool:
         if sweeps:
             points = {name: found.points for name, found in sweeps.items()}
             content = {"samplers": _with_gains(best), "sweeps": points}
-            write_report(arguments, _about(inputs) | content | {"is_partial": not is_complete})
+            write_report(arguments, inputs.describe() | content | {"is_partial": not is_complete})
             figure = figures.variance_figure(inputs.name, points)
             write_figure(figure, arguments.out / "compare-sweep.png")
             say(f"\nThe figure and the JSON are in {arguments.out}.")
@@ -171,10 +171,6 @@ def _options(
         "burn_in": burn_in if arguments.burn_in is None else arguments.burn_in,
         "checkpoint": arguments.checkpoint and arguments.checkpoint / file_name,
     }
-
-
-def _about(inputs: Inputs) -> dict[str, Any]:
-    return {"target": inputs.name, "exact_mean": inputs.exact_mean}
 
 
 def _with_gains(runs: dict[str, Measurement]) -> dict[str, Any]:

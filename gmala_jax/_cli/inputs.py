@@ -56,6 +56,10 @@ class Inputs:
         is_known = self.target is not None and self.observable is self.target.observable
         return self.target.exact_mean if self.target and is_known else None
 
+    def describe(self) -> dict[str, Any]:
+        """What a command's JSON says of its target."""
+        return {"target": self.name, "exact_mean": self.exact_mean}
+
 
 def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     target = TARGETS.get(arguments.target.lower())

@@ -49,8 +49,7 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     finally:  # A closed pipe must not lose the files.
         if arguments.out:
             write_result(result, arguments.out / "result.npz")
-            about = {"target": inputs.name, "exact_mean": inputs.exact_mean}
-            write_report(arguments, about | measurement_fields(measure(result)))
+            write_report(arguments, inputs.describe() | measurement_fields(measure(result)))
             if result.draw_stats and result.draw_stats["logdensity"].size:
                 write_figure(result.plot(), arguments.out / "sample.png")
     return not result.is_partial

@@ -15,9 +15,8 @@ from gmala_jax._statistics.estimates import estimate, observed_batches
 _USUAL_LENGTH = 50, 128
 _FIRST_LOOK = 25, 48  # A shorter run could not vouch for its own error bars.
 _USUAL_ESS = 12_800  # What the usual length gives 256 chains. Fewer chains run longer for it.
-_LOOK_GROWTH = (
-    1.2  # Each look at the estimates comes this much later, so a run overshoots by no more.
-)
+# Each look at the estimates comes this much later, so a run overshoots by no more.
+_LOOK_GROWTH = 1.2
 
 
 @dataclasses.dataclass(frozen=True)

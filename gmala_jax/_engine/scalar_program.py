@@ -33,7 +33,7 @@ def evaluate(closed: Any, args: list[Any]) -> list[Any]:
     return [list(v) if _is_split(v) and v.ndim == 1 else _whole(v) for v in _call(closed, values)]
 
 
-def _is_tiny(shape: Sequence[int]) -> bool:
+def is_tiny(shape: Sequence[int]) -> bool:
     return 0 < math.prod(shape) <= LARGEST
 
 
@@ -46,7 +46,7 @@ def _cells(scalars: Any, shape: Sequence[int]) -> np.ndarray:
 
 
 def _to_cells(array: Any) -> Any:
-    if not _is_tiny(np.shape(array)):
+    if not is_tiny(np.shape(array)):
         return array
     return _cells(jnp.ravel(array) if np.ndim(array) else [array], np.shape(array))
 
@@ -86,7 +86,7 @@ def _apply(equation: Any, args: list[Any]) -> list[Any]:
         return _call(params[_CALLS[primitive.name]], args)
     if primitive.name == "while":
         return _while(args, **params)
-    if outputs and all(map(_is_split, args)) and all(_is_tiny(output.shape) for output in outputs):
+    if outputs and all(map(_is_split, args)) and all(is_tiny(output.shape) for output in outputs):
         if primitive.name in _ELEMENTWISE:
             entries = zip(*(a.flat for a in np.broadcast_arrays(*args)), strict=True)
             return [_cells((primitive.bind(*e, **params) for e in entries), outputs[0].shape)]

@@ -38,7 +38,7 @@ def split(tree: Any, num_leading_axes: int = 0) -> Any:
     """Hold each leaf shaped (*leading, entry, chain), if it has few entries, as `Entries`."""
 
     def split_leaf(a: Array) -> Any:
-        is_tiny = a.ndim == num_leading_axes + 2 and 0 < a.shape[-2] <= scalar_program.LARGEST
+        is_tiny = a.ndim == num_leading_axes + 2 and scalar_program.is_tiny(a.shape[-2:-1])
         return Entries(list(jnp.unstack(a, axis=-2))) if is_tiny else a
 
     return jax.tree.map(split_leaf, tree)

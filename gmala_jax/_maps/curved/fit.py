@@ -24,8 +24,7 @@ def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | No
     """The directions that `previous` curves are tried first, and it stays if it still fits best."""
     x, g = _usable(history.positions, history.gradients)
     rows = history.rng.permutation(len(x))[:_MOST_POINTS]
-    dtype = history.dtype
-    fitted = None
+    fitted, dtype = None, history.dtype
     with contextlib.suppress(np.linalg.LinAlgError):
         fitted = jax.tree.map(lambda a: np.asarray(a, dtype), _fit(x[rows], g[rows], previous))
     if fitted is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(fitted)):

@@ -35,9 +35,8 @@ class Conditional(eqx.Module):
     Far from the data m grows linearly at most, and s stays within `bounds`.
     """
 
-    weights: Float[
-        Array, "*curved rows inputs"
-    ]  # Rows: m's own, each ridge's p, each ridge's gate.
+    # Rows: m's own, each ridge's p, each ridge's gate.
+    weights: Float[Array, "*curved rows inputs"]
     offsets: Float[Array, "*curved rows"]
     coefficients: Float[Array, "*curved 4 ridges"]  # Square, cube, slope, hinge.
     splines: Float[Array, "*curved 2 ridges knots"]  # Cubic B-splines for m and for s.
