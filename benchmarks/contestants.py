@@ -153,15 +153,15 @@ def in_fresh_process(target: str, sampler: str, seed: int) -> Outcome:
     return Outcome(*json.loads(output))
 
 
-def main(target: str, sampler: str, seed: str) -> None:
+def main(name: str, sampler: str, seed: str) -> None:
     jax.config.update("jax_enable_x64", True)
-    target = load(target)
+    target = load(name)
     if sampler == "ours":
         outcome = run_ours(target, int(seed), progress=False)
     elif sampler == "diagonal":
         outcome = run_nuts(target, int(seed))
     else:  # NumPyro's shrinkage spoils a dense matrix, except on diamonds, which sticks without.
-        options = {"dense_mass": True, "regularize_mass_matrix": target == "diamonds"}
+        options = {"dense_mass": True, "regularize_mass_matrix": name == "diamonds"}
         outcome = run_nuts(target, int(seed), **options)
     print(json.dumps(outcome))
 
