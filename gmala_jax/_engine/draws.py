@@ -7,12 +7,12 @@ from typing import Self
 import jax
 import numpy as np
 
+from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.model import Model
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine import hosts
-from gmala_jax._engine.lapack_batches import in_safe_batches
 from gmala_jax._engine.loop import DRAW_STATS
 from gmala_jax._system.hardware import require_memory
 

@@ -14,8 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.density import Point
+from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._engine import hosts, loop
-from gmala_jax._engine.lapack_batches import in_safe_batches
 from gmala_jax._engine.loop import Buffers, Carry, Schedule
 from gmala_jax._engine.placement import by_chain, place, release_freed_memory
 from gmala_jax._engine.workload import Offsets, Problem, Workload

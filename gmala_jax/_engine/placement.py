@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gmala_jax._density import lapack_batches
 from gmala_jax._density.program_size import ProgramSize
-from gmala_jax._engine import lapack_batches
 from gmala_jax._engine.loop import DRAW_STATS, Buffers
 from gmala_jax._engine.workload import Problem, Workload
 from gmala_jax._system.hardware import is_accelerated, local_devices, num_cores, require_memory

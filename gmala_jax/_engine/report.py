@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from gmala_jax._density.density import Point
+from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.tracing import Traced
-from gmala_jax._engine.lapack_batches import in_safe_batches
 from gmala_jax._engine.loop import DRAW_STATS
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem

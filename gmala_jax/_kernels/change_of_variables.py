@@ -18,7 +18,7 @@ from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Integrator, Move
 from gmala_jax._kernels.solvers import Solver
 from gmala_jax._kernels.truncation import Truncation
-from gmala_jax._maps.linalg import identity_minus, matvec, max_norm
+from gmala_jax._maps.linalg import identity_minus, invert, matvec, max_norm
 from gmala_jax._maps.map import FunctionMap, in_coordinates
 
 
@@ -104,7 +104,7 @@ def _cayley_move(dynamics: Dynamics, start: Point, step_size: Scalar, direction:
     slope = dynamics.field_jacobian(origin)
     velocity = dynamics.field(dynamics.evaluate(origin)) + matvec(slope, start.position)
     forth, back = (
-        matvec(time * jnp.linalg.inv(identity_minus(time / 2 * slope)), velocity)
+        matvec(time * invert(identity_minus(time / 2 * slope)), velocity)
         for time in (step_size, -step_size)
     )
     return Move(dynamics.evaluate(start.position + jnp.where(direction > 0, forth, back)))

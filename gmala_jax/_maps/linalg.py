@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gmala_jax._density.lapack_batches import safe_under_vmap
 from gmala_jax._density.types import Matrix, Scalar, Vector
 
 TINY = 3
@@ -44,7 +45,7 @@ def identity_minus(matrix: Matrix) -> Matrix:
 
 def solve(matrix: Matrix, v: Vector) -> Vector:
     if len(v) > TINY:
-        return jnp.linalg.solve(matrix, v)
+        return _large_solve(matrix, v)
     columns, right = _columns(matrix), list(jnp.unstack(v))
     minors = [_determinant([*columns[:i], right, *columns[i + 1 :]]) for i in range(len(v))]
     return jnp.stack(minors) / _determinant(columns)
@@ -52,8 +53,19 @@ def solve(matrix: Matrix, v: Vector) -> Vector:
 
 def log_abs_det(matrix: Matrix) -> Scalar:
     if len(matrix) > TINY:
-        return jnp.linalg.slogdet(matrix)[1]
+        return _large_log_abs_det(matrix)
     return jnp.log(jnp.abs(_determinant(_columns(matrix))))
+
+
+invert = safe_under_vmap(jnp.linalg.inv)
+invert.defjvps(lambda change, inverted, _: -inverted @ change @ inverted)
+_large_solve = safe_under_vmap(jnp.linalg.solve)
+_large_solve.defjvps(
+    lambda change, x, matrix, _: -matvec(invert(matrix), matvec(change, x)),
+    lambda change, _, matrix, v: matvec(invert(matrix), change),
+)
+_large_log_abs_det = safe_under_vmap(lambda matrix: jnp.linalg.slogdet(matrix)[1])
+_large_log_abs_det.defjvps(lambda change, _, matrix: jnp.sum(invert(matrix).T * change))
 
 
 def _columns(matrix: Matrix) -> list[list[Scalar]]:

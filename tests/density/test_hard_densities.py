@@ -204,6 +204,11 @@ np.testing.assert_allclose(state.logdensity, jax.lax.map(density, state.position
 assert len(np.unique(state.logdensity)) == 64
 dense = gj.GMALA(lambda x: -x @ x / 2, 2.0, np.zeros((100, 100)), gj.Exponential())
 assert gj.run(dense, np.zeros((32, 100)), key=0, num_steps=50).acceptance_rate > 0.99
+
+dense = gj.GMALA(lambda x: -x @ x / 2, 2.0, np.zeros((4, 4)), gj.Exponential())
+step = jax.jit(jax.vmap(lambda key: dense.step(key, dense.init(np.zeros(4), key))[1]))
+for seed in range(20):
+    assert step(jax.random.split(jax.random.key(seed), 50_000)).acceptance_rate.mean() > 0.99
 """
 
 

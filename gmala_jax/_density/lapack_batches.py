@@ -12,6 +12,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import jaxlib.version
+from jax.custom_batching import custom_vmap
 
 from gmala_jax._density.program_size import program_size
 from gmala_jax._system.hardware import is_accelerated, local_devices
@@ -23,9 +24,27 @@ _MOST_CUBES = 20_000
 
 def excess(jaxpr: Any) -> float:
     """How many times too large its worst batch is. Up to 1 is safe."""
-    if not _IS_AFFECTED or is_accelerated(local_devices()[0]):
-        return 0
-    return program_size(jaxpr).cubes / _MOST_CUBES
+    return program_size(jaxpr).cubes / _MOST_CUBES if _can_deadlock() else 0
+
+
+def safe_under_vmap(factorise: Callable[..., Any]) -> jax.custom_jvp:
+    """For a function of one matrix and any vectors, which a user's own `vmap` may reach.
+
+    The caller must define the result's derivative.
+    """
+    safe = custom_vmap(factorise)
+
+    @safe.def_vmap
+    def by_batch(count: int, is_batched: list[bool], *arguments: Any) -> tuple[Any, bool]:
+        most = max(1, _MOST_CUBES // arguments[0].shape[-1] ** 3)
+        if count <= most or not (is_batched[0] and _can_deadlock()):
+            axes = [0 if b else None for b in is_batched]
+            return jax.vmap(factorise, axes, axis_size=count)(*arguments), True
+        pairs = zip(arguments, is_batched, strict=True)
+        rows = [a if b else jnp.broadcast_to(a, (count, *a.shape)) for a, b in pairs]
+        return jax.lax.map(lambda row: factorise(*row), rows, batch_size=most), True
+
+    return jax.custom_jvp(safe)
 
 
 def in_safe_batches(fn: Callable[[Any], Any], chains: Any) -> Any:
@@ -42,3 +61,7 @@ def in_safe_batches(fn: Callable[[Any], Any], chains: Any) -> Any:
 
     results = jax.lax.map(fn, jax.tree.map(cut, chains))
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], count), results)
+
+
+def _can_deadlock() -> bool:
+    return _IS_AFFECTED and not is_accelerated(local_devices()[0])
