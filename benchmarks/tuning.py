@@ -6,6 +6,7 @@ python -m benchmarks.tuning warped  # the learned map against MALA's best
 python -m benchmarks.tuning parts   # what whitening, the map and the circulation each bring
 """
 
+import functools
 import itertools
 import resource
 import sys
@@ -91,18 +92,17 @@ def learned_warp() -> None:
 
 
 def parts() -> None:
-    print("| target | whitening, MALA | whitening, GMALA | map, MALA | map, GHMALA | map, GMALA |")
-    print("|---|" + "--:|" * 5)
-    for name in "banana_2", "banana_8", "wavy_ridge", "eight_schools":
+    methods = "mala", "gmala", "hmc"
+    headings = (f"{part}, {m.upper()}" for part in ("whitening", "map") for m in methods)
+    print(f"| target | {' | '.join(headings)} |\n|---|" + "--:|" * 6)
+    for name in "banana_2", "wavy_ridge", "eight_schools":
         target = contestants.load(name)
-        sampler, _ = gj.tune(target.logdensity_fn, target.initial_position, learn_map=True)
-        choices = [{"method": m, "learn_map": False} for m in ("mala", "gmala")]
-        choices += [
-            {"method": m, "precondition": sampler.preconditioner}
-            for m in ("mala", "ghmala", "gmala")
-        ]
-        outcomes = [contestants.run_ours(target, 0, **options) for options in choices]
-        cells = (f"{o.ess_per_gradient:.2g}" + "*" * ("warning" in o.remark) for o in outcomes)
+        sampler, _ = gj.tune(target.logdensity_fn, np.zeros(target.size), learn_map=True)
+        choices = [{"method": m, "learn_map": False} for m in methods]
+        choices += [{"method": m, "precondition": sampler.preconditioner} for m in methods]
+        samplers = (functools.partial(contestants.ours, **options) for options in choices)
+        outcomes = [contestants.measure(target, ours, seed=0) for ours in samplers]
+        cells = (f"{o.ess_per_gradient:.2g}" + "*" * ("warns" in o.remark) for o in outcomes)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 

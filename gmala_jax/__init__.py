@@ -15,7 +15,7 @@ from gmala_jax._kernels.integrators import Leapfrog, Rotation
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Info, Integrator, Move, Proposal
 from gmala_jax._kernels.proposals import Euler, Exponential, Linearized
-from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
+from gmala_jax._kernels.samplers import GHMALA, GMALA, HMC, MALA
 from gmala_jax._kernels.skews import Field, PlaneRotations
 from gmala_jax._kernels.solvers import Anderson, Newton, Picard, Solution, Solver
 from gmala_jax._kernels.truncation import Truncation
@@ -34,6 +34,7 @@ _moved.keep_old_paths()
 __all__ = [
     "GHMALA",
     "GMALA",
+    "HMC",
     "MALA",
     "Anderson",
     "Bounded",

@@ -54,7 +54,7 @@ def run(
     Ctrl-C ends the run early and returns what it has, with `is_partial` set.
 
     Args:
-        sampler: A `MALA`, `GMALA` or `GHMALA`.
+        sampler: A `MALA`, `GMALA`, `GHMALA` or `HMC`.
         positions: A pytree whose leaves have a leading chain axis.
         key: An integer or a JAX key.
         num_steps: The steps of each chain after `burn_in`.
@@ -69,14 +69,15 @@ def run(
             self-normalised means under π′; the draws still follow the sampler's π.
     """
     if not isinstance(sampler, Sampler):
-        raise TypeError(f"`sampler` must be a MALA, GMALA or GHMALA, not {type(sampler)}.")
+        raise TypeError(f"`sampler` must be a MALA, GMALA, GHMALA or HMC, not {type(sampler)}.")
     num_steps = checks.count(num_steps, "num_steps")
     burn_in = checks.count(burn_in, "burn_in", 0)
     layout, flat = _flatten_chains(positions)
     seed = Seed.of(key)
     draws = None
     if keep_every is not None:
-        draws = Draws.empty(layout, len(flat), checks.count(keep_every, "keep_every"), None)
+        keep_every = checks.count(keep_every, "keep_every")
+        draws = Draws.empty(layout, sampler, len(flat), keep_every, None)
         draws.reserve(num_steps)
     call = {
         "function": "run",

@@ -30,12 +30,12 @@ from gmala_jax._statistics.diagnostic import (
 from gmala_jax._statistics.tails import map_tails
 from gmala_jax._warmup.request import Request
 from gmala_jax._warmup.schedule import warm_up
-from gmala_jax._warmup.tuned import Tuned
+from gmala_jax._warmup.tuned import Stage, Tuned
 
 # The options that a remedy may name.
 SPELLING = arguments(
     "num_steps", "min_ess", "max_standard_error", "observable", "method", "checkpoint"
-)
+) | {"force_map": "`learn_map=True`"}
 
 
 def sample(
@@ -67,37 +67,37 @@ def sample(
         key: An integer or a JAX key. It fixes the tuning too.
         observable: Maps one position, or a `Model`'s constrained values, to a pytree. Tuning
             then serves this observable. By default, the position itself.
-        method: "mala", "gmala" or "ghmala", or "auto" for whichever measures best.
-        num_chains: By default 64 to 256 on a CPU, by the density's cost, and 8 times that on a GPU.
-        num_steps: The steps of each chain. By default some 50 autocorrelation times. With
-            `min_ess` or `max_standard_error`, the most that may be taken.
+        method: "hmc", "mala", "gmala" or "ghmala". "auto" begins with HMC, and measures it against
+            the others where the run is long enough to repay that.
+        num_chains: By default 8 on a CPU, and 512 to 2048 on a GPU, by the density's cost.
+        num_steps: The steps of each chain. By default, enough for an ESS of about 12,800, or of
+            2000 where that is slow. With `min_ess` or `max_standard_error`, the most to take.
         min_ess: Run on until every coordinate of the observable has this effective sample size.
         max_standard_error: Run on until none has a larger standard error.
         precondition: Whether to fit coordinates to the target; or a map, variances or a
             covariance matrix to use as it is, such as an earlier sampler's `preconditioner`.
-        learn_map: Whether to learn a curved map. By default, only if a linear one mixes poorly,
-            and it is kept only if it measures better.
-        checkpoint: A file to save to as the run goes, and to resume from if it exists. A
-            resumed call does not tune again; more steps or a tighter precision extend the run.
+        learn_map: Whether to learn a curved map. By default, only if a linear one would make
+            the run long, and it is kept only if it measures better.
+        checkpoint: A file to save to as the run goes, and to resume from if it exists. It
+            covers warm-up too. More steps or a tighter precision extend the run.
         checkpoint_every: The seconds between saves.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
     """
     goal = Goal.of(num_steps, min_ess, max_standard_error)
     with deferred_signals(has_checkpoint=checkpoint is not None) as signals:
         choices = observable, method, num_chains, precondition, learn_map
-        request = Request.of(logdensity_fn, initial_position, key, *choices)
+        request = Request.of(logdensity_fn, initial_position, key, *choices, goal)
         call = request.describe()
         hosts.require_same(**call, **vars(goal))
         with (
             open_checkpoint(checkpoint, checkpoint_every, call) as file,
             progress_bar(progress) as show,
         ):
-            if file and file.saved:
-                tuned = Tuned.restored(file.tuned, request.precondition)
-            else:
-                tuned = warm_up(request, show, signals)
+            tuned = _resumed(request, file)
+            if tuned is None or tuned.stage is not Stage.DONE:
+                tuned = warm_up(request, show, signals, tuned, _saver(request, file))
             simulation = _begin(request, tuned, goal, file)
-            goal = goal.with_default_lengths(tuned.time, len(tuned.positions), request.longest_run)
+            goal = _with_default_lengths(request, tuned, simulation.num_steps)
             result = drive(simulation, goal, show, signals, file)
         result = _finish(result, request, tuned)
     return _announce(result, spelling(SPELLING, min_ess, max_standard_error))
@@ -113,13 +113,33 @@ def spelling(options: Spelling, min_ess: Any, max_standard_error: Any) -> Spelli
     return {**options, "run_longer": longer}
 
 
+def _resumed(request: Request, file: Checkpoint | None) -> Tuned | None:
+    if file is None or file.saved is None:
+        return None
+    tuned, problem = Tuned.restored(file.tuned, request.precondition), request.problem
+    if not file.has_run:
+        file.require_same_functions(problem, tuned.settings.sampler(problem.density.fn))
+    return tuned
+
+
+def _saver(request: Request, file: Checkpoint | None) -> Callable[[Tuned], None]:
+    def save(tuned: Tuned) -> None:
+        if file is not None:
+            problem, file.tuned = request.problem, tuned.stored()
+            file.save_warm_up(problem, tuned.settings.sampler(problem.density.fn), tuned.positions)
+
+    return save
+
+
 def _begin(request: Request, tuned: Tuned, goal: Goal, file: Checkpoint | None) -> Simulation:
     """Freeze the sampler, and load its chains from warm-up or from the checkpoint."""
     problem, num_chains, model = request.problem, len(tuned.positions), request.model
     sampler = tuned.settings.sampler(problem.density.fn)
-    draws = Draws.within_budget(problem.layout, num_chains, _constrained_size(problem, model))
+    draws = Draws.within_budget(
+        problem.layout, sampler, num_chains, _constrained_size(problem, model)
+    )
     simulation = Simulation(problem, sampler, num_chains, request.seed, 0, draws)
-    if file and file.saved:
+    if file and file.has_run:
         file.resume(simulation, goal.num_steps)
         return simulation
     simulation.num_warmup_gradients = tuned.num_gradients
@@ -138,6 +158,16 @@ def _begin(request: Request, tuned: Tuned, goal: Goal, file: Checkpoint | None) 
     if file:
         file.tuned = tuned.stored()
     return simulation
+
+
+def _with_default_lengths(request: Request, tuned: Tuned, steps_taken: int) -> Goal:
+    count, settings = len(tuned.positions), tuned.settings
+    ess = request.default_ess(tuned.time * settings.num_substeps)
+    longest = dataclasses.replace(request, given_chains=count).longest_run(settings)
+    goal = request.goal.with_default_lengths(tuned.time, ess / count, longest)
+    if goal.num_steps and goal.num_steps < steps_taken:  # A default never cuts a resumed run.
+        return dataclasses.replace(goal, num_steps=steps_taken)
+    return goal
 
 
 def _constrained_size(problem: Problem, model: Model | None) -> int:

@@ -9,10 +9,12 @@ import numpy as np
 from gmala_jax._density.model import Model
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine.checkpoints.signals import deferred_signals
+from gmala_jax._engine.goal import Goal
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._statistics.diagnosis import nonfinite_gradient
 from gmala_jax._statistics.tails import map_tails
+from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.request import Request
 from gmala_jax._warmup.schedule import warm_up
 
@@ -36,13 +38,19 @@ def tune(
     """
     with deferred_signals(has_checkpoint=False) as signals:
         choices = observable, method, num_chains, precondition, learn_map
-        request = Request.of(logdensity_fn, initial_position, key, *choices)
+        request = Request.of(logdensity_fn, initial_position, key, *choices, Goal(None))
         with progress_bar(progress) as show:
             tuned = warm_up(request, show, signals)
     layout, positions = request.problem.layout, tuned.positions
     fault = nonfinite_gradient(tuned.example, layout.names())
     for warning in filter(None, [fault, *map_tails(tuned.valid_radius, ess=None)]):
         warnings.warn(warning.with_remedy({}), RuntimeWarning, stacklevel=2)
-    if tuned.has_gradient is not None and tuned.has_gradient.any():  # `run` refuses the others.
-        positions = np.resize(positions[tuned.has_gradient], positions.shape)
+    if fault:
+        positions = _with_gradients(TuningChains(request, tuned, show), positions)
     return tuned.settings.sampler(request.problem.density.fn), layout.unpack(positions)
+
+
+def _with_gradients(chains: TuningChains, positions: np.ndarray) -> np.ndarray:
+    """Replace the positions that `run` would refuse by copies of the others."""
+    is_finite = np.isfinite(chains.evaluate(positions).original.gradient).all(axis=1)
+    return np.resize(positions[is_finite], positions.shape) if is_finite.any() else positions

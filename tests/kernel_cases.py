@@ -23,7 +23,7 @@ class Case(NamedTuple):
     def build(self, **changes):
         d = self.dimension
         law = self.law(d)
-        defaults = {} if self.kind is gj.MALA else {"skew": laws.dense_skew(d, 2.0)}
+        defaults = {} if self.kind in (gj.MALA, gj.HMC) else {"skew": laws.dense_skew(d, 2.0)}
         options = {"step_size": 0.3} | defaults | self.options(d) | changes
         return self.kind(law.logdensity_fn, **options), law
 
@@ -121,6 +121,15 @@ CASES = {
         gj.GHMALA,
         lambda d: {"integrator": gj.Rotation(), "skew": planes(d), "preconditioner": Squash()},
         dimension=3,
+    ),
+    "hmc": Case(gj.HMC, fixed(step_size=0.8, num_substeps=2.5), dimension=4),
+    "hmc-leapfrog-clipped-own-map": Case(
+        gj.HMC,
+        fixed(num_substeps=4, precision=0, truncation=TRUNCATION, preconditioner=Squash()),
+        dtype=SINGLE,
+    ),
+    "hmc-bounded-support-jittered": Case(
+        gj.HMC, fixed(step_size=0.6, num_substeps=3, precision=0.5, jitter=0.3), laws.gammas
     ),
     "variables-squashed": Case(gj.GHMALA, fixed(integrator=squashing(solver=gj.Anderson()))),
     "variables-quadratic": Case(gj.GHMALA, fixed(integrator=STRAIGHTENING), dtype=SINGLE),

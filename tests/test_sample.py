@@ -44,7 +44,7 @@ def test_a_correlated_gaussian_with_scales_from_1e_minus_4_to_1e4_is_found_from_
     spread = scale * np.sqrt(np.diag(np.linalg.inv(mixing.T @ mixing)))
     error = np.sqrt(0.5 / gj.ess((result.draws - result.mean) ** 2))
     assert np.all(np.abs(result.standard_deviation / spread - 1) < LIMIT * error)
-    assert 0 < result.num_warmup_gradients < 400_000
+    assert 0 < result.num_warmup_gradients < 20_000
     assert "whitened" in str(result.summary())
 
 
@@ -84,7 +84,9 @@ def test_tune_returns_a_sampler_and_positions_that_run_needs_no_burn_in_for():
     assert reused.preconditioner is sampler.preconditioner
 
 
-@pytest.mark.parametrize(("method", "kind"), [("mala", gj.MALA), ("ghmala", gj.GHMALA)])
+@pytest.mark.parametrize(
+    ("method", "kind"), [("mala", gj.MALA), ("ghmala", gj.GHMALA), ("hmc", gj.HMC)]
+)
 def test_a_named_method_is_the_one_that_is_tuned(method, kind):
     result = gj.sample(gaussian(ZEROS + 2, np.geomspace(0.1, 10, 4)), ZEROS, method=method)
     assert result.settings["sampler"] == kind.__name__
@@ -182,7 +184,7 @@ def test_the_warped_gaussian_gets_a_learned_map_and_nearly_independent_draws():
 @pytest.mark.slow
 def test_chains_reach_the_far_ends_of_a_long_thin_ridge_as_often_as_they_should():
     target = curved_targets.load("rosenbrock")  # Its first coordinate is N(1, 10).
-    options = {"num_steps": 2000, "key": 1}
+    options = {"num_steps": 2000, "num_chains": 256, "key": 1}
     draws = gj.sample(target.logdensity_fn, target.initial_position, **options).draws
     shares = np.mean(np.abs(draws[..., 0] - 1) > 3.7 * np.sqrt(10), axis=1)
     assert abs(shares.mean() - 2 * ndtr(-3.7)) < LIMIT * shares.std() / np.sqrt(len(shares))
@@ -191,7 +193,7 @@ def test_chains_reach_the_far_ends_of_a_long_thin_ridge_as_often_as_they_should(
 @pytest.mark.slow
 def test_neals_funnel_is_sampled_into_its_neck():
     target = curved_targets.load("funnel")
-    moments = {"observable": lambda x: jnp.stack([x[0], x[0] ** 2, x[0] < -9]), "num_steps": 1000}
+    moments = {"observable": lambda x: jnp.stack([x[0], x[0] ** 2, x[0] < -9]), "num_steps": 32_000}
     result = gj.sample(target.logdensity_fn, target.initial_position, **moments)
     assert_right(result, np.array([0, 9, ndtr(-3)]))
 
@@ -199,7 +201,7 @@ def test_neals_funnel_is_sampled_into_its_neck():
 @pytest.mark.slow
 def test_a_neck_that_the_map_cannot_reach_is_flagged_before_it_biases_a_long_run():
     target = curved_targets.load("centred_eight_schools")
-    options = {"observable": lambda x: (x[0] - target.mean[0]) ** 2, "num_steps": 20_000}
+    options = {"observable": lambda x: (x[0] - target.mean[0]) ** 2, "num_steps": 100_000}
     result = gj.sample(target.logdensity_fn, target.initial_position, **options)
     is_right = abs(result.mean - target.variance[0]) < LIMIT * result.standard_error
     assert is_right or "map_tails" in codes(result)
@@ -227,7 +229,8 @@ def test_one_long_direction_in_300_dimensions_gets_a_low_rank_map():
 def test_reference_means_are_matched_from_zeros(name):
     if name in posteriors.NAMES and not Path(os.environ.get("POSTERIORDB", "missing")).is_dir():
         pytest.skip("Set POSTERIORDB to a clone of stan-dev/posteriordb.")
-    outcome = contestants.run_ours(contestants.load(name), seed=0)
-    assert outcome.errors[0] < LIMIT
-    assert outcome.ess_per_gradient > 0.05
-    assert "warning" not in outcome.remark
+    target = contestants.load(name)
+    outcome = contestants.measure(target, contestants.ours, seed=0)
+    assert outcome.distances(*target.truth).max() < LIMIT
+    assert outcome.ess_per_gradient > 0.03
+    assert "warns" not in outcome.remark

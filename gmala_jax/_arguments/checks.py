@@ -39,3 +39,11 @@ def count(value: Any, argument: str, least: int = 1) -> int:
             f"`{argument}` must be a whole number, {least} or more, but it is {value}."
         )
     return int(float(number))
+
+
+def at_least(least: float, value: Any, argument: str) -> Any:
+    """Return `value` as a scalar array, if it is finite and at least `least`."""
+    number = floats(value, argument)
+    if number.shape != () or not (is_traced(number) or least <= number < math.inf):
+        raise ValueError(f"`{argument}` must be one number, {least} or more, but it is {value}.")
+    return number

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from gmala_jax._system.installation import VERSION
+from gmala_jax._warmup.request import METHODS
 
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _NUMBERS = re.compile(rf"{_NUMBER}(\s*,\s*{_NUMBER})*,?")
@@ -48,8 +49,7 @@ def _compare_flags(parser: argparse.ArgumentParser) -> None:
 def _sample_flags(parser: argparse.ArgumentParser) -> None:
     _target_flags(parser)
     add = parser.add_argument_group("the sampler").add_argument
-    methods = "auto", "mala", "gmala", "ghmala"
-    add("--method", type=str.lower, choices=methods, default="auto", help="(default: auto)")
+    add("--method", type=str.lower, choices=METHODS, default="auto", help="(default: auto)")
     add("--min-ess", type=float, metavar="N", help="run until every ESS is at least this")
     add("--max-standard-error", type=float, metavar="E", help="run until no error is larger")
     _run_flags(parser, "FILE")

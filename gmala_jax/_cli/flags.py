@@ -16,4 +16,5 @@ SAMPLE = _SHARED | {
     "min_ess": "--min-ess",
     "max_standard_error": "--max-standard-error",
     "method": "--method",
+    "force_map": "--learn-map",
 }

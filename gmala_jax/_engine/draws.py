@@ -13,7 +13,7 @@ from gmala_jax._density.model import Model
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine import hosts
-from gmala_jax._engine.loop import DRAW_STATS
+from gmala_jax._kernels.base import Sampler
 from gmala_jax._system.hardware import require_memory
 
 # What a run of unknown length may keep.
@@ -37,16 +37,20 @@ class Draws:
     count: int = 0
 
     @classmethod
-    def empty(cls, layout: Layout, num_chains: int, keep_every: int, limit: int | None) -> Self:
-        shape = 0, layout.size + len(DRAW_STATS), len(hosts.own_chains(num_chains))
+    def empty(
+        cls, layout: Layout, sampler: Sampler, num_chains: int, keep_every: int, limit: int | None
+    ) -> Self:
+        shape = 0, _width(layout, sampler), len(hosts.own_chains(num_chains))
         return cls(num_chains, keep_every, limit, np.empty(shape, layout.dtype))
 
     @classmethod
-    def within_budget(cls, layout: Layout, num_chains: int, num_extra: int) -> Self:
+    def within_budget(
+        cls, layout: Layout, sampler: Sampler, num_chains: int, num_extra: int
+    ) -> Self:
         """Every draw at first, then ever fewer. Each will bring `num_extra` more numbers."""
-        size = (layout.size + len(DRAW_STATS) + num_extra) * layout.dtype.itemsize
+        size = (_width(layout, sampler) + num_extra) * layout.dtype.itemsize
         room = min(_BUDGET_BYTES // size, _MOST_DRAWS)
-        draws = cls.empty(layout, num_chains, 1, 2 * max(1, room // (2 * num_chains)))
+        draws = cls.empty(layout, sampler, num_chains, 1, 2 * max(1, room // (2 * num_chains)))
         draws.reserve(0)
         return draws
 
@@ -86,6 +90,10 @@ class Draws:
     def append(self, draws: np.ndarray) -> None:
         self.store[self.count : self.count + len(draws)] = draws
         self.count += len(draws)
+
+
+def _width(layout: Layout, sampler: Sampler) -> int:
+    return layout.size + len(sampler._kernel_class.draw_stats)
 
 
 def constrain_draws(model: Model, draws: PyTree) -> PyTree:

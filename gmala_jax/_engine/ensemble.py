@@ -17,7 +17,7 @@ from gmala_jax._density.density import Point
 from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._engine import hosts, loop
 from gmala_jax._engine.loop import Buffers, Carry, Schedule
-from gmala_jax._engine.placement import by_chain, place, release_freed_memory
+from gmala_jax._engine.placement import QUICK_COMPILATION, by_chain, place, release_freed_memory
 from gmala_jax._engine.workload import Offsets, Problem, Workload
 from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._kernels.moves import Chain
@@ -27,7 +27,6 @@ _EPOCH = 2**30  # Steps that one 32-bit counter serves.
 _MANY_SUMS = 2**20  # Enough that their memory is worth giving back to the system.
 # Short enough for progress and interrupts, long enough to hide the cost of a call.
 _CALL_SECONDS = 0.25
-_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Ensemble:
@@ -70,7 +69,8 @@ class Ensemble:
 
         def evaluate_group(index: int) -> Any:
             group = self._group(positions, index)
-            return _start(self._static, self.placement.mesh, self._arrays, group)
+            start, _ = _programs(self.placement.compiles_quickly)
+            return start(self._static, self.placement.mesh, self._arrays, group)
 
         self.num_gradients += hosts.total(self.placement.num_groups * self.placement.group_size)
         return self._join(self._map(evaluate_group))
@@ -85,10 +85,18 @@ class Ensemble:
 
         def load_group(index: int) -> Carry:
             sums = placement.shard(self._blank()) if window is None else self._group(window, index)
-            return Carry(self._group(ids, index), self._group(chain, index), sums)
+            return Carry(self._group(ids, index), self._group(chain, index), sums, None)
 
         self._unloaded, self._groups = None, []  # Free the old state first.
         self._groups, self.filled = list(map(load_group, range(placement.num_groups))), filled
+        if self.workload.kernel.adapts_by_chain:
+            self.scale_steps(np.ones(self.num_chains))
+
+    def scale_steps(self, factors: np.ndarray) -> None:
+        """Multiply each chain's step size by its own factor, until the next `load`."""
+        factors = factors.astype(self.problem.layout.dtype)
+        for index, group in enumerate(self._groups):
+            self._groups[index] = group._replace(step_scale=self._group(factors, index))
 
     def unload(self) -> None:
         """Free the devices. Only `chain` works until the next `load`."""
@@ -140,7 +148,8 @@ class Ensemble:
 
     def _call(self, index: int, words: np.ndarray) -> tuple[int, Any]:
         static = self._static, self.placement.mesh, self.placement.buffers
-        carry, costs, draws = _advance(*static, self._arrays, self._groups[index], words)
+        _, advance = _programs(self.placement.compiles_quickly)
+        carry, costs, draws = advance(*static, self._arrays, self._groups[index], words)
         self._groups[index] = carry
         return int(np.asarray(costs).sum(dtype=np.int64)), draws
 
@@ -207,12 +216,20 @@ def _workload(static: Any, arrays: list[Any]) -> Workload:
     return eqx.combine(array_treedef.unflatten(arrays), treedef.unflatten(others))
 
 
-@jax.jit(static_argnums=(0, 1))
+@functools.cache
+def _programs(compiles_quickly: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    options = QUICK_COMPILATION if compiles_quickly else {}
+    wide = options | {"xla_cpu_prefer_vector_width": 512}
+    return (
+        jax.jit(_start, static_argnums=(0, 1), compiler_options=options),
+        jax.jit(_advance, static_argnums=(0, 1, 2), donate_argnums=4, compiler_options=wide),
+    )
+
+
 def _start(static: Any, mesh: Mesh | None, arrays: list[Any], positions: Any) -> Any:
     return _sharded(lambda a, x: loop.start(_workload(static, a), x), mesh, arrays, positions)
 
 
-@jax.jit(static_argnums=(0, 1, 2), donate_argnums=4, compiler_options=_COMPILER_OPTIONS)
 def _advance(
     static: Any, mesh: Mesh | None, buffers: Buffers, arrays: list[Any], carry: Carry, words: Any
 ) -> Any:

@@ -8,15 +8,20 @@ import numpy as np
 
 from gmala_jax._arguments import checks
 from gmala_jax._engine.simulation import Simulation
+from gmala_jax._statistics.batches import FEWEST_BATCHES, Batches
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import estimate, observed_batches
+from gmala_jax._statistics.run_record import FALSE_ALARM_RATE
 
 # Lengths in autocorrelation times, each with its least number of steps.
 _USUAL_LENGTH = 50, 128
-_FIRST_LOOK = 25, 48  # A shorter run could not vouch for its own error bars.
-_USUAL_ESS = 12_800  # What the usual length gives 256 chains. Fewer chains run longer for it.
+LEAST_TIMES_A_CHAIN = 25  # A shorter run could not vouch for its own error bars.
+_FIRST_LOOK = LEAST_TIMES_A_CHAIN, 48
 # Each look at the estimates comes this much later, so a run overshoots by no more.
 _LOOK_GROWTH = 1.2
+# Chains whose means differ this many times more than their own batches do are not meeting.
+_APART = 10
+_LEAST_PATIENCE, _MOST_PATIENCE = 1000, 100_000  # In steps. A given `num_steps` gets the most.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +30,14 @@ class Goal:
 
     Attributes:
         first_look: The steps to take before any look at the estimates.
+        patience: The steps after which chains that have not met are given up.
     """
 
     num_steps: int | None
     min_ess: float | None = None
     max_standard_error: float | None = None
     first_look: int = 1
+    patience: float = math.inf
 
     @classmethod
     def of(cls, num_steps: Any, min_ess: Any, max_standard_error: Any) -> Self:
@@ -47,15 +54,18 @@ class Goal:
     def is_precision(self) -> bool:
         return bool(self.min_ess or self.max_standard_error)
 
-    def with_default_lengths(self, time: float, num_chains: int, most_steps: int) -> Self:
+    def with_default_lengths(self, time: float, ess_a_chain: float, most_steps: int) -> Self:
         """Fill in the lengths that the user left open, from an autocorrelation time in steps."""
 
         def length(num_times: float, least: int) -> int:
             return int(min(max(num_times * time, least), most_steps))
 
         if self.is_precision:
-            return dataclasses.replace(self, first_look=length(*_FIRST_LOOK))
-        usual = max(length(*_USUAL_LENGTH), length(_USUAL_ESS / num_chains, 0))
+            first_look = min(length(*_FIRST_LOOK), _MOST_PATIENCE)
+            patience = max(most_steps / 4, _LEAST_PATIENCE, first_look)
+            patience = _MOST_PATIENCE if self.num_steps else min(patience, _MOST_PATIENCE)
+            return dataclasses.replace(self, first_look=first_look, patience=patience)
+        usual = max(length(*_USUAL_LENGTH), length(ess_a_chain, 0))
         return dataclasses.replace(self, num_steps=self.num_steps or usual)
 
     def next_stop(self, simulation: Simulation) -> int:
@@ -90,10 +100,20 @@ class Goal:
         """How many times longer the run must be; infinite if the chains do not mix."""
         totals = simulation.totals()
         offset = np.asarray(simulation.ensemble.workload.offsets.observed)
-        estimates = estimate(observed_batches(totals, simulation.problem.rows, offset))
+        batches = observed_batches(totals, simulation.problem.rows, offset)
+        estimates = estimate(batches)
         ess = np.where(estimates.standard_deviation == 0, np.inf, estimates.ess).min()
         error = estimates.standard_error.max() / (self.max_standard_error or math.inf)
         factor = max((self.min_ess or 0) / ess, error**2)
-        # Chains that never meet keep the ESS near their number however long they run.
-        is_hopeless = ess < 3 * totals.num_chains and totals.num_steps > 100_000
-        return math.inf if factor > 1 and is_hopeless else float(factor)
+        if factor > 1 and totals.num_steps >= self.patience and _is_stalled(batches, ess):
+            return math.inf
+        return float(factor)
+
+
+def _is_stalled(batches: Batches, least_ess: float) -> bool:
+    """Chains that never meet or never settle keep their ESS, near the number of their batches."""
+    if least_ess < max(3 * batches.num_chains, 2 * FEWEST_BATCHES):
+        return True
+    chains = batches.contrast(batches.num_chains)
+    is_real = chains.is_significant(FALSE_ALARM_RATE / len(chains.between))
+    return bool((is_real & (chains.between > _APART * chains.within)).any())

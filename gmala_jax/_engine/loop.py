@@ -4,6 +4,7 @@ All counts are traced, so one compilation serves every seed, length and thinning
 calls back to the host.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gmala_jax._density.density import Point
-from gmala_jax._engine.noise import draw_noise, threefry
+from gmala_jax._engine.noise import draw_noise, shared_uniform, threefry
 from gmala_jax._engine.unrolling import concatenate, join, map_chains, split, unrolling_pays
 from gmala_jax._engine.workload import Offsets, Workload
 from gmala_jax._kernels.kernels import Noise
@@ -21,15 +22,17 @@ from gmala_jax._maps.map import in_coordinates
 from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, Window
 from gmala_jax._statistics.series import Series
 
-DRAW_STATS = "logdensity", "direction", "acceptance_rate"
 # A gradient that fails only this far below a chain's own ℓ hides no mass to speak of.
 _NEGLIGIBLE_DROP = 10
 
 
 class Carry(NamedTuple):
+    """`step_scale` is each chain's own factor on the step size, if warm-up may set one."""
+
     ids: Any
     chain: Chain
     window: Window
+    step_scale: Any
 
 
 class Schedule(NamedTuple):
@@ -91,8 +94,8 @@ def advance(
     is_tiny = unrolling_pays(len(z), kernel.dynamics.value_and_gradient.size)
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
-    def step_one(chain: Chain, noise: Noise) -> tuple[Chain, _Record]:
-        moved, info, proposed = kernel(chain, noise)
+    def step_one(shared: Array, chain: Chain, noise: Noise, scale: Any) -> tuple[Chain, _Record]:
+        moved, info, proposed = kernel(chain, noise._replace(shared=shared), scale)
         info = info._replace(num_gradients=kernel.dynamics._evaluated(info.num_gradients))
         x, logdensity, gradient, _ = proposed.original
         is_dense = logdensity > chain.point.original.logdensity - _NEGLIGIBLE_DROP
@@ -109,7 +112,9 @@ def advance(
         def take_step(i: Array, state: Any) -> Any:
             chain, window, cost, draws = state
             own_noise = jax.tree.map(lambda n: jax.lax.dynamic_index_in_dim(n, i, 0, False), noise)
-            chain, record = map_chains(step_one, chain, own_noise)
+            shared = shared_uniform(schedule.seed_low, schedule.first + done + i, z.dtype)
+            step = functools.partial(step_one, shared)
+            chain, record = map_chains(step, chain, own_noise, carry.step_scale)
             window = _add(window, record, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every
@@ -127,18 +132,19 @@ def advance(
     window = jax.tree.map(
         lambda a: jnp.where(schedule.filled == 0, jnp.zeros_like(a), a), carry.window
     )
-    shape = buffers.draws, len(z) + len(DRAW_STATS), z.shape[1]
+    shape = buffers.draws, len(z) + len(kernel.draw_stats), z.shape[1]
     chain = split(carry.chain) if is_tiny else carry.chain
     cost = jnp.zeros(z.shape[1], jnp.int32)
     state = chain, window, cost, jnp.zeros(shape, z.dtype) if buffers.draws else None
     num_blocks = (schedule.length + buffers.noise - 1) // buffers.noise
     chain, window, cost, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
-    return Carry(carry.ids, join(chain), window), cost, draws
+    return carry._replace(chain=join(chain), window=window), cost, draws
 
 
 def _draw(chain: Chain, info: Info) -> Array:
     x, logdensity, _, _ = chain.point.original
-    return concatenate([x, logdensity[None], chain.direction[None], info.acceptance_rate[None]])
+    stats = logdensity, chain.direction, info.acceptance_rate, info.is_divergent
+    return concatenate([x, *(s[None].astype(logdensity.dtype) for s in stats if s is not None)])
 
 
 def _add(window: Any, record: _Record, is_first: Array) -> Any:
@@ -155,6 +161,7 @@ def _add(window: Any, record: _Record, is_first: Array) -> Any:
         info.solver_failed,
         info.is_nonfinite,
         record.has_nonfinite_gradient,
+        False if info.is_divergent is None else info.is_divergent,
     )
     checked = values[: len(window.nonfinite_values)]
 

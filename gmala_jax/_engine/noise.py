@@ -45,6 +45,11 @@ def draw_noise(keys: Words, steps: Array, dimension: int, num_uniforms: int, dty
     return Noise(normal[:, :dimension], uniform[:, :num_uniforms])
 
 
+def shared_uniform(seed: Array, step: Array, dtype: Any) -> Array:
+    """The golden-ratio sequence, which covers (0, 1) evenly over any stretch of steps."""
+    return _uniform(seed + step * np.uint32(0x9E3779B9), dtype)
+
+
 def _uniform(word: Array, dtype: Any, most_bits: int = 32) -> Array:
     """The midpoints of as many equal cells of (0, 1) as the dtype can tell apart."""
     bits = min(most_bits, jnp.finfo(dtype).nmant)

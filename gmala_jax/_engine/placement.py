@@ -11,12 +11,13 @@ import sys
 from typing import Any
 
 import jax
+import jaxlib.version
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gmala_jax._density import lapack_batches
 from gmala_jax._density.program_size import ProgramSize
-from gmala_jax._engine.loop import DRAW_STATS, Buffers
+from gmala_jax._engine.loop import Buffers
 from gmala_jax._engine.workload import Problem, Workload
 from gmala_jax._system.hardware import is_accelerated, local_devices, num_cores, require_memory
 
@@ -25,6 +26,13 @@ _CACHE_BYTES = 2**20  # About one core's own.
 # The most memory for one group's intermediate arrays: a small share of what a device has.
 _CPU_GROUP_BYTES, _ACCELERATOR_GROUP_BYTES = 2**28, 2**31
 _VECTOR_LANES = 16  # Of float32, in 512 bits.
+# Warm-up goes through these counts, which share one compilation by sharing one size of group.
+_FEW_CHAINS, _SMALL_GROUP = (4, 8, 12, 16), 4
+# For few chains on a small target, compiling is most of the wait. jaxlib 0.10 still has an older
+# code generator, which takes half the time. Later versions are as quick without it.
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_HAS_QUICK_COMPILATION = jaxlib.version.__version_info__ < (0, 11)
+_SMALL_TARGET = 64
 _ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of starting an operation.
 
 
@@ -37,6 +45,7 @@ class Placement:
     num_groups: int
     num_threads: int
     buffers: Buffers
+    compiles_quickly: bool
 
     @property
     def mesh(self) -> Mesh | None:
@@ -83,13 +92,15 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
     # A density can hold a batch of its own that is too large. Two at once would deadlock.
     is_alone = is_accelerator or lapack_batches.excess(traced.program.jaxpr) > 1
     threads = 1 if is_alone else min(num_groups, max(1, num_cores() // len(devices)))
-    step_bytes = size * (problem.layout.size + len(DRAW_STATS)) * itemsize
+    step_bytes = size * (problem.layout.size + len(workload.kernel.draw_stats)) * itemsize
     room = 2**26 if is_accelerator else 2**18
     buffers = Buffers(
         noise=int(np.clip(room // step_bytes, 1, 16)),
         draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
     )
-    return Placement(devices, size * len(devices), num_groups, threads, buffers)
+    is_small = size <= _SMALL_GROUP and problem.layout.size <= _SMALL_TARGET and not is_accelerator
+    is_quick = _HAS_QUICK_COMPILATION and is_small and workload.kernel.adapts_by_chain
+    return Placement(devices, size * len(devices), num_groups, threads, buffers, is_quick)
 
 
 def release_freed_memory() -> None:
@@ -104,6 +115,8 @@ def _even_share(num_chains: int, most: int) -> int:
 
 def _cpu_group_size(num_chains: int, chain_bytes: int, most: int, itemsize: int) -> int:
     """An even number of groups, in whole vectors, each of which fits in the cache if it can."""
+    if num_chains in _FEW_CHAINS:
+        return min(_SMALL_GROUP, most)
     enough = max(_ROW_BYTES // itemsize, num_chains // 64)
     largest = np.clip(_CACHE_BYTES // chain_bytes, _VECTOR_LANES, enough)
     largest = min(int(largest), most)

@@ -11,16 +11,16 @@ from gmala_jax._density.density import Point
 from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.tracing import Traced
-from gmala_jax._engine.loop import DRAW_STATS
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler, State
-from gmala_jax._kernels.samplers import GHMALA, GMALA
+from gmala_jax._kernels.samplers import GHMALA, GMALA, HMC
 from gmala_jax._kernels.skews import DenseSkew, PlaneRotations
 from gmala_jax._results.result import Result
 from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.diagnosis import diagnose
 from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
+from gmala_jax._statistics.divergences import hidden_mass
 from gmala_jax._statistics.estimates import Estimates, estimate, observed_batches
 from gmala_jax._statistics.run_record import RunRecord
 from gmala_jax._statistics.running_sums import RunningSums
@@ -48,9 +48,11 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     with warning_on_failure("its draws could not be gathered and checked", warnings):
         if simulation.draws is not None:
             values = simulation.draws.values
-            draws, draw_stats = _unpack_draws(layout, values)
+            draws, draw_stats = _unpack_draws(layout, ensemble.workload.kernel.draw_stats, values)
             if not warnings:  # Chains that mix badly have tails of their own making.
                 warnings += filter(None, [_heavy_tails(problem, values, record.observed_names)])
+        if not {"runaway", "stuck"} & {warning.code for warning in warnings}:  # Their symptom.
+            warnings += filter(None, [hidden_mass(record, draw_stats)])
     with warning_on_failure("its settings could not be described", warnings):
         settings = _settings(simulation)
     return Result(
@@ -62,6 +64,7 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         hybrid_acceptance_rate=1 - float(rates.hybrid_rejections) if is_hybrid else math.nan,
         solver_failure_rate=float(rates.solver_failures),
         nonfinite_rate=float(rates.nonfinite_moves),
+        num_divergences=int(totals.counts.divergences.sum()),
         num_chains=totals.num_chains,
         num_steps=totals.num_steps,
         seconds=ensemble.seconds,
@@ -106,9 +109,13 @@ def _record(
     )
 
 
-def _unpack_draws(layout: Layout, values: np.ndarray) -> tuple[Any, dict[str, np.ndarray]]:
+def _unpack_draws(
+    layout: Layout, names: tuple[str, ...], values: np.ndarray
+) -> tuple[Any, dict[str, np.ndarray]]:
     values = values.transpose(2, 0, 1)
-    stats = {name: values[..., layout.size + i] for i, name in enumerate(DRAW_STATS)}
+    stats = {name: values[..., layout.size + i] for i, name in enumerate(names)}
+    if "diverging" in stats:
+        stats["diverging"] = stats["diverging"].astype(bool)
     return layout.unpack(values[..., : layout.size]), stats
 
 
@@ -167,6 +174,9 @@ def describe(sampler: Sampler) -> dict[str, Any]:
     if isinstance(sampler, GHMALA):
         settings["integrator"] = type(sampler.integrator).__name__
         settings["num_substeps"] = int(sampler.num_substeps)
+    if isinstance(sampler, HMC):
+        settings["num_substeps"] = float(sampler.num_substeps)
+        settings["precision"] = float(sampler.precision)
     skew, _ = sampler._parts()
     if isinstance(skew, DenseSkew | PlaneRotations):
         entries = skew.matrix if isinstance(skew, DenseSkew) else skew.weights

@@ -32,7 +32,7 @@ class State(NamedTuple):
 
 
 class Sampler(eqx.Module):
-    """The base of MALA, GMALA and GHMALA, which all take these arguments.
+    """The base of MALA, GMALA, GHMALA and HMC, which all take these arguments.
 
     Args:
         logdensity_fn: The log density of one position, up to a constant.
@@ -109,12 +109,13 @@ class Sampler(eqx.Module):
 def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
     layout = Layout.of(state.position)
     kernel = sampler._bind(Density.of(sampler.logdensity_fn, layout))
-    normal_key, uniform_key = jax.random.split(rng_key)
+    normal_key, uniform_key, shared_key = jax.random.split(rng_key, 3)
     # A uniform of exactly 0, one in 2²³ in float32, would accept a move however bad.
     least = jnp.finfo(layout.dtype).eps / 2
     noise = Noise(
         jax.random.normal(normal_key, (layout.size,), layout.dtype),
         jax.random.uniform(uniform_key, (kernel.num_uniforms,), layout.dtype, minval=least),
+        jax.random.uniform(shared_key, (), layout.dtype),
     )
     logdensity, direction = (
         jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction)

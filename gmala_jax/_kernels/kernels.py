@@ -1,4 +1,4 @@
-"""One step of MALA, GMALA and GHMALA, as a pure function of a flat chain and noise."""
+"""One step of each sampler, as a pure function of a flat chain and noise."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -15,17 +15,22 @@ from gmala_jax._kernels.moves import Chain, Info, accept_or_flip
 from gmala_jax._kernels.proposals import langevin_move
 
 _NUM_PROBED = 8
+STEP_SIZE_SPREAD = 0.15  # HMC draws its ε within this share of the step size.
 
 
 class Noise(NamedTuple):
-    """All the randomness of one step: d normals, and a few uniforms on (0, 1)."""
+    """All the randomness of one step: d normals, and a few uniforms on (0, 1).
+
+    `shared` is one more uniform, which is the same for all chains that step together.
+    """
 
     normal: Vector
     uniform: Vector
+    shared: Scalar | None = None
 
 
 class Transition(NamedTuple):
-    """What a step gave. `proposed` is where its Langevin move ended, accepted or not."""
+    """What a step gave. `proposed` is where its first move ended, accepted or not."""
 
     chain: Chain
     info: Info
@@ -40,6 +45,8 @@ class Kernel(eqx.Module):
     step_size: Scalar
     jitter: Scalar | None
     num_decisions: ClassVar[int]
+    adapts_by_chain: ClassVar[bool] = False  # Whether warm-up gives each chain its own step size.
+    draw_stats: ClassVar[tuple[str, ...]] = "logdensity", "direction", "acceptance_rate"
 
     @abc.abstractmethod
     def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition: ...
@@ -52,8 +59,8 @@ class Kernel(eqx.Module):
     def needs_jacobian(self) -> bool:
         return self.mover is not None and self.mover._needs_jacobian(self.dynamics)
 
-    def __call__(self, chain: Chain, noise: Noise) -> Transition:
-        h = self.step_size
+    def __call__(self, chain: Chain, noise: Noise, step_scale: Scalar | None = None) -> Transition:
+        h = self.step_size if step_scale is None else self.step_size * step_scale
         if self.jitter is not None:  # Drawn whatever the state, so the mixture is exact.
             h = h * jnp.minimum(1, noise.uniform[-1] / self.jitter) ** 3
         with full_precision():  # For a user's own map, proposal, integrator or solver.
@@ -101,6 +108,21 @@ class GHMALAKernel(Kernel):
             is_hybrid_accepted=hybrid.is_accepted,
         )
         return Transition(chain, info, proposed)
+
+
+class HMCKernel(Kernel):
+    num_decisions: ClassVar[int] = 2
+    adapts_by_chain: ClassVar[bool] = True
+    draw_stats: ClassVar[tuple[str, ...]] = *Kernel.draw_stats, "diverging"
+
+    def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
+        # The momentum is drawn afresh, so the direction changes nothing in the law of the chain.
+        momentum, count = chain.direction * noise.normal, self.mover.num_substeps(noise.shared)
+        step_size = h * (1 + STEP_SIZE_SPREAD * (2 * noise.uniform[1] - 1))
+        move = self.mover.follow(self.dynamics, chain.point, momentum, step_size, count)
+        chain, info = accept_or_flip(chain, move, noise.uniform[0])
+        info = info._replace(solver_failed=jnp.asarray(False), is_divergent=~move.is_reversible)
+        return Transition(chain, info, move.point)
 
 
 def _mala_step(kernel: Kernel, chain: Chain, h: Scalar, noise: Noise) -> Transition:

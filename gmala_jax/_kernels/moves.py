@@ -41,13 +41,14 @@ class Info(NamedTuple):
     """What happened in one step of one chain.
 
     Attributes:
-        acceptance_rate: The probability with which the Langevin move was accepted.
+        acceptance_rate: The probability with which the Langevin move or trajectory was accepted.
         is_accepted: Whether it was.
         solver_failed: Whether a solve or its reverse check failed.
         is_nonfinite: Whether a move ended where the density or its gradient is not finite.
         num_gradients: What the step cost.
         hybrid_acceptance_rate: For GHMALA, the same probability for the hybrid move.
         is_hybrid_accepted: For GHMALA, whether that was accepted.
+        is_divergent: For HMC, whether the energy error passed 1000 or was not finite.
     """
 
     acceptance_rate: Scalar
@@ -57,6 +58,7 @@ class Info(NamedTuple):
     num_gradients: Int[Array, ""]
     hybrid_acceptance_rate: Scalar | None = None
     is_hybrid_accepted: Flag | None = None
+    is_divergent: Flag | None = None
 
 
 class Mover(eqx.Module):

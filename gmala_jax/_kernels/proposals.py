@@ -95,9 +95,7 @@ class Exponential(Proposal):
     precision: Scalar
 
     def __init__(self, precision: Any = 1.0) -> None:
-        self.precision = checks.floats(precision, "precision")
-        if not (checks.is_traced(precision) or (self.precision.shape == () and precision >= 0)):
-            raise ValueError(f"`precision` must be one number, 0 or more, but it is {precision}.")
+        self.precision = checks.at_least(0, precision, "precision")
 
     def propose(
         self, dynamics: Dynamics, start: Point, step_size: Scalar, direction: Scalar, noise: Vector

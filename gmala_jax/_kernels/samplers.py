@@ -1,4 +1,4 @@
-"""MALA, GMALA and GHMALA as users build them. Their steps are in `kernels.py`."""
+"""The samplers as users build them. Their steps are in `kernels.py`."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -9,9 +9,17 @@ from jaxtyping import Array, Int
 from gmala_jax._arguments import checks
 from gmala_jax._density.types import PyTree, Scalar
 from gmala_jax._kernels.base import Sampler
-from gmala_jax._kernels.kernels import GHMALAKernel, GMALAKernel, Kernel, MALAKernel
+from gmala_jax._kernels.kernels import (
+    STEP_SIZE_SPREAD,
+    GHMALAKernel,
+    GMALAKernel,
+    HMCKernel,
+    Kernel,
+    MALAKernel,
+)
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Integrator, Mover, Proposal
+from gmala_jax._kernels.phase_space import Trajectory
 from gmala_jax._kernels.skews import Field, Skew, as_skew
 from gmala_jax._kernels.substeps import Substeps
 
@@ -99,3 +107,46 @@ class GHMALA(Sampler):
                 return self.skew, self.integrator
             count = np.asarray(count, np.int32)
         return self.skew, Substeps(self.integrator, count)
+
+
+class HMC(Sampler):
+    """GHMALA on phase space, which is Hamiltonian Monte Carlo with a split integrator.
+
+    A step draws a Gaussian momentum, travels for some substeps, and accepts or flips once. Each
+    step draws its own length and ε. In a run, all chains take the same number of substeps.
+
+    Args:
+        step_size: ε, the time of a substep. It costs one gradient.
+        num_substeps: The mean number in a step: at least 1, and not necessarily whole.
+        precision: κ. On a Gaussian of precision κI, in the coordinates that the chain moves in,
+            every step is accepted. With 0 the integrator is leapfrog.
+        options: `preconditioner`, `truncation` and `jitter`, as for any `Sampler`.
+    """
+
+    num_substeps: Scalar
+    precision: Scalar
+    _kernel_class: ClassVar[type[Kernel]] = HMCKernel
+
+    def __init__(
+        self,
+        logdensity_fn: Callable[[PyTree], Scalar],
+        step_size: Any,
+        num_substeps: Any,
+        *,
+        precision: Any = 1.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(logdensity_fn, step_size, **options)
+        self.num_substeps = checks.at_least(1, num_substeps, "num_substeps")
+        self.precision = checks.at_least(0, precision, "precision")
+        if checks.is_traced((self.step_size, self.precision)):
+            return
+        if self.step_size * np.sqrt(self.precision) >= (limit := np.pi / (1 + STEP_SIZE_SPREAD)):
+            raise ValueError(
+                f"A substep must turn by less than π, so `step_size` × √`precision` must be below "
+                f"{limit:.2f}, but they are {step_size} and {precision}. Lower one; `precision=0` "
+                "suits a target whose scale is far from 1."
+            )
+
+    def _parts(self) -> tuple[None, Mover]:
+        return None, Trajectory(self.num_substeps, self.precision)

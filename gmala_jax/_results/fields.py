@@ -28,6 +28,7 @@ class ResultFields:
     hybrid_acceptance_rate: float
     solver_failure_rate: float
     nonfinite_rate: float
+    num_divergences: int = 0  # Results from before it was counted had no trajectories.
     num_chains: int
     num_steps: int
     seconds: float

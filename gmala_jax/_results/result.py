@@ -28,12 +28,14 @@ class Result(ResultFields):
         rhat: Nested R-hat.
         chain_means: Each chain's mean, along a leading axis.
         draws: Positions shaped (chain, draw, ...), or None if none were kept.
-        draw_stats: `logdensity`, `direction` and `acceptance_rate` at each draw, or None.
+        draw_stats: `logdensity`, `direction` and `acceptance_rate` at each draw, and for HMC
+            `diverging`; or None.
         state: The last `State` of every chain, chain axis first.
         acceptance_rate: The mean probability of accepting the Langevin move.
         hybrid_acceptance_rate: The same for GHMALA's hybrid move; NaN for other samplers.
         solver_failure_rate: The share of steps in which a solve or its reverse check failed.
         nonfinite_rate: The share of steps that proposed a point where ℓ or g is not finite.
+        num_divergences: How many of HMC's trajectories diverged, or left the support.
         num_steps: The steps of each chain after burn-in.
         seconds: The time that the steps took, burn-in included, without compilation or tuning.
         num_gradients: The gradients evaluated after burn-in, with those of chains that wait for

@@ -24,4 +24,5 @@ def load_fields(path: PathLike) -> dict[str, Any]:
     content = _RESULT.read(path)
     content["state"] = content["state"] and State(**content["state"]._asdict())
     content["warnings"] = with_codes(content["warnings"], content.get("warning_codes"))
+    content.setdefault("num_divergences", 0)
     return {name: content[name] for name in _FIELDS}

@@ -130,7 +130,7 @@ def _heading(result: ResultFields) -> tuple[str, ...]:
     }
     parts = [label.format(settings[key]) for key, label in labels.items() if settings.get(key)]
     if settings.get("num_substeps", 1) > 1:
-        parts.append(plural(settings["num_substeps"], "substep"))
+        parts.append(plural(round(settings["num_substeps"]), "substep"))
     parts.insert(0, size(result.num_chains, result.num_steps))
     lines = [f"{settings.get('sampler', 'Run')}: {', '.join(parts)}."]
     if choice := (settings.get("tuning") or {}).get("choice"):
@@ -148,6 +148,8 @@ def _rates(result: ResultFields) -> str:
         parts.append(f"hybrid acceptance {result.hybrid_acceptance_rate:.1%}")
     if result.solver_failure_rate > 0:
         parts.append(f"solver failures {100 * result.solver_failure_rate:.3g}%")
+    if result.num_divergences:
+        parts.append(plural(result.num_divergences, "divergence"))
     if result.nonfinite_rate > 0:
         parts.append(f"non-finite proposals {100 * result.nonfinite_rate:.3g}%")
     return ", ".join(parts) + "."

@@ -21,6 +21,7 @@ _RUN_FIELDS = (
     "acceptance_rate",
     "hybrid_acceptance_rate",
     "solver_failure_rate",
+    "num_divergences",
     "is_partial",
     "warnings",
 )

@@ -1,7 +1,7 @@
 """What to do about each kind of warning, by its code.
 
 A clause that names an option in braces is offered only to a caller who has that option.
-`run_longer` and `use_float64` stand for whole phrases.
+`run_longer`, `force_map` and `use_float64` stand for whole phrases.
 """
 
 REMEDIES: dict[str, tuple[str, ...]] = {
@@ -27,6 +27,11 @@ REMEDIES: dict[str, tuple[str, ...]] = {
     "drift": ("raise {burn_in}", "{run_longer}", "start inside the bulk"),
     "high_rhat": ("raise {burn_in}", "{run_longer}", "look for separate modes"),
     "broken_identity": ("raise {burn_in}", "lower {step_size}", "reparametrise a funnel"),
+    "divergences": (
+        "reparametrise the model, for example by non-centring it",
+        "lower {step_size}",
+        "insist on a curved map with {force_map}",
+    ),
     "heavy_tails": (
         "give {observable} a logarithm or a tail probability of it instead",
         "read its quantiles from the draws",

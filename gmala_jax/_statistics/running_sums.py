@@ -20,6 +20,7 @@ class Counts(NamedTuple):
     solver_failures: np.ndarray
     nonfinite_moves: np.ndarray
     nonfinite_gradients: np.ndarray
+    divergences: np.ndarray
 
 
 class NonfiniteGradient(NamedTuple):

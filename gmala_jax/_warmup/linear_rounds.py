@@ -1,101 +1,150 @@
-"""Rounds that bring the ensemble to equilibrium, and fit its linear coordinates on the way."""
+"""The rounds that bring a few chains to the bulk, and fit their linear coordinates on the way."""
 
-import dataclasses
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
-from gmala_jax._density.density import Point
-from gmala_jax._maps.linear.fit import LinearMap, fit_linear, largest_change
-from gmala_jax._warmup.settings import Settings
-from gmala_jax._warmup.starts import stragglers
-from gmala_jax._warmup.trials import Trial, TuningChains
+from gmala_jax._maps.linear.fit import fit_linear, to_linear
+from gmala_jax._statistics.stationarity import escaped
+from gmala_jax._warmup.adaptation import Round, adapt, matched_to
+from gmala_jax._warmup.chains import TuningChains, far_beyond_chance
+from gmala_jax._warmup.curved_rounds import wants_a_map
+from gmala_jax._warmup.settings import MOST_SUBSTEPS, QUARTER_TURN
+from gmala_jax._warmup.starts import far_apart, stragglers
+from gmala_jax._warmup.tuned import Stage, Tuned
 
-SHORTEST_TRIAL = 24
-# A trial this many autocorrelation times long measures that time, and forgets its start.
-TIMES_PER_TRIAL = 5
-_ACCEPTANCE = 0.68  # Above MALA's optimum of 0.57, since the scales are still changing.
-_MOST_GROWTH = 4.0  # Of h in one burst, which doubles the length of a move.
-_MOST_ROUNDS, _MOST_CLIMBS = 40, 5  # So that warm-up ends on a target where nothing settles.
-
-
-@dataclasses.dataclass
-class LinearRounds:
-    """Brings the chains to equilibrium, in one call or in several.
-
-    Attributes:
-        map: The latest linear coordinates. They steer the climb even if the chains use others.
-        whitens: Whether the chains move in them.
-    """
-
-    chains: TuningChains
-    map: LinearMap
-    whitens: bool
-    num_climbs: int = 0
-
-    def run(self, settings: Settings, longest: int, shortest: int = SHORTEST_TRIAL) -> Trial:
-        """Go on until nothing drifts and a round is long enough, or `longest` steps long."""
-        chains, length = self.chains, min(shortest, longest)
-        num_snapshots = int(np.clip(6 * len(self.map.centre) / chains.num_chains, 4, 8))
-        round = 0
-        while True:
-            trial = chains.measure(adapt_step_size(chains, settings), length, num_snapshots)
-            if trial.has_escaped:
-                return trial
-            settings, points = trial.settings, trial.snapshots
-            is_lost = stragglers(points.original)
-            fitted = fit_linear(chains.history(trial, ~is_lost), self.map) or self.map
-            self.map, change = fitted, largest_change(self.map, fitted)
-            is_far = _is_far(points, ~is_lost)
-            is_steady = not (is_far or is_lost.any() or change > 2)
-            is_long = length >= TIMES_PER_TRIAL * trial.slowest
-            is_done = is_steady and (length >= longest or (is_long and trial.shift < 5))
-            settings = settings.but(map=self.map) if self.whitens else settings
-            if is_done or round == _MOST_ROUNDS:
-                return trial._replace(settings=settings)
-            chains.use(settings, self._regroup(is_lost, is_far, may_climb=round >= 1))
-            if (is_steady and change < 1.5) or (round % 4 == 3 and not is_far):
-                length = min(2 * length, longest)
-            round += 1
-
-    def _regroup(self, is_lost: np.ndarray, is_far: bool, may_climb: bool) -> np.ndarray:
-        """Climb first, so that no chain is given up on its way to another mode."""
-        chains = self.chains
-        positions = chains.positions
-        if may_climb and (is_far or is_lost.any()):
-            if self.num_climbs < (_MOST_CLIMBS if is_far else 1):
-                from gmala_jax._warmup.climb import climb  # Importing optax takes a moment.
-
-                self.num_climbs += 1
-                return np.where((is_lost | is_far)[:, None], climb(chains, self.map), positions)
-            donors = chains.rng.choice(np.flatnonzero(~is_lost), is_lost.sum())
-            positions[is_lost] = positions[donors]
-        return positions
+_SHORTEST_ROUND, _ROUND_GROWTH = 10, 1.5
+_FIRST_SUBSTEPS, _MOST_IN_A_CLIMB = 4, 64  # Caps on a trajectory.
+# So that warm-up ends on a target where nothing settles.
+_MOST_CLIMBS, _MOST_ROUNDS, _MOST_STEPS, _MOST_GRADIENTS = 30, 45, 2000, 500_000
+_FRESH_STEP_SIZE = 0.25  # The least to try after a fit far from the bulk, which changes much.
+# A round may cost this share of the sampling that it is to speed up. All of them take thrice that.
+_ROUND_SHARE = 0.05
+_DRAWS_PER_COORDINATE = 20  # Effective ones. More would not improve a fit.
+_ROUND_BEFORE_A_MAP = 100  # A curved map needs no better linear one than such a round gives.
+_TIME_TO_MEET = 100  # Steps, within which chains in one mode cross each other's paths.
+_GOOD_COST = 2  # In gradients for an effective draw, of which a Gaussian needs 1.
 
 
-def adapt_step_size(chains: TuningChains, settings: Settings) -> Settings:
-    """Find an h with a fair acceptance rate, by a few short bursts."""
-    largest = min(settings.limits[0] / 2, 1e30)
-    for _ in range(12):
-        rate = chains.accept(settings, 2)
-        if rate < settings.jitter:  # Only shortened steps pass: a share jitter·(h*/h)^⅓ of all.
-            factor = max((rate / settings.jitter) ** 3 / 4, 1e-4)
-        else:  # MALA accepts 2Φ(−c·h^1.5) of its moves.
-            factor = min(
-                (ndtri(_ACCEPTANCE / 2) / ndtri(min(rate, 0.9999) / 2)) ** (2 / 3), _MOST_GROWTH
-            )
-        h = float(np.clip(settings.step_size * factor, 1e-30, largest))
-        settings, factor = settings.but(step_size=h), h / settings.step_size
-        if 0.7 < factor < 1.4:
-            break
-    return settings
+def reach_bulk(chains: TuningChains, tuned: Tuned) -> Tuned:
+    """One round of leapfrog, which is safer than the rotation far from the bulk, and a fit."""
+    count = tuned.num_rounds
+    most_substeps = min(_FIRST_SUBSTEPS * 2 ** (count / 2), _MOST_IN_A_CLIMB)
+    round = _run(chains, tuned, max(_SHORTEST_ROUND, 2 * count + 2), most_substeps, QUARTER_TURN)
+    is_lost = stragglers(round.points.original)
+    has_arrived = count > 0 and not (_is_far(round, ~is_lost) or _is_drifting(round, ~is_lost))
+    is_ahead = round.logdensities[-1] >= np.median(round.logdensities[-1])
+    fitted = _refit(chains, round, ~is_lost if has_arrived else ~is_lost | is_ahead)
+    if _has_escaped(chains, round):
+        return _given_up(fitted)
+    if has_arrived or count >= _MOST_CLIMBS:
+        fitted = _regroup(chains, round, fitted, is_lost)
+        return fitted._replace(stage=Stage.WHITENING, round_length=_SHORTEST_ROUND)
+    return _climbing(chains, fitted, round)
 
 
-def _is_far(points: Point, chains: np.ndarray) -> bool:
+def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
+    """A longer round and a fit, until the next would cost more than it could save."""
+    length = int(tuned.round_length * _ROUND_GROWTH)
+    round = _run(chains, tuned, length, min(2 * length, MOST_SUBSTEPS), tuned.settings.duration)
+    is_lost = stragglers(round.points.original)
+    shapes = round.within_chains() if length > _TIME_TO_MEET else round
+    fitted = _refit(chains, shapes, ~is_lost)._replace(round_length=length)
+    if _has_escaped(chains, round):
+        return _given_up(fitted)
+    if _is_far(round, ~is_lost) and tuned.num_rounds < _MOST_CLIMBS:
+        return _climbing(chains, fitted, round)
+    is_steady = not (is_lost.any() or _is_drifting(round, ~is_lost))
+    if (is_steady and not _is_worth_a_round(chains, fitted, round)) or _is_spent(fitted):
+        fitted = fitted._replace(stage=Stage.STEP_SIZE)
+    return _regroup(chains, round, fitted, is_lost) if is_lost.any() else fitted
+
+
+def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
+    """A last round under the last fit. If that fit gained much, so might another."""
+    length = max(2 * _SHORTEST_ROUND, tuned.round_length // 2)
+    round = _run(chains, tuned, length, MOST_SUBSTEPS, tuned.settings.duration)
+    is_gaining = 2 < round.settings.num_substeps < tuned.settings.num_substeps / 1.4
+    if is_gaining and not _is_spent(tuned):
+        return _refit(chains, round, slice(None))._replace(stage=Stage.WHITENING)
+    return round.outcome(chains)._replace(positions=round.positions, stage=Stage.CURVES)
+
+
+def _run(
+    chains: TuningChains, tuned: Tuned, length: int, most_substeps: float, duration: float
+) -> Round:
+    assert tuned.step_sizes is not None
+    chains.use(tuned.settings, tuned.positions)
+    return adapt(chains, tuned.step_sizes, length, duration, most_substeps)
+
+
+def _refit(chains: TuningChains, round: Round, used: np.ndarray | slice) -> Tuned:
+    """Fit to the history of some chains, unless the user has fixed the coordinates."""
+    settings: Any = round.settings
+    if chains.request.precondition is True:
+        history = round.history(chains, used)
+        settings = settings.but(map=fit_linear(history, settings.map) or settings.map)
+        rows = to_linear(settings.map, history.positions, history.gradients)
+    else:
+        rows = round.rows(round.points, used)
+    return round.outcome(chains)._replace(settings=matched_to(settings, *rows))
+
+
+def _climbing(chains: TuningChains, tuned: Tuned, round: Round) -> Tuned:
+    settings = tuned.settings.but(precision=0.0, num_substeps=1)
+    step_sizes = round.step_sizes.clip(_FRESH_STEP_SIZE * (chains.request.precondition is True))
+    return tuned._replace(settings=settings, step_sizes=step_sizes, stage=Stage.BULK)
+
+
+def _regroup(chains: TuningChains, round: Round, tuned: Tuned, is_lost: np.ndarray) -> Tuned:
+    """Drop the stragglers, and go on with as many chains as the later rounds need."""
+    kept = np.flatnonzero(~is_lost)
+    z = np.asarray(round.points.position)[:, kept].mean(axis=0)
+    kept = kept[far_apart(z, chains.request.num_tuning_chains)]
+    return tuned._replace(positions=tuned.positions[kept], step_sizes=round.step_sizes[kept])
+
+
+def _gains(round: Round, used: np.ndarray) -> np.ndarray:
+    """What ℓ gained between the halves of the round, in those of the chains that moved."""
+    early, late = (part.mean(axis=0) for part in np.array_split(round.logdensities[:, used], 2))
+    return (late - early)[np.ptp(np.asarray(round.points.position)[:, used], axis=0).any(axis=1)]
+
+
+def _is_far(round: Round, used: np.ndarray) -> bool:
     """Whether the typical chain is still rising fast, or pulled inwards far harder than at rest."""
-    z, height, gradient = (np.asarray(a)[:, chains] for a in points[:3])
-    d = z.shape[-1]
-    virial = np.sum((np.median(z[-1], axis=0) - z[-1]) * gradient[-1], axis=1)
-    return bool(
-        np.median(height[-1] - height[0]) > 10 + d or np.median(np.nan_to_num(virial)) > 10 * d + 20
-    )
+    z, gradient = (np.asarray(a)[-1, used] for a in (round.points.position, round.points.gradient))
+    virial = np.nan_to_num(np.sum((np.median(z, axis=0) - z) * gradient, axis=1))
+    gains, limit = _gains(round, used), far_beyond_chance(z.shape[1])
+    return bool(not len(gains) or np.median(gains) > limit or np.median(virial) > 2 * limit)
+
+
+def _is_drifting(round: Round, used: np.ndarray) -> bool:
+    """Whether ℓ still moves one way in nearly all chains, by more than its usual spread."""
+    gains, spread = _gains(round, used), np.sqrt(round.positions.shape[1] / 2)
+    is_large = len(gains) and abs(np.median(gains)) > 2 + spread
+    return bool(is_large and abs(np.sign(gains).mean()) > 0.7)
+
+
+def _is_worth_a_round(chains: TuningChains, tuned: Tuned, latest: Round) -> bool:
+    if tuned.round_length > _ROUND_BEFORE_A_MAP and wants_a_map(chains.request, tuned):
+        return False
+    num_chains, d = tuned.positions.shape
+    draws = _ROUND_GROWTH * tuned.round_length * num_chains / tuned.time
+    useful = min(_ROUND_SHARE * tuned.wanted_ess, _DRAWS_PER_COORDINATE * (d + 5))
+    return latest.cost > _GOOD_COST and draws < useful
+
+
+def _is_spent(tuned: Tuned) -> bool:
+    is_long = tuned.num_rounds >= _MOST_ROUNDS or tuned.num_steps > _MOST_STEPS
+    return is_long or tuned.num_gradients > _MOST_GRADIENTS
+
+
+def _has_escaped(chains: TuningChains, round: Round) -> bool:
+    x, _, gradient, _ = chains.ensemble.chain().point.original
+    return bool(escaped(np.asarray(x), np.asarray(gradient), round.has_edge).any())
+
+
+def _given_up(tuned: Tuned) -> Tuned:
+    """More warm-up could only overflow. A short run will say that the chains run away."""
+    settings = tuned.settings.but(num_substeps=1)
+    return tuned._replace(settings=settings, time=1.0, wanted_ess=0.0, stage=Stage.SEARCH)

@@ -14,16 +14,22 @@ from gmala_jax._density.layout import Layout, as_arrays
 from gmala_jax._density.model import Model
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine.checkpoints.identity import describe_layout, describe_part
+from gmala_jax._engine.goal import LEAST_TIMES_A_CHAIN, Goal
 from gmala_jax._engine.workload import Problem
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.linear.map import as_map
 from gmala_jax._maps.map import Map
 from gmala_jax._system.hardware import is_accelerated, local_devices
+from gmala_jax._warmup.settings import Settings
 
-_METHODS = "auto", "mala", "gmala", "ghmala"
-# Rough operations that one trial of warm-up may take on a CPU: about a second.
-_TRIAL_BUDGET = 4e9
-_TRIALS_PER_SEARCH = 8
+METHODS = "auto", "hmc", "mala", "gmala", "ghmala"
+NUM_STARTS = 16  # Enough to find a mode that draws in a quarter of all starts, 99 times in 100.
+_FEW_CHAINS = 8
+_OPERATIONS_A_SECOND = 4e9
+_DEFAULT_ESS = 2000, 12_800
+_ESS_SCALE = 1000 * 12.8 ** np.arange(6)
+# Sampling of fewer gradients is over before another program could be compiled and tried.
+WORTH_COMPILING = 250_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Request:
     method: str
     precondition: Map | bool
     learn_map: bool | None
+    goal: Goal
 
     @classmethod
     def of(
@@ -56,6 +63,7 @@ class Request:
         num_chains: int | None,
         precondition: Any,
         learn_map: bool | None,
+        goal: Goal,
     ) -> Self:
         model = target if isinstance(target, Model) else None
         if position is None and model is None:
@@ -71,25 +79,48 @@ class Request:
             Seed.of(key),
             None if num_chains is None else checks.count(num_chains, "num_chains"),
             *_choices(method, precondition, learn_map, layout.size),
+            goal,
         )
 
     @property
     def num_chains(self) -> int:
-        return self.given_chains or self._usual_chains
+        if self.given_chains or not is_accelerated(local_devices()[0]):
+            return self.given_chains or _FEW_CHAINS
+        return 2048 if self._work < 1e5 else 1024 if self._work < 3e6 else 512
 
     @property
-    def longest_trial(self) -> int:
-        return int(np.clip(_TRIAL_BUDGET / (self._work * min(self._usual_chains, 256)), 256, 4096))
+    def num_tuning_chains(self) -> int:
+        """How many of the starts go on once they have reached the bulk."""
+        return _FEW_CHAINS if self.num_chains <= _FEW_CHAINS else NUM_STARTS
 
     @property
-    def longest_run(self) -> int:
-        """The most steps that `sample` takes unless it is told how many, or a precision."""
-        return 16 * self.longest_trial * max(1, 256 // self.num_chains)
+    def trial_gradients(self) -> float:
+        """About a second's worth on a CPU, within limits."""
+        return float(np.clip(_OPERATIONS_A_SECOND / self._work, 2**16, 2**20))
 
     @property
-    def search_budget(self) -> float:
-        """The gradients a chain after which one sampler's search ends."""
-        return _TRIALS_PER_SEARCH * max(_TRIAL_BUDGET / (self._work * 256), self.longest_trial)
+    def most_gradients(self) -> float:
+        """What `sample` may spend unless it is told how many steps to take, or a precision."""
+        return 16 * self.trial_gradients * max(1, self.num_chains / 256)
+
+    def longest_run(self, settings: Settings) -> int:
+        return int(self.most_gradients / (self.num_chains * settings.num_substeps))
+
+    def default_ess(self, cost: float) -> float:
+        """What a few seconds buy, within limits, at `cost` gradients for an effective draw."""
+        return float(np.clip(4 * self.trial_gradients / cost, *_DEFAULT_ESS))
+
+    def wanted_ess(self, cost: float, spread: float) -> float:
+        """What the run will reach, if the observable's largest standard deviation is `spread`.
+
+        Only its order of magnitude counts, and `num_steps` does not count at all. So a run that is
+        extended is mostly the very run that a new call would make.
+        """
+        goal, ess = self.goal, self.default_ess(cost)
+        if goal.is_precision:
+            ess = max(goal.min_ess or 0, (spread / (goal.max_standard_error or np.inf)) ** 2)
+        ess = max(ess, LEAST_TIMES_A_CHAIN * self.num_chains)
+        return float(_ESS_SCALE[np.abs(np.log(_ESS_SCALE / ess)).argmin()])
 
     def describe(self) -> dict[str, Any]:
         """What a checkpoint and the other processes must agree with."""
@@ -108,15 +139,10 @@ class Request:
     def _work(self) -> int:
         return self.problem.density.value_and_gradient.size.work + 100 * len(self.position)
 
-    @property
-    def _usual_chains(self) -> int:
-        on_cpu = 256 if self._work < 1e5 else 128 if self._work < 3e6 else 64
-        return on_cpu * (8 if is_accelerated(local_devices()[0]) else 1)
-
 
 def _choices(method: Any, precondition: Any, learn_map: Any, size: int) -> tuple[str, Any, Any]:
-    if not isinstance(method, str) or method.lower() not in _METHODS:
-        raise ValueError(f"`method` must be one of {', '.join(_METHODS)}, but it is {method!r}.")
+    if not isinstance(method, str) or method.lower() not in METHODS:
+        raise ValueError(f"`method` must be one of {', '.join(METHODS)}, but it is {method!r}.")
     if not isinstance(learn_map, bool | None):
         raise TypeError(
             f"`learn_map` must be True, False or None, not {type(learn_map)}. To reuse a fitted "

@@ -12,10 +12,13 @@ from gmala_jax._kernels.integrators import Leapfrog, Rotation
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Mover
 from gmala_jax._kernels.proposals import Exponential
-from gmala_jax._kernels.samplers import GHMALA, GMALA, MALA
+from gmala_jax._kernels.samplers import GHMALA, GMALA, HMC, MALA
 from gmala_jax._kernels.skews import PlaneRotations
 from gmala_jax._kernels.truncation import Truncation
 from gmala_jax._maps.map import Map
+
+QUARTER_TURN = math.pi / 2  # The time after which a trajectory on N(0, I) has forgotten its start.
+MOST_SUBSTEPS = 256  # The longest mean trajectory that adaptation may choose.
 
 
 class Family(NamedTuple):
@@ -38,16 +41,17 @@ class Family(NamedTuple):
         return "-".join(part.__name__.lower() for part in self[:2] if isinstance(part, type))
 
 
-PLAIN_MALA = Family(MALA)
-EXPONENTIAL = Family(GMALA, Exponential, limits=(4, 8), works_without_skew=True)
+TRAVELLING = Family(HMC)
 # In the order in which they are tried: explicit moves are the cheapest to compile and to take.
-FAMILIES = (
-    EXPONENTIAL,
+LANGEVIN = (
+    Family(MALA),
+    Family(GMALA, Exponential, limits=(4, 8), works_without_skew=True),
     Family(GHMALA, Rotation, limits=(math.inf, 8), needs_whitening=True),
     Family(GHMALA, Leapfrog, needs_separable=True, has_substeps=True),
     Family(GMALA, Midpoint),
     Family(GHMALA, Midpoint, has_substeps=True),
 )
+FAMILIES = TRAVELLING, *LANGEVIN
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,7 +63,7 @@ class Settings:
         turn: hα, which sets how far one step circulates.
         pairs_opposites: Whether J pairs the widest with the narrowest, or neighbours in `order`.
         axes: Orthonormal directions for J's planes, if not the coordinates.
-        precision: κ of the exponential proposal.
+        precision: κ of HMC's rotation, or of the exponential proposal.
         max_drift: How many times the usual length of its noise a step may drift. A steep
             gradient would otherwise ask the density for a point hundreds of scales away.
     """
@@ -67,9 +71,9 @@ class Settings:
     family: Family
     order: np.ndarray
     step_size: float
-    jitter: float
+    jitter: float | None
     turn: float = 0.0
-    num_substeps: int = 1
+    num_substeps: float = 1
     pairs_opposites: bool = True
     axes: np.ndarray | None = None
     precision: float = 1.0
@@ -80,6 +84,22 @@ class Settings:
     def limits(self) -> tuple[float, float]:
         return self.family.limits if self.precision > 0 else (math.inf, math.inf)
 
+    @property
+    def is_sensible(self) -> bool:
+        largest_step, largest_turn = self.limits
+        is_short = self.step_size <= largest_step and self.turn <= largest_turn
+        return is_short and self.num_substeps >= 1
+
+    @property
+    def quarter_turn(self) -> float:
+        """The time of one, for HMC's rotation. No longer substep is of any use."""
+        return QUARTER_TURN / math.sqrt(self.precision) if self.precision else math.inf
+
+    @property
+    def duration(self) -> float:
+        """The mean time of HMC's trajectories."""
+        return self.step_size * self.num_substeps
+
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -88,8 +108,10 @@ class Settings:
         if self.max_drift is not None:
             noise = np.sqrt(2 * self.step_size) * (np.sqrt(len(self.order)) + 3)
             options["truncation"] = Truncation(self.max_drift * noise / self.step_size)
-        if self.family.has_substeps:
-            options["num_substeps"] = self.num_substeps
+        if self.family is TRAVELLING:
+            options |= {"num_substeps": self.num_substeps, "precision": self.precision}
+        elif self.family.has_substeps:
+            options["num_substeps"] = int(self.num_substeps)
         parts: Any = ()
         if move := self.family.move:
             parts = self._skew(), Exponential(self.precision) if move is Exponential else move()

@@ -1,6 +1,7 @@
-"""What warm-up hands over, and what a checkpoint keeps of it. See docs/formats.md."""
+"""Where warm-up stands, and what a checkpoint keeps of it. See docs/formats.md."""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,47 +9,74 @@ import numpy as np
 from gmala_jax._engine.checkpoints.identity import describe_part
 from gmala_jax._maps.map import FittedMap, Map
 from gmala_jax._statistics.running_sums import NonfiniteGradient
-from gmala_jax._warmup.settings import FAMILIES, PLAIN_MALA, Settings
+from gmala_jax._warmup.settings import FAMILIES, Settings
 
 _KEPT = "positions", "time", "num_steps", "num_gradients"
+_KEPT_SINCE_VERSION_2 = "num_rounds", "round_length", "step_sizes", "wanted_ess", "has_edge"
+
+
+class Stage(enum.StrEnum):
+    """What is to be done next. Checkpoints hold the names, and progress shows the values."""
+
+    BULK = "reaching the bulk"
+    WHITENING = "fitting coordinates"
+    STEP_SIZE = "adapting the step"
+    CURVES = "learning a map"
+    SEARCH = "comparing samplers"
+    FAN_OUT = "fanning out"
+    DONE = "done"
 
 
 class Tuned(NamedTuple):
-    """The outcome of warm-up.
+    """The outcome of warm-up so far.
 
     Attributes:
         time: The slowest autocorrelation time, in steps.
         valid_radius: How many standard deviations out a curved map holds, if there is one.
+        round_length: The steps of the latest round that the coordinates were fitted to.
+        step_sizes: Each chain's own, while they are being adapted.
+        wanted_ess: What the run that follows is expected to reach.
+        has_edge: Whether the chains keep meeting a hard edge of the support.
         example: A place where the gradient fails, if the chains met one.
-        has_gradient: Whether it is finite at each position.
     """
 
     settings: Settings
     positions: np.ndarray
-    time: float
-    num_steps: int
-    num_gradients: int
-    valid_radius: float
+    time: float = 1.0
+    num_steps: int = 0
+    num_gradients: int = 0
+    valid_radius: float = np.inf
+    stage: Stage = Stage.DONE
+    num_rounds: int = 0
+    round_length: int = 0
+    step_sizes: np.ndarray | None = None
+    wanted_ess: float = 0.0
+    has_edge: bool = False
     example: NonfiniteGradient | None = None
-    has_gradient: np.ndarray | None = None
+
+    @property
+    def sampling_gradients(self) -> float:
+        """What the run that follows would cost with these settings."""
+        return self.wanted_ess * self.time * self.settings.num_substeps
 
     def stored(self) -> dict[str, Any]:
         fields = vars(self.settings) | {"family": self.settings.family.name}
         fields["map"] = describe_part(self.settings.map)
-        kept = {name: getattr(self, name) for name in _KEPT}
-        return kept | {"reach": self.valid_radius, "design": fields}
+        kept = {name: getattr(self, name) for name in _KEPT + _KEPT_SINCE_VERSION_2}
+        return kept | {"reach": self.valid_radius, "design": fields, "stage": self.stage.name}
 
     @classmethod
     def restored(cls, saved: dict[str, Any], precondition: Map | bool) -> Self:
-        fields, families = dict(saved["design"]), {f.name: f for f in (PLAIN_MALA, *FAMILIES)}
+        fields, families = dict(saved["design"]), {family.name: family for family in FAMILIES}
         fields["family"] = families[fields["family"]]
         if isinstance(precondition, Map):
             fields["map"] = precondition
         elif part := fields["map"]:  # These are the only classes that a file can make us build.
             kinds = {kind.__name__: kind for kind in FittedMap.__subclasses__()}
             fields["map"] = _build(kinds[part["class"]], part)
-        kept = {name: saved[name] for name in _KEPT}
-        return cls(Settings(**fields), **kept, valid_radius=saved["reach"])
+        kept = {name: saved[name] for name in _KEPT + _KEPT_SINCE_VERSION_2 if name in saved}
+        stage = Stage[saved.get("stage", Stage.DONE.name)]
+        return cls(Settings(**fields), **kept, valid_radius=saved["reach"], stage=stage)
 
 
 def _build(kind: Any, part: Any) -> Any:

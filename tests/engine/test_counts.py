@@ -35,13 +35,20 @@ SAMPLERS = {
     "anderson": lambda f, d: gj.GHMALA(
         f, 0.3, planes(d), gj.Midpoint(gj.Anderson()), num_substeps=2
     ),
+    "hmc": lambda f, d: gj.HMC(f, 0.3, 3),
     "leapfrog": lambda f, d: gj.GHMALA(f, 0.3, planes(d), gj.Leapfrog()),
 }
 
 
 @pytest.mark.parametrize(
     ("name", "chains", "d"),
-    [("mala", 37, 2), ("picard", 37, 2), ("anderson", 3, 4), slow("leapfrog", 101, 4)],
+    [
+        ("mala", 37, 2),
+        ("picard", 37, 2),
+        ("anderson", 3, 4),
+        ("hmc", 5, 4),
+        slow("leapfrog", 101, 4),
+    ],
 )
 def test_run_counts_padding_and_the_wait_for_the_slowest_solve(name, chains, d):
     density = Counted()

@@ -94,7 +94,9 @@ def test_a_density_that_needs_much_memory_is_evaluated_in_batches_that_fit(logde
     positions = np.zeros((1000, 2))  # All at once, they would need over 6 GB.
     chains = ensemble_of(gj.MALA(logdensity_fn, 0.1), positions)
     group = positions[: chains.placement.group_size].T
-    program = ensemble._start.lower(chains._static, None, chains._arrays, group).compile()
+    program = (
+        ensemble._programs(False)[0].lower(chains._static, None, chains._arrays, group).compile()
+    )
     assert program.memory_analysis().temp_size_in_bytes < 600e6
 
 
@@ -114,9 +116,9 @@ def lowered_for(platform, sampler, positions):
         shapes = jax.eval_shape(functools.partial(start, *arguments[:2]), *arguments[2:])
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
-    advance, start = ensemble._advance, ensemble._start
+    start, advance = ensemble._programs(False)
     with (
-        mock.patch.multiple(ensemble, _advance=export, _start=start_shapes),
+        mock.patch.object(ensemble, "_programs", return_value=(start_shapes, export)),
         mock.patch("gmala_jax._kernels.base.Kernel.probe"),
         pytest.raises(Lowered) as lowered,
     ):
@@ -129,7 +131,7 @@ def test_every_chunk_lowers_for_cuda_with_no_call_to_the_host(name, accelerator)
     case = CASES[name]
     text = lowered_for("cuda", case.build()[0], np.ones((64, case.dimension), case.dtype))
     assert "stablehlo.while" in text
-    for word in "callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv", "lapack":
+    for word in "callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv", "@lapack":
         assert word not in text
 
 

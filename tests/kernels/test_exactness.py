@@ -18,6 +18,7 @@ QUICK = {
     "hybrid-tight-anderson",
     "leapfrog-substeps",
     "rotation-own-map",
+    "hmc",
     "variables-wrongly-quadratic",
 }
 

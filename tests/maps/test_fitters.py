@@ -8,7 +8,7 @@ import numpy as np
 
 import gmala_jax as gj
 from gmala_jax._maps.map import FittedMap
-from gmala_jax._warmup import schedule
+from gmala_jax._warmup import curved_rounds
 from tests.long_runs import assert_same
 
 
@@ -23,10 +23,7 @@ class Shifted(FittedMap):
 
 
 def fit_shift(history, previous):
-    """It asks for more points once."""
-    if len(history.positions) > 8 * 64 or previous is not None:
-        return Shifted(np.mean(history.positions + history.gradients, axis=0))
-    return None
+    return Shifted(np.mean(history.positions + history.gradients, axis=0))
 
 
 def test_a_new_fitter_is_used_and_its_map_is_checkpointed(tmp_path):
@@ -34,7 +31,7 @@ def test_a_new_fitter_is_used_and_its_map_is_checkpointed(tmp_path):
         options |= {"learn_map": True, "num_chains": 64, "method": "mala"}
         return gj.sample(lambda x: -jnp.sum((x - 3) ** 2) / 2, np.zeros(4), **options)
 
-    with mock.patch.object(schedule, "FITTERS", (fit_shift,)):
+    with mock.patch.object(curved_rounds, "FITTERS", (fit_shift,)):
         sample(num_steps=10, checkpoint=tmp_path)
         whole = sample(num_steps=200)
     assert whole.settings["preconditioner"] == "Shifted"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gmala_jax._maps.fisher import fisher_divergence, fisher_whitening
-from gmala_jax._maps.linear.fit import LARGEST_DENSE, fit_linear, largest_change
+from gmala_jax._maps.linear.fit import LARGEST_DENSE, fit_linear, to_linear
 from gmala_jax._maps.linear.map import LowRankMap
 from tests.maps.test_curved import history
 
@@ -26,7 +26,7 @@ def test_refits_reach_scales_beyond_the_bound_of_one_and_then_change_nothing():
     for _ in range(6):
         map, previous = fit_linear(history(x, g), map), map
     assert fisher_divergence(map, x, g).max() < 1e-8
-    assert largest_change(previous, map) == pytest.approx(1, abs=1e-4)
+    np.testing.assert_allclose(map.dual_basis @ previous.basis, np.eye(4), atol=1e-4)
 
 
 def test_a_wide_target_gets_the_direction_that_stands_out():
@@ -36,6 +36,15 @@ def test_a_wide_target_gets_the_direction_that_stands_out():
     map = fit_linear(history(x, -g), fit_linear(history(x, -g), None))
     assert isinstance(map, LowRankMap)
     assert np.std(jax.vmap(map.forward)(x) @ direction) == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.parametrize("d", [100, LARGEST_DENSE + 44])
+def test_few_noisy_points_invent_no_direction(d):
+    """The coordinates are independent, so the right map is diagonal."""
+    x = np.log(np.random.default_rng(0).gamma(3.0, size=(150, d)))
+    map = fit_linear(history(x, 3 - np.exp(x)), None)
+    stretches = np.linalg.svdvals(to_linear(map, x, np.eye(d))[1])
+    assert stretches.max() < 1.6 * stretches.min()
 
 
 @pytest.mark.parametrize("count", [0, 1])

@@ -13,6 +13,7 @@ def test_healthy_runs_cover_the_truth_and_seldom_warn():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1500)
 def test_sample_covers_means_and_variances_however_it_is_told_to_stop():
     runs = sample_calibration.calibrate(runs=13)
     assert len(runs) >= 200

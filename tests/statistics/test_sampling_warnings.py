@@ -74,8 +74,8 @@ def test_a_remedy_names_only_options_that_the_caller_has():
     for command, spelling in ("compare", flags.COMPARE), ("sample", tuned):
         assert not named_in_remedies(spelling, "`")
         for flag in named_in_remedies(spelling, r"--[\w-]+"):
-            value = {"--dtype": "float64", "--method": "mala"}.get(flag, "1")
-            parse([command, "warped", flag, value])
+            values = {"--dtype": ["float64"], "--method": ["mala"], "--learn-map": []}
+            parse([command, "warped", flag, *values.get(flag, ["1"])])
 
 
 def test_every_code_is_in_the_manual():

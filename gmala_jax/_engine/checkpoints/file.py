@@ -13,10 +13,13 @@ from typing import Any, NoReturn
 
 import filelock
 import jax
+import numpy as np
 
 from gmala_jax._engine import hosts
 from gmala_jax._engine.checkpoints import identity, snapshot
 from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Problem
+from gmala_jax._kernels.base import Sampler
 from gmala_jax._results import atomic
 from gmala_jax._results.archive import Archive
 from gmala_jax._system.installation import versions
@@ -31,7 +34,7 @@ class Checkpoint:
     Attributes:
         call: The arguments that make this run what it is, by name.
         saved: What the file held, until it has been resumed.
-        tuned: What `sample` needs to build its sampler again.
+        tuned: Where `sample`'s warm-up stands.
     """
 
     def __init__(self, path: Path, every: float, call: dict[str, Any]) -> None:
@@ -49,27 +52,58 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
+    @property
+    def has_run(self) -> bool:
+        """Whether the file holds a run to resume, and not just a part of warm-up."""
+        return self.saved is not None and self.saved["state"] is not None
+
+    def require_same_functions(self, problem: Problem, sampler: Sampler) -> None:
+        assert self.saved is not None
+        if name := identity.changed_function(problem, sampler, self.saved["probe"]):
+            what = "another target" if name == "logdensity_fn" else "other settings"
+            self._refuse(what, f"`{name}` has other values at the saved points")
+
     def resume(self, simulation: Simulation, num_steps: int | None) -> None:
         """Put the saved run into a new simulation, which is to reach `num_steps`."""
         assert self.saved is not None
-        saved, self.saved = self.saved, None
-        if name := identity.changed_function(simulation, saved["probe"]):
-            what = "another target" if name == "logdensity_fn" else "other settings"
-            self._refuse(what, f"`{name}` has other values at the saved points")
-        done = saved["state"]["step"] - simulation.burn_in
+        self.require_same_functions(simulation.problem, simulation.sampler)
+        state, self.saved = self.saved["state"], None
+        done = state["step"] - simulation.burn_in
         if num_steps is not None and done > num_steps:
             self._refuse("other settings", f"it has {done} steps, and `num_steps` is {num_steps}")
-        snapshot.restore(simulation, saved["state"])
+        snapshot.restore(simulation, state)
         self._due, self._saved_step = time.monotonic() + self.every, simulation.ensemble.step
 
     def save(self, simulation: Simulation) -> None:
-        """Write the simulation, if it has moved. A failure costs this save and not the run."""
+        """Write the simulation, if it has moved."""
         if simulation.ensemble.step == self._saved_step:
             return
         began = time.monotonic()
-        try:
-            self._write(simulation)
+        with self._warning_on_failure():
+            state = snapshot.capture(simulation)
+            self._write(simulation.problem, simulation.sampler, state["point"]["position"], state)
             self._saved_step = simulation.ensemble.step
+        # Longer saves are spaced further apart, so that they take at most 1/`every` of the time.
+        now = time.monotonic()
+        self._due = now + self.every * max(1, now - began)
+
+    def save_warm_up(self, problem: Problem, sampler: Sampler, positions: np.ndarray) -> None:
+        """Write `tuned` alone. It is small, so every round of warm-up is saved."""
+        with self._warning_on_failure():
+            self._write(problem, sampler, positions.T, None)
+
+    def _write(self, problem: Problem, sampler: Sampler, positions: np.ndarray, state: Any) -> None:
+        probe = identity.probe(problem, sampler, positions)
+        content = {"call": self.call, "tuned": self.tuned, "probe": probe, "state": state}
+        hosts.on_first(
+            lambda: _CHECKPOINT.write(self.path, content | {"versions": versions()}) or b""
+        )
+
+    @contextlib.contextmanager
+    def _warning_on_failure(self) -> Iterator[None]:
+        """A failure costs this save and not the run."""
+        try:
+            yield
         except Exception as error:
             message = (
                 f"The checkpoint {self.path} could not be saved ({error}). The last good one is "
@@ -78,17 +112,6 @@ class Checkpoint:
             if getattr(error, "errno", None) in _NO_ROOM:
                 message += " Make room on its disk."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        # Longer saves are spaced further apart, so that they take at most 1/`every` of the time.
-        now = time.monotonic()
-        self._due = now + self.every * max(1, now - began)
-
-    def _write(self, simulation: Simulation) -> None:
-        state = snapshot.capture(simulation)
-        probe = identity.probe(simulation, state["point"]["position"])
-        content = {"call": self.call, "tuned": self.tuned, "probe": probe, "state": state}
-        hosts.on_first(
-            lambda: _CHECKPOINT.write(self.path, content | {"versions": versions()}) or b""
-        )
 
     def _refuse(self, what: str, reason: str) -> NoReturn:
         raise ValueError(

@@ -15,7 +15,8 @@ import numpy as np
 
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.tracing import Traced, trace
-from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.workload import Problem
+from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
 from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.skews import Field
@@ -61,27 +62,26 @@ def difference(saved: Any, given: Any, name: str = "") -> str | None:
     return next(filter(None, (difference(*pair) for pair in pairs)), None)
 
 
-def probe(simulation: Simulation, positions: np.ndarray) -> dict[str, Any]:
+def probe(problem: Problem, sampler: Sampler, positions: np.ndarray) -> dict[str, Any]:
     """The values of the user's functions at some of `positions`, shaped (coordinate, chain)."""
     points = positions.T[: np.clip(_MOST_NUMBERS // len(positions), 1, _MOST_POINTS)]
-    return {"points": points, "values": _values(simulation, points)}
+    return {"points": points, "values": _values(problem, sampler, points)}
 
 
-def changed_function(simulation: Simulation, saved: dict[str, Any]) -> str | None:
+def changed_function(problem: Problem, sampler: Sampler, saved: dict[str, Any]) -> str | None:
     """Name the first function whose values at the points of a `probe` are not the saved ones."""
     points = saved["points"]
     # Cancellation can magnify rounding, so measure how much the last bits of a point matter.
     nudge = 4 * np.finfo(points.dtype).eps * np.random.default_rng(0).choice([-1, 1], points.shape)
-    nudged = _values(simulation, points * (1 + nudge).astype(points.dtype))
-    for name, values in _values(simulation, points).items():
+    nudged = _values(problem, sampler, points * (1 + nudge).astype(points.dtype))
+    for name, values in _values(problem, sampler, points).items():
         if name in saved["values"] and not _agree(saved["values"][name], values, nudged[name]):
             return name
     return None
 
 
-def _values(simulation: Simulation, points: np.ndarray) -> dict[str, np.ndarray | None]:
-    problem, dynamics = simulation.problem, simulation.ensemble.workload.kernel.dynamics
-    skew, mover = simulation.sampler._parts()
+def _values(problem: Problem, sampler: Sampler, points: np.ndarray) -> dict[str, np.ndarray | None]:
+    dynamics, (skew, mover) = sampler._bind(problem.density).dynamics, sampler._parts()
 
     def flat(fn: Callable[[Any], Any]) -> Traced:
         return trace(fn, problem.layout, "sampler", is_differentiated=False)[0]

@@ -25,6 +25,7 @@ _COUNTS = (
     "solver_failures",
     "nonfinite_moves",
     "nonfinite_gradients",
+    "divergences",
 )
 _EXAMPLE = "position", "coordinates"
 
@@ -83,13 +84,13 @@ def _with_counts(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """It counted gradients chain by chain, and did not look for those that are not finite."""
+    """It counted gradients chain by chain, and neither those that fail nor divergences."""
     position, migrated = saved["point"]["position"], saved | {"num_gradients": 0}
     blank = {"position": np.zeros_like(position), "coordinates": np.zeros(position.shape, bool)}
     for name, example in ("ledger", None), ("window", blank):
         if saved[name] is not None:
             counts = dict(saved[name]["counts"])
             migrated["num_gradients"] += int(counts.pop("gradients").sum(dtype=np.int64))
-            counts["nonfinite_gradients"] = np.zeros_like(counts["moves"])
+            counts["nonfinite_gradients"] = counts["divergences"] = np.zeros_like(counts["moves"])
             migrated[name] = saved[name] | {"counts": counts, "example": example}
     return migrated

@@ -14,6 +14,8 @@ from gmala_jax._maps.map import History
 
 _FARTHEST = 1e4  # In median deviations. Points deeper in a funnel's neck spoil the fit.
 _TRUSTED = 5e-3  # The median divergence below which a map has found the right directions.
+_EXACT = 1e-8  # A mean divergence that is only rounding.
+_CENTRAL_SHARE = 0.3
 _POINTS_PER_COORDINATE = 10  # Fewer distinct points than this support no curve.
 _MOST_POINTS = 1536  # The regression has no noise, so more points would only cost time.
 _FLATTEST = 1e-13  # The least eigenvalue of a correlation matrix that is more than rounding.
@@ -23,18 +25,31 @@ _FLATTEST = 1e-13  # The least eigenvalue of a correlation matrix that is more t
 def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | None:
     """The directions that `previous` curves are tried first, and it stays if it still fits best."""
     x, g = _usable(history.positions, history.gradients)
-    rows = history.rng.permutation(len(x))[:_MOST_POINTS]
-    fitted, dtype = None, history.dtype
-    with contextlib.suppress(np.linalg.LinAlgError):
-        fitted = jax.tree.map(lambda a: np.asarray(a, dtype), _fit(x[rows], g[rows], previous))
-    if fitted is None or not all(np.isfinite(a).all() for a in jax.tree.leaves(fitted)):
+    if not len(x):
         return previous
+    rows = history.rng.permutation(len(x))[:_MOST_POINTS]
 
     def divergence(map: LearnedMap) -> float:  # A total that a few wild points cannot decide.
         return np.log1p(fisher_divergence(map, x, g).clip(max=1e4)).sum()
 
-    fitted = jax.device_put(fitted)
-    return fitted if previous is None else min(previous, fitted, key=divergence)
+    maps = [previous, _try_fit(x[rows], g[rows], previous, history.dtype)]
+    if maps[1] is not None and divergence(maps[1]) > _EXACT * len(x):
+        # Far points draw the search to terms that only mimic a polynomial, and fail beyond the
+        # data. The central points give it a second chance.
+        radii = np.linalg.norm((x[rows] - np.median(x, axis=0)) / x.std(axis=0), axis=1)
+        central = rows[radii < np.quantile(radii, _CENTRAL_SHARE)]
+        maps.append(_try_fit(x[central], g[central], None, history.dtype))
+    return min((map for map in maps if map is not None), key=divergence, default=None)
+
+
+def _try_fit(
+    x: np.ndarray, g: np.ndarray, previous: LearnedMap | None, dtype: np.dtype
+) -> LearnedMap | None:
+    with contextlib.suppress(np.linalg.LinAlgError):
+        fitted = jax.tree.map(lambda a: np.asarray(a, dtype), _fit(x, g, previous))
+        if all(np.isfinite(a).all() for a in jax.tree.leaves(fitted)):
+            return jax.device_put(fitted)
+    return None
 
 
 def _fit(x: np.ndarray, g: np.ndarray, previous: LearnedMap | None) -> LearnedMap | None:

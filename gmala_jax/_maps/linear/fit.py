@@ -3,71 +3,129 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
 from gmala_jax._maps.fisher import covariance, fisher_whitening
-from gmala_jax._maps.linear.map import DenseMap, DiagonalMap, LowRankMap
+from gmala_jax._maps.linear.map import DenseMap, LowRankMap
 from gmala_jax._maps.map import History
 
 LARGEST_DENSE = 256  # Beyond this a dense map costs a step more than most densities do.
-_RANK = 16  # The directions that a wider map may add to its diagonal,
-_LEAST_STRETCH = 1.5  # if they are off by more than this factor.
+_RANK = 32  # The directions that a wider map may add to its diagonal.
 _MOST_GROWTH = 30.0  # In one fit. Where the gradient is constant, the fitted scale is infinite.
 _MOST_SHRINKAGE = 1e4  # In one fit. Shrinking too far is safe, and soon undone.
-_OUTLYING = 30.0  # A point this many times further out than most would set every scale.
+_OUTLYING = 30.0  # Times further out than most points are.
 _WORST_CONDITION = 1e10  # Beyond this a round trip through the map loses most of its digits.
 
-LinearMap: TypeAlias = DiagonalMap | DenseMap | LowRankMap
+# The kind depends on the dimension alone, so that no fit compiles anything.
+LinearMap: TypeAlias = DenseMap | LowRankMap
 
 
 def fit_linear(history: History, previous: LinearMap | None) -> LinearMap | None:
-    """The fit is made in the coordinates of `previous`, and moves a bounded way from them."""
-    if not len(x := history.positions):
+    """Rescale each coordinate, then stretch the directions that stand out from that.
+
+    The fit starts from `previous` or from its scales alone, whichever suits the points better, and
+    moves a bounded way from there.
+    """
+    x, g = history.positions, history.gradients
+    if not len(x):
         return None
     previous = previous or unit_map(x[0])
-    basis, dual_basis = bases(previous)
-    z, score = (x - previous.centre) @ dual_basis.T, history.gradients @ basis
-    is_typical = _is_typical(z) & _is_typical(score)
-    if is_typical.sum() < 2:
+    is_typical = typical_rows(*to_linear(previous, x, g))
+    if is_typical.sum() < 4:
         return None
-    z, score, centre = z[is_typical], score[is_typical], x[is_typical].mean(axis=0)
+    x, g = x[is_typical], g[is_typical]
+    bases = [unit_map(previous.centre, _scales(previous))]
+    bases += [previous] if isinstance(previous, DenseMap) else []
+    base = min(bases, key=lambda map: _mismatch(*to_linear(map, x, g)))
+    z, score = (cloud - cloud.mean(axis=0) for cloud in to_linear(base, x, g))
     if history.has_edge:
         z, score = _with_edge(z, score)
-    factors = np.where(z.std(axis=0) > 0, np.sqrt(z.std(axis=0) / score.std(axis=0)), 1)
-    factors = np.nan_to_num(factors, nan=1.0).clip(1 / _MOST_SHRINKAGE, _MOST_GROWTH)
-    z, score = (z - z.mean(axis=0)) / factors, (score - score.mean(axis=0)) * factors
-    if isinstance(previous, DenseMap):
-        return _dense(centre, basis * factors, z, score)
-    return _low_rank(centre, previous.scale * factors, z, score)
+    factors = _widths(z, score).clip(1 / _MOST_SHRINKAGE, _MOST_GROWTH)
+    try:
+        rows, stretches = _validated_stretches(z / factors, score * factors)
+    except np.linalg.LinAlgError:  # Chains that run away overflow a covariance.
+        return None
+    if isinstance(base, LowRankMap):
+        return _low_rank(x.mean(axis=0), base.scale * factors, rows, stretches)
+    stretch = np.eye(x.shape[1]) + rows.T * (stretches - 1) @ rows
+    return _dense(x.mean(axis=0), base.basis * factors @ stretch)
 
 
-def unit_map(centre: Any) -> LinearMap:
-    is_dense = len(centre) <= LARGEST_DENSE
-    unit: Any = np.eye(len(centre)) if is_dense else np.ones(len(centre))
-    centre = centre.astype(float)
-    return DenseMap(centre, unit, unit) if is_dense else DiagonalMap(centre, unit)
+def unit_map(centre: Any, scale: Any = 1.0) -> LinearMap:
+    centre, scale = centre.astype(float), np.full(len(centre), scale, float)
+    if len(centre) > LARGEST_DENSE:
+        return _low_rank(centre, scale, np.zeros((0, len(centre))), np.ones(0))
+    bases: Any = np.diag(scale), np.diag(1 / scale)
+    return DenseMap(centre, *bases)
 
 
-def bases(map: LinearMap) -> tuple[Any, Any]:
-    """∂x/∂z and its inverse, on the host. Of a low-rank map, only the diagonal."""
+def to_linear(map: LinearMap, x: np.ndarray, g: np.ndarray) -> tuple[Any, Any]:
+    """Rows of positions and gradients in the map's coordinates, on the host."""
     if isinstance(map, DenseMap):
-        return map.basis, map.dual_basis
-    return scipy.sparse.diags_array(map.scale), scipy.sparse.diags_array(1 / map.scale)
+        return (x - map.centre) @ map.dual_basis.T, g @ map.basis
+    pairs = ((x - map.centre) / map.scale, 1 / map.stretches), (g * map.scale, map.stretches)
+    z, score = (v + (v @ map.directions.T * (by - 1)) @ map.directions for v, by in pairs)
+    return z, score
 
 
-def largest_change(old: LinearMap, new: LinearMap) -> float:
-    """The largest factor by which a direction grew or shrank."""
-    change = bases(old)[1] @ bases(new)[0]
-    factors = np.linalg.svdvals(change) if isinstance(old, DenseMap) else change.diagonal()
-    return float(np.exp(np.abs(np.log(factors)).max()))
+def typical_rows(z: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """Mark the rows that are not so far out, in either cloud, that they would set every scale."""
+    return _is_typical(z) & _is_typical(score)
 
 
-def _dense(centre: Any, basis: Any, z: np.ndarray, score: np.ndarray) -> DenseMap | None:
-    directions, stretches = _stretches(z, score)
-    # The axes are turned to the principal ones, so that J can pair them by their widths.
-    _, axes = np.linalg.eigh(covariance(z @ (directions / stretches)))
-    basis = basis @ (directions * stretches) @ axes[:, ::-1]
+def _scales(map: LinearMap) -> Any:
+    """What each coordinate's diagonal fit would be, if the map were right."""
+    if isinstance(map, LowRankMap):
+        return map.scale
+    return np.sqrt(np.linalg.norm(map.basis, axis=1) / np.linalg.norm(map.dual_basis, axis=0))
+
+
+def _mismatch(z: np.ndarray, score: np.ndarray) -> float:
+    """The Fisher divergence that the best rescaling would leave, up to a constant."""
+    return float(z.std(axis=0) @ score.std(axis=0))
+
+
+def _widths(z: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """How much wider than N(0, 1) each centred column is, and 1 where the points do not say."""
+    spread, slope = np.linalg.norm(z, axis=0), np.linalg.norm(score, axis=0)
+    return np.nan_to_num(np.where(spread > 0, np.sqrt(spread / slope), 1), nan=1.0)
+
+
+def _validated_stretches(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows, and how much wider than N(0, I) the target is along each.
+
+    Few points make chance directions stand out. So the direction of each rank gets the stretch that
+    one half of the points shows along the direction of that rank from the other half.
+    """
+    halves = list(zip(np.array_split(z, 2), np.array_split(score, 2), strict=True))
+    d, count = z.shape[1], len(z) // 2
+    rank = d if d <= min(LARGEST_DENSE, count - 2) else 2 * min(_RANK, max(1, count // 4), d // 2)
+    widths = []
+    for fitted, held_out in halves, halves[::-1]:
+        rows = _directions(*fitted, rank)
+        widths.append(_widths(*(cloud @ rows.T for cloud in held_out)))
+    stretches = np.sqrt(np.prod(np.clip(widths, 1 / _MOST_GROWTH, _MOST_GROWTH), axis=0))
+    return _directions(z, score, rank), stretches
+
+
+def _directions(z: np.ndarray, score: np.ndarray, rank: int) -> np.ndarray:
+    """The axes of the Fisher fit, narrowest first, where the clouds are widest if not all fit."""
+    span = np.eye(rank)
+    if rank < z.shape[1]:
+        span, _ = np.linalg.qr(np.hstack([_leading(z, rank // 2), _leading(score, rank // 2)]))
+    z, score = z @ span, score @ span
+    ridge = 1e-6 * np.sqrt(z.var(axis=0).mean() * score.var(axis=0).mean()) + 1e-100
+    return np.linalg.svd(fisher_whitening(z, score, ridge))[2] @ span.T
+
+
+def _leading(cloud: np.ndarray, count: int) -> np.ndarray:
+    """About the leading principal directions, by power iteration from some of the points."""
+    directions = cloud[np.arange(count) * len(cloud) // count].T
+    for _ in range(3):
+        directions, _ = np.linalg.qr(cloud.T @ (cloud @ directions))
+    return directions
+
+
+def _dense(centre: Any, basis: Any) -> DenseMap | None:
     scale = np.linalg.norm(basis, axis=1)
     shape = basis / scale[:, None]
     if not (np.isfinite(shape).all() and np.linalg.cond(shape) < _WORST_CONDITION):
@@ -75,53 +133,22 @@ def _dense(centre: Any, basis: Any, z: np.ndarray, score: np.ndarray) -> DenseMa
     return DenseMap(centre, basis, np.linalg.inv(shape) / scale)
 
 
+def _low_rank(centre: Any, scale: Any, rows: np.ndarray, stretches: np.ndarray) -> LowRankMap:
+    """Keep the largest stretches, padded with zeros and ones to a fixed rank."""
+    kept = np.argsort(-np.abs(np.log(stretches)))[:_RANK]
+    directions: Any = np.zeros((_RANK, len(centre)))
+    factors: Any = np.ones(_RANK)
+    directions[: len(kept)], factors[: len(kept)] = rows[kept], stretches[kept]
+    return LowRankMap(centre, scale, directions, factors)
+
+
 def _with_edge(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add Var(z)⁻¹/2 to the gradients' variance, since a hard edge confines without any slope."""
-    z, score = z - z.mean(axis=0), score - score.mean(axis=0)
     standard = np.nan_to_num(z / z.std(axis=0))
-    if z.shape[1] <= LARGEST_DENSE:
+    if 10 * z.shape[1] <= len(z):
         standard = standard @ np.linalg.pinv(covariance(standard), rtol=1e-8, hermitian=True)
-    return np.vstack([z, z]), np.vstack([2**0.5 * score, np.nan_to_num(-standard / z.std(axis=0))])
-
-
-def _stretches(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal columns, and how much wider than N(0, I) the target is along each."""
-    ridge = 1e-6 * np.sqrt(z.var(axis=0).mean() * score.var(axis=0).mean()) + 1e-100
-    _, factors, rows = np.linalg.svd(fisher_whitening(z, score, ridge))
-    return rows.T, (1 / factors).clip(1 / _MOST_GROWTH, _MOST_GROWTH)
-
-
-def _low_rank(centre: Any, scale: Any, z: np.ndarray, score: np.ndarray) -> LinearMap:
-    """Add to a diagonal map the directions that stand out from it."""
-    rows, stretches = _stretched_directions(z, score)
-    if (stretches == 1).all():
-        return DiagonalMap(centre, scale)
-    for _ in range(2):
-        # Those directions have distorted the diagonal, so it is fitted again without them.
-        rest, rest_score = (cloud - cloud @ rows.T @ rows for cloud in (z, score))
-        factors = np.nan_to_num(np.sqrt(rest.std(0) / rest_score.std(0)), nan=1.0).clip(0.1, 10)
-        z, score, scale = z / factors, score * factors, scale * factors
-        rows, stretches = _stretched_directions(z, score)
-    return LowRankMap(centre, scale, rows, stretches)
-
-
-def _stretched_directions(z: np.ndarray, score: np.ndarray) -> tuple[Any, Any]:
-    """Orthonormal rows with their stretches, padded with zeros and ones to a fixed rank."""
-    rows, factors = np.zeros((_RANK, z.shape[1])), np.ones(_RANK)
-    span = scipy.linalg.orth(np.hstack([_leading(z), _leading(score)]))
-    directions, stretches = _stretches(z @ span, score @ span)
-    kept = np.argsort(-np.abs(np.log(stretches)))[:_RANK]
-    kept = kept[np.abs(np.log(stretches[kept])) > np.log(_LEAST_STRETCH)]
-    rows[: len(kept)], factors[: len(kept)] = (span @ directions[:, kept]).T, stretches[kept]
-    return rows, factors
-
-
-def _leading(cloud: np.ndarray) -> np.ndarray:
-    """About the leading principal directions, by power iteration from some of the points."""
-    directions = cloud[:: max(1, len(cloud) // _RANK)][:_RANK].T
-    for _ in range(4):
-        directions, _ = np.linalg.qr(cloud.T @ (cloud @ directions))
-    return directions
+    scores = 2**0.5 * score, np.nan_to_num(-standard / z.std(axis=0))
+    return z.repeat(2, axis=0), np.stack(scores, axis=1).reshape(-1, z.shape[1])
 
 
 def _is_typical(cloud: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from gmala_jax import _sample as module
 from gmala_jax._engine import draws
 from gmala_jax._maps.linear.map import DenseMap, DiagonalMap, LowRankMap
 from gmala_jax._results.archive import Archive
-from gmala_jax._warmup.settings import FAMILIES, PLAIN_MALA, Settings
+from gmala_jax._warmup.settings import FAMILIES, Settings
 from gmala_jax._warmup.tuned import Tuned
 from tests.engine.checkpoints.test_interrupts import handlers  # noqa: F401
 from tests.kernel_cases import Squash
@@ -113,9 +113,9 @@ def test_every_kind_of_map_comes_back(make_map, tmp_path):
 
 
 def test_the_families_keep_the_names_that_checkpoints_hold():
-    assert {family.name for family in (PLAIN_MALA, *FAMILIES)} >= {
+    assert {family.name for family in FAMILIES} >= {
         "mala", "gmala-exponential", "gmala-midpoint", "ghmala-rotation", "ghmala-leapfrog",
-        "ghmala-midpoint",
+        "ghmala-midpoint", "hmc",
     }  # fmt: skip
 
 

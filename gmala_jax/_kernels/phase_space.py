@@ -1,0 +1,66 @@
+"""GHMALA's hybrid move on phase space: a trajectory of ℓ(z) − |p|²/2 under the symplectic J."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from gmala_jax._density.density import Point
+from gmala_jax._density.types import Flag, Scalar, Vector
+from gmala_jax._kernels.dynamics import Dynamics
+from gmala_jax._kernels.moves import Move, Mover
+from gmala_jax._maps.linalg import squared_norm
+
+LARGEST_ENERGY_ERROR = 1000  # Beyond it a trajectory is divergent.
+
+_Phase = tuple[Point, Vector, Flag]
+
+
+class Trajectory(Mover):
+    """Exact rotations of a Gaussian of precision κ = ω², with kicks from the rest of ℓ between.
+
+    A kick of tan(ωε/2)/ω·(g + κz), a rotation by the angle ωε and another such kick simplify to
+
+        p += tan(ωε/2)/ω·g(z),   z += sin(ωε)/ω·p,   p += tan(ωε/2)/ω·g(z),
+
+    so the Gaussian's centre does not matter, and κ = 0 gives leapfrog.
+
+    Attributes:
+        least_climb: If ℓ rises by more than this, the rise is subtracted from the energy error. It
+            is infinite but in warm-up's first stage, where no ε could make that error small.
+    """
+
+    mean_substeps: Scalar
+    precision: Scalar
+    least_climb: Scalar | float = math.inf
+
+    def num_substeps(self, uniform: Scalar) -> Int[Array, ""]:
+        """From half to one and a half times the mean, so that no direction resonates."""
+        return jnp.maximum(1, jnp.round(self.mean_substeps * (0.5 + uniform))).astype(jnp.int32)
+
+    def follow(
+        self, dynamics: Dynamics, start: Point, momentum: Vector, step_size: Scalar, count: Array
+    ) -> Move:
+        """Take `count` substeps. A divergent trajectory halts, so it asks for no wilder point."""
+        angle = jnp.sqrt(self.precision) * step_size
+        stride = step_size * jnp.where(angle > 0, jnp.sin(angle) / angle, 1)
+        kick = stride / (1 + jnp.cos(angle))
+        energy = squared_norm(momentum) / 2 - start.logdensity
+
+        def forgiven(point: Point) -> Scalar:
+            gain = point.logdensity - start.logdensity
+            return jnp.where(gain > self.least_climb, gain, 0)
+
+        def substep(_: Array, phase: _Phase) -> _Phase:
+            point, p, is_sound = phase
+            p = jnp.where(is_sound, p + kick * dynamics.drift(point), 0)
+            point = dynamics.evaluate(point.position + stride * p)
+            p = p + kick * dynamics.drift(point)
+            error = squared_norm(p) / 2 - point.logdensity - energy - forgiven(point)
+            return point, p, is_sound & jnp.isfinite(error) & (error < LARGEST_ENERGY_ERROR)
+
+        phase = start, momentum, jnp.asarray(True)
+        end, p, is_sound = jax.lax.fori_loop(jnp.zeros_like(count), count, substep, phase)
+        cooling = (squared_norm(momentum) - squared_norm(p)) / 2
+        return Move(end, cooling + forgiven(end), is_sound, count)

@@ -1,0 +1,46 @@
+"""Whether divergent trajectories hide part of the target.
+
+A trajectory diverges where the target is too tight for its step, and chains stay out of such a
+place. It is small, so it can hold much mass only if the density there is high, as in the neck of a
+funnel. Chains then turn back long before most trajectories would diverge.
+"""
+
+import numpy as np
+
+from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.estimates import estimate
+from gmala_jax._statistics.run_record import RunRecord
+
+# The hidden mass ÷ the rate of divergences: where ℓ is high, as measured on funnels, and elsewhere.
+_HIDDEN_IN_A_NECK, _HIDDEN_IN_A_TAIL = 100, 5
+# An edge hides nothing. For each trajectory that crosses one, so many may diverge on its slope.
+_GRAZES = 0.2
+_FEWEST = 3  # Fewer give no rate.
+
+
+@np.errstate(all="ignore")
+def hidden_mass(record: RunRecord, draw_stats: dict[str, np.ndarray] | None) -> Diagnostic | None:
+    """Warn if that mass, two standard deviations out, would shift a mean by two error bars."""
+    counts = record.totals.counts
+    exits = np.sum(counts.nonfinite_moves - counts.nonfinite_gradients)
+    count = int(counts.divergences.sum() - (1 + _GRAZES) * exits)
+    if count < _FEWEST:
+        return None
+    rate, share = count / record.observed.num_draws, _share_in_necks(draw_stats)
+    mass = rate * (share * _HIDDEN_IN_A_NECK + (1 - share) * _HIDDEN_IN_A_TAIL)
+    if not mass**2 * np.fmin.reduce(estimate(record.watched).ess) > 1:
+        return None
+    return Diagnostic(
+        "divergences",
+        f"{count:,} trajectories diverged ({100 * rate:.2g}%): some region, such as the neck of a "
+        "funnel, is too tight for the step. The chains seldom enter it, and the error bars do not "
+        "cover what they miss.",
+    )
+
+
+def _share_in_necks(draw_stats: dict[str, np.ndarray] | None) -> float:
+    """A divergent step keeps its start as its draw. Without such draws, assume the worst."""
+    if draw_stats is None or not draw_stats["diverging"].any():
+        return 1.0
+    heights = draw_stats["logdensity"]
+    return float(np.mean(heights[draw_stats["diverging"]] > np.quantile(heights, 0.75)))

@@ -1,0 +1,105 @@
+"""The few chains of warm-up, which go on from one stage to the next."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from gmala_jax._engine.ensemble import Ensemble
+from gmala_jax._engine.progress import Show
+from gmala_jax._engine.workload import Workload
+from gmala_jax._kernels.moves import Chain
+from gmala_jax._statistics.running_sums import LONGEST_WINDOW, RunningSums
+from gmala_jax._statistics.series import monitored
+from gmala_jax._warmup.request import Request
+from gmala_jax._warmup.settings import Settings
+from gmala_jax._warmup.tuned import Stage, Tuned
+
+LONGEST_TIME = 1e6  # The autocorrelation time that chains which do not move at all are given.
+
+
+class TuningChains:
+    """They start from a `Tuned` alone, so a stage that is resumed gives the same bits.
+
+    No estimate is ever taken from them.
+    """
+
+    def __init__(self, request: Request, tuned: Tuned, show: Show) -> None:
+        problem, seed = request.problem, request.seed.child("warm-up")
+        self.request, self.problem, self._show = request, problem, show
+        self.settings, self._tuned = tuned.settings, tuned
+        self.rng = seed.child("choices").child(tuned.num_gradients).generator()
+        # It is laid out to keep draws, as `sample` is, so that both share one compilation.
+        workload, count = self._workload(tuned.settings), len(tuned.positions)
+        self.ensemble = Ensemble(problem, workload, count, seed, keeps_draws=True)
+        self.ensemble.step, self.ensemble.num_gradients = tuned.num_steps, tuned.num_gradients
+
+    @property
+    def num_gradients(self) -> int:
+        return self.ensemble.num_gradients
+
+    @property
+    def num_chains(self) -> int:
+        return self.ensemble.num_chains
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.asarray(self.ensemble.chain().point.original.position).T
+
+    def tuned(self, **changes: Any) -> Tuned:
+        """Where warm-up stands now."""
+        fields = {"num_steps": self.ensemble.step, "num_gradients": self.num_gradients}
+        fields |= {} if "positions" in changes else {"positions": self.positions}
+        return self._tuned._replace(**fields | changes)
+
+    def evaluate(self, positions: np.ndarray) -> Any:
+        """Return the points at any number of rows of positions, with that axis first."""
+        count = self.num_chains
+        blocks = np.resize(np.arange(len(positions)), (-(-len(positions) // count), count))
+        points = [self.ensemble.evaluate(positions[rows].T)[0] for rows in blocks]
+        return jax.tree.map(lambda *a: np.concatenate(a, axis=-1).T[: len(positions)], *points)
+
+    def use(self, settings: Settings, positions: np.ndarray | None = None) -> None:
+        """Take up settings. With another map or family, the chains need `positions` too."""
+        workload = self._workload(settings)
+        self.ensemble.use(dataclasses.replace(workload, offsets=self.ensemble.workload.offsets))
+        self.settings = settings
+        if positions is not None:
+            point = self.evaluate(positions)
+            z = point.position
+            directions: Any = self.rng.choice(np.array([-1, 1], z.dtype), len(z))
+            self.ensemble.load(Chain(jax.tree.map(np.transpose, point), directions))
+            centre = np.median(z[:, monitored(z.shape[1])], axis=0)
+            offsets = workload.offsets._replace(centre=centre)
+            self.ensemble.use(dataclasses.replace(workload, offsets=offsets))
+
+    def probe(self, settings: Settings) -> None:
+        """Raise the ValueError with which a run would refuse `settings`."""
+        self.ensemble.probe(self._workload(settings).kernel, self.positions)
+
+    def advance(self, num_steps: int) -> RunningSums:
+        """Take some steps, and return their sums."""
+        problem, ensemble = self.problem, self.ensemble
+        totals = RunningSums.empty(problem.num_series, problem.num_checked, self.num_chains)
+        while (length := min(num_steps - totals.num_steps, LONGEST_WINDOW)) > 0:
+            while ensemble.filled < length:
+                ensemble.advance(length - ensemble.filled)
+                spent = f"{self.num_gradients:,} gradients"
+                self._show(f"Warm-up: {self._tuned.stage}, {spent}", 0, None)
+            totals = totals.add(ensemble.close_window(), length)
+        return totals
+
+    def _workload(self, settings: Settings) -> Workload:
+        layout = self.problem.layout
+        workload = self.problem.workload(settings.sampler(self.problem.density.fn))
+        if self._tuned.stage is not Stage.BULK:
+            return workload
+        climb = np.asarray(far_beyond_chance(layout.size), layout.dtype)
+        return eqx.tree_at(lambda w: w.kernel.mover.least_climb, workload, climb)
+
+
+def far_beyond_chance(dimension: int) -> float:
+    """A change of ℓ that a chain in equilibrium does not make in a few steps."""
+    return 20 + 2 * dimension
