@@ -141,7 +141,7 @@ def mixture(centres, scales, log_weights):
 def test_a_second_mode_is_not_hidden_even_if_it_is_far_lower(centre, scale, code):
     """A step that suits the wide mode cannot move the chains in the narrow one."""
     density = mixture(np.array([centre, 8]), np.array([scale, 1]), np.zeros(2))
-    result = gj.sample(density, ZEROS, learn_map=False, method="gmala", num_steps=200)
+    result = gj.sample(density, ZEROS, learn_map=False, method="gmala", num_steps=6400)
     assert 0 < np.mean(result.draws[..., 0] > 3) < 1
     assert code in codes(result)
 
