@@ -162,7 +162,7 @@ def _begin(request: Request, tuned: Tuned, goal: Goal, file: Checkpoint | None) 
 
 def _with_default_lengths(request: Request, tuned: Tuned, steps_taken: int) -> Goal:
     count, settings = len(tuned.positions), tuned.settings
-    ess = request.default_ess(tuned.time * settings.num_substeps)
+    ess = request.default_ess(tuned.cost)
     longest = dataclasses.replace(request, given_chains=count).longest_run(settings)
     goal = request.goal.with_default_lengths(tuned.time, ess / count, longest)
     if goal.num_steps and goal.num_steps < steps_taken:  # A default never cuts a resumed run.

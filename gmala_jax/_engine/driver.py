@@ -31,11 +31,7 @@ def drive(
             break
         simulation.advance(num_steps)
         if goal.is_precision:
-            show(
-                f"Sampling, {simulation.num_gradients:,} gradients",
-                0,
-                None,
-            )
+            show(f"Sampling, {simulation.num_gradients:,} gradients", 0, None)
         else:
             phase = "Burn-in" if simulation.num_steps < 0 else "Sampling"
             show(phase, simulation.ensemble.step, simulation.burn_in + num_steps)

@@ -57,7 +57,7 @@ def wants_a_map(request: Request, tuned: Tuned) -> bool:
         return bool(request.learn_map)
     # The map is fitted to gradients, which say nothing of a hard edge.
     is_mappable = tuned.positions.shape[1] <= _LARGEST_MAPPED and not tuned.has_edge
-    is_poor = tuned.time * tuned.settings.num_substeps > _POOR_MIXING
+    is_poor = tuned.cost > _POOR_MIXING
     least = WORTH_COMPILING * (1 if tuned.settings.num_substeps > _BENT else 4)
     return is_mappable and is_poor and tuned.sampling_gradients > least
 
@@ -108,4 +108,4 @@ def _candidate(chains: TuningChains, tuned: Tuned) -> _Candidate:
     assert isinstance(settings.map, FittedMap)
     density_work = chains.problem.density.value_and_gradient.size.work / 3  # The value's share.
     work = density_work + settings.map.work + 100 * d
-    return _Candidate(tuned.time * settings.num_substeps * work, tuned)
+    return _Candidate(tuned.cost * work, tuned)

@@ -51,7 +51,7 @@ def _best_langevin(chains: TuningChains, tuned: Tuned, bar: float) -> Trial:
     """In fitted coordinates the first family is enough, unless it is asked for and is slow."""
     method, is_mapped = chains.request.method, tuned.settings.map is not None
     start, trials = _langevin_settings(chains, tuned.settings, method), list[Trial]()
-    time = tuned.time * tuned.settings.num_substeps
+    time = tuned.cost
     for family in _families(method, is_mapped):
         settings = start.but(family=family)
         if family.needs_separable and not _is_separable(chains, settings):

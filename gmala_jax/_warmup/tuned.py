@@ -55,6 +55,11 @@ class Tuned(NamedTuple):
     example: NonfiniteGradient | None = None
 
     @property
+    def cost(self) -> float:
+        """The gradients for one effective draw."""
+        return self.time * self.settings.num_substeps
+
+    @property
     def sampling_gradients(self) -> float:
         """What the run that follows would cost with these settings."""
         return self.wanted_ess * self.time * self.settings.num_substeps
