@@ -20,7 +20,8 @@ def noise(steps, chains, dtype):
     """Keys that differ in a bit or two are the hardest case for independence."""
     keys = jnp.zeros(len(chains), jnp.uint32), jnp.asarray(chains, jnp.uint32)
     draw = jax.jit(draw_noise, static_argnums=(2, 3, 4))
-    return draw(keys, jnp.asarray(steps, jnp.uint32), DIMENSION, NUM_UNIFORMS, dtype)
+    drawn = draw(keys, jnp.asarray(steps, jnp.uint32), DIMENSION, NUM_UNIFORMS, dtype)
+    return drawn.normal, drawn.uniform
 
 
 @functools.cache
