@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import far_hierarchy, large_posteriors, posteriors
-from benchmarks.contestants import WANTED_ESS, Outcome, in_fresh_process, load
+from benchmarks.contestants import HIERARCHIES, WANTED_ESS, Outcome, in_fresh_process, load
 
 POSTERIORS = *posteriors.NAMES, *large_posteriors.NAMES
 RIVALS = "nuts", "nutpie", "low_rank_nutpie"
@@ -88,6 +88,11 @@ def pooled(outcomes: Iterable[Outcome]) -> tuple[np.ndarray, np.ndarray] | None:
     return weights @ means, np.sqrt(weights**2 @ errors**2)
 
 
+def warned_of(outcomes: list[Outcome]) -> str:
+    codes = [code for outcome in outcomes for code in outcome.remark.split("; warns of ")[1:]]
+    return ", ".join(f"{c} ({codes.count(c)} of {len(outcomes)})" for c in sorted(set(codes)))
+
+
 def compare(name: str) -> Row:
     target, ours = load(name), runs(name, "ours")
     peers = {peer: runs(name, peer) for peer in (*RIVALS, "chees")}
@@ -96,9 +101,11 @@ def compare(name: str) -> Row:
     nuts_time = median(seconds, peers["nuts"])
     rate, nuts_rate = (median(lambda o: o.ess_per_gradient, each) for each in (ours, peers["nuts"]))
     gains = min(counts[peer] for peer in RIVALS) / count, nuts_time / time, rate / nuts_rate
-    truth = target.truth or pooled(outcome for peer in RIVALS for outcome in peers[peer])
+    references = [outcome for peer in RIVALS for outcome in peers[peer]]
+    if name in HIERARCHIES and not target.truth:  # The peers miss the neck of a centred form.
+        references = runs(f"{name}_noncentred", "nutpie")
+    truth = target.truth or pooled(references)
     errors = [outcome.distances(*truth).max() for outcome in ours] if truth else []
-    codes = [code for outcome in ours for code in outcome.remark.split("; warns of ")[1:]]
     warmup = median(lambda outcome: outcome.warmup_gradients, ours)
     cells = (
         name,
@@ -106,7 +113,7 @@ def compare(name: str) -> Row:
         *(_thousands(n) for n in (count, warmup, *counts.values())),
         *(f"{n:.1f}" for n in (gains[0], time, nuts_time, *gains[1:])),
         f"{max(errors):.1f}" if errors else "no reference",
-        ", ".join(f"{code} ({codes.count(code)} of {len(ours)})" for code in sorted(set(codes))),
+        warned_of(ours),
     )
     return Row(cells, *gains)
 

@@ -18,12 +18,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from scipy import special
 
 import gmala_jax as gj
 from benchmarks import curved_targets, far_hierarchy, large_posteriors, posteriors
+from benchmarks.hierarchical_targets import Crossed, Groups, non_centred
 from benchmarks.peers import NUM_CHAINS, PEERS, Function, Run, Starts
 
 WANTED_ESS = 1000
+# Where a centred target keeps its log scale, its location and its effects.
+HIERARCHIES = {
+    "centred_eight_schools": (0, 1, slice(2, None)),
+    "radon_hierarchical": (88, 87, slice(85)),
+    "seeds": (25, None, slice(4, 25)),
+    "crossed": (Crossed().factor, None, slice(3, None)),
+}
 
 
 class Target(NamedTuple):
@@ -67,6 +76,18 @@ class Outcome(NamedTuple):
 
 
 def load(name: str) -> Target:
+    kind, _, detail = name.rpartition("_")
+    if kind == "groups" or name == "crossed":
+        model = Groups(int(detail)) if kind else Crossed()
+        return Target(model.logdensity_fn, model.size, truth=(model.exact_means(), 0.0))
+    if kind == "funnel":
+        return _funnel(int(detail))
+    if detail == "noncentred":
+        centred = load(kind)
+        logdensity_fn, centre = non_centred(centred.logdensity_fn, *HIERARCHIES[kind])
+        return Target(
+            logdensity_fn, centred.size, lambda z: centred.summarise(centre(z)), centred.truth
+        )
     if name in curved_targets.NAMES:
         t = curved_targets.load(name)
         truth = np.append(t.mean, t.variance), 0.0
@@ -88,6 +109,16 @@ def load(name: str) -> Target:
         return [values[key] for key in p.reference]
 
     return Target(lambda x: p.logdensity_fn(unravel(x)), len(zeros), constrain, (mean, error))
+
+
+def _funnel(size: int) -> Target:
+    """The mean and variance of v, and the shares of the neck and the mouth, 2 sd out."""
+
+    def summarise(x: Any) -> Any:
+        return x[0], x[0] ** 2, 1.0 * (x[0] < -6), 1.0 * (x[0] > 6)
+
+    truth = np.array([0, 9, *special.ndtr([-2, -2])]), 0.0
+    return Target(curved_targets.funnel(size).logdensity_fn, size, summarise, truth)
 
 
 def ours(logdensity_fn: Function, starts: Starts, seed: int, **options: Any) -> Run:

@@ -95,7 +95,7 @@ def parts() -> None:
     methods = "mala", "gmala", "hmc"
     headings = (f"{part}, {m.upper()}" for part in ("whitening", "map") for m in methods)
     print(f"| target | {' | '.join(headings)} |\n|---|" + "--:|" * 6)
-    for name in "banana_2", "wavy_ridge", "eight_schools":
+    for name in "banana_2", "wavy_ridge":
         target = contestants.load(name)
         sampler, _ = gj.tune(target.logdensity_fn, np.zeros(target.size), learn_map=True)
         choices = [{"method": m, "learn_map": False} for m in methods]

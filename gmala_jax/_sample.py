@@ -76,8 +76,8 @@ def sample(
         max_standard_error: Run on until none has a larger standard error.
         precondition: Whether to fit coordinates to the target; or a map, variances or a
             covariance matrix to use as it is, such as an earlier sampler's `preconditioner`.
-        learn_map: Whether to learn a curved map. By default, only if a linear one would make
-            the run long, and it is kept only if it measures better.
+        learn_map: Whether to learn a hierarchical or a curved map. By default, only if a linear
+            one mixes poorly, and it is kept only if it measures better.
         checkpoint: A file to save to as the run goes, and to resume from if it exists. It
             covers warm-up too. More steps or a tighter precision extend the run.
         checkpoint_every: The seconds between saves.
@@ -146,7 +146,9 @@ def _begin(request: Request, tuned: Tuned, goal: Goal, file: Checkpoint | None) 
     simulation.start(tuned.positions, is_checked=False)
     map = tuned.settings.map
     coordinates = "the given coordinates" if map else "the target's own coordinates"
-    coordinates = map.description if isinstance(map, FittedMap) else coordinates
+    coordinates = (
+        map.describe(problem.layout.names()) if isinstance(map, FittedMap) else coordinates
+    )
     simulation.settings["tuning"] = {
         "choice": f"Tuning chose {type(sampler).__name__} in {coordinates}.",
         "method": request.method,

@@ -32,7 +32,7 @@ _FEW_CHAINS, _SMALL_GROUP = (4, 8, 12, 16), 4
 # code generator, which takes half the time. Later versions are as quick without it.
 QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _HAS_QUICK_COMPILATION = jaxlib.version.__version_info__ < (0, 11)
-_SMALL_TARGET = 64
+_SMALL_TARGET = 256
 _ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of starting an operation.
 
 

@@ -68,6 +68,22 @@ _large_log_abs_det = safe_under_vmap(lambda matrix: jnp.linalg.slogdet(matrix)[1
 _large_log_abs_det.defjvps(lambda change, _, matrix: jnp.sum(invert(matrix).T * change))
 
 
+@safe_under_vmap
+def inverse_cholesky(matrix: Matrix) -> Matrix:
+    """L⁻¹, for the lower triangular L with LLᵀ = `matrix`. It is NaN if there is none."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+
+def _inverse_cholesky_change(change: Matrix, root: Matrix, _: Matrix) -> Matrix:
+    lower_half = jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
+    product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+    return -product(lower_half * product(product(root, change), root.T), root)
+
+
+inverse_cholesky.defjvps(_inverse_cholesky_change)
+
+
 def _columns(matrix: Matrix) -> list[list[Scalar]]:
     return [[matrix[i, j] for i in range(len(matrix))] for j in range(len(matrix))]
 

@@ -47,7 +47,7 @@ class FittedMap(Map):
     """A map that warm-up can fit. A checkpoint stores it by its class's name and its fields."""
 
     centre: eqx.AbstractVar[Vector]
-    description: ClassVar[str] = "fitted coordinates"  # Ends "Tuning chose GMALA in ...".
+    description: ClassVar[str] = "fitted coordinates"
 
     @property
     def num_curved(self) -> int:
@@ -58,6 +58,10 @@ class FittedMap(Map):
     def work(self) -> int:
         """Roughly how many arithmetic operations one `inverse` takes."""
         return sum(map(np.size, jax.tree.leaves(self)))
+
+    def describe(self, names: list[str]) -> str:
+        """End the sentence "Tuning chose HMC in ...", given the names of the coordinates."""
+        return self.description
 
 
 class History(NamedTuple):

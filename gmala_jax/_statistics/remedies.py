@@ -30,7 +30,7 @@ REMEDIES: dict[str, tuple[str, ...]] = {
     "divergences": (
         "reparametrise the model, for example by non-centring it",
         "lower {step_size}",
-        "insist on a curved map with {force_map}",
+        "insist on a learned map with {force_map}",
     ),
     "heavy_tails": (
         "give {observable} a logarithm or a tail probability of it instead",

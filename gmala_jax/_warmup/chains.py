@@ -11,6 +11,7 @@ from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.progress import Show
 from gmala_jax._engine.workload import Workload
 from gmala_jax._kernels.moves import Chain
+from gmala_jax._maps.map import FittedMap
 from gmala_jax._statistics.running_sums import LONGEST_WINDOW, RunningSums
 from gmala_jax._statistics.series import monitored
 from gmala_jax._warmup.request import Request
@@ -45,14 +46,28 @@ class TuningChains:
         return self.ensemble.num_chains
 
     @property
+    def work(self) -> float:
+        """The operations of a substep without a map, to compare with a map's `work`."""
+        value_work = self.problem.density.value_and_gradient.size.work / 3
+        return value_work + 100 * self.problem.layout.size
+
+    @property
     def positions(self) -> np.ndarray:
         return np.asarray(self.ensemble.chain().point.original.position).T
 
     def tuned(self, **changes: Any) -> Tuned:
         """Where warm-up stands now."""
-        fields = {"num_steps": self.ensemble.step, "num_gradients": self.num_gradients}
-        fields |= {} if "positions" in changes else {"positions": self.positions}
-        return self._tuned._replace(**fields | changes)
+        fields = {} if "positions" in changes else {"positions": self.positions}
+        return self.charged(self._tuned)._replace(**fields | changes)
+
+    def charged(self, tuned: Tuned) -> Tuned:
+        """An earlier state to go back to, with all that has been spent since."""
+        return tuned._replace(num_steps=self.ensemble.step, num_gradients=self.num_gradients)
+
+    def operations(self, tuned: Tuned) -> float:
+        """Roughly how many an effective draw would take: the density's, and the map's own."""
+        assert isinstance(tuned.settings.map, FittedMap)
+        return tuned.cost * (self.work + tuned.settings.map.work)
 
     def evaluate(self, positions: np.ndarray) -> Any:
         """Return the points at any number of rows of positions, with that axis first."""
@@ -74,6 +89,11 @@ class TuningChains:
             centre = np.median(z[:, monitored(z.shape[1])], axis=0)
             offsets = workload.offsets._replace(centre=centre)
             self.ensemble.use(dataclasses.replace(workload, offsets=offsets))
+
+    def enter(self, settings: Settings, positions: np.ndarray) -> bool:
+        """Move to a new map's coordinates, and say whether every chain has some there."""
+        self.use(settings, positions)
+        return all(np.isfinite(a).all() for a in self.ensemble.chain().point[:3])
 
     def probe(self, settings: Settings) -> None:
         """Raise the ValueError with which a run would refuse `settings`."""

@@ -1,11 +1,10 @@
 """Rounds that learn a curved map: sample in its coordinates, check its tails, and fit it again."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gmala_jax._maps.curved.fit import fit_curved
 from gmala_jax._maps.fisher import fisher_divergence
+from gmala_jax._maps.hierarchical.map import HierarchicalMap
 from gmala_jax._maps.map import FittedMap, Fitter
 from gmala_jax._maps.tail_check import check_tails
 from gmala_jax._statistics.tails import SAFE_RADIUS
@@ -29,13 +28,6 @@ _NUM_PROBES = 256  # Ten or so for each curved axis.
 _GOOD_FIT = 0.01  # A Fisher divergence at which some 95% of the longest moves are accepted.
 
 
-class _Candidate(NamedTuple):
-    """`cost` is in rough operations for an effective draw: the density's and the map's."""
-
-    cost: float
-    tuned: Tuned
-
-
 def learn_curves(chains: TuningChains, tuned: Tuned) -> Tuned:
     """Try each fitter from the same chains, and move to the coordinates that cost least."""
     given, is_forced = chains.request.precondition, chains.request.learn_map
@@ -46,15 +38,14 @@ def learn_curves(chains: TuningChains, tuned: Tuned) -> Tuned:
         round = _linear_round(chains, tuned)
         linear = tuned._replace(positions=round.positions)
         found = [best for fit in FITTERS if (best := _learn(chains, linear, round, fit))]
-        found += [] if is_forced and found else [_candidate(chains, linear)]
-        best = min(found, key=lambda candidate: candidate.cost).tuned
-        tuned = best._replace(num_steps=chains.ensemble.step, num_gradients=chains.num_gradients)
+        found += [] if is_forced and found else [linear]
+        tuned = chains.charged(min(found, key=chains.operations))
     return tuned._replace(stage=Stage.SEARCH)
 
 
 def wants_a_map(request: Request, tuned: Tuned) -> bool:
     if request.learn_map is not None or request.precondition is not True:
-        return bool(request.learn_map)
+        return bool(request.learn_map) and not isinstance(tuned.settings.map, HierarchicalMap)
     # The map is fitted to gradients, which say nothing of a hard edge.
     is_mappable = tuned.positions.shape[1] <= _LARGEST_MAPPED and not tuned.has_edge
     is_poor = tuned.cost > _POOR_MIXING
@@ -72,23 +63,24 @@ def _round(chains: TuningChains, step_size: float, duration: float) -> Round:
     return adapt(chains, step_sizes, length, duration, _MOST_SUBSTEPS)
 
 
-def _learn(chains: TuningChains, linear: Tuned, first: Round, fitter: Fitter) -> _Candidate | None:
+def _learn(chains: TuningChains, linear: Tuned, first: Round, fitter: Fitter) -> Tuned | None:
     """Return the latest map that mixes about as well as any, or None if none holds every chain."""
     history, positions, best, map = first.history(chains), linear.positions, None, None
-    linear_cost = _candidate(chains, linear).cost
+    linear_cost = chains.operations(linear)
     for count in range(_MOST_ROUNDS):
         if (map := fitter(history, map)) is None or not _enter(chains, map, positions):
             break
         round = _round(chains, 0.5, chains.settings.duration)
         history, positions = round.history(chains), chains.positions
         x, g, tails = history.positions, history.gradients, check_tails(map, history, _NUM_PROBES)
-        latest = _candidate(chains, round.outcome(chains)._replace(valid_radius=tails.valid_radius))
+        latest = round.outcome(chains)._replace(valid_radius=tails.valid_radius)
+        cost = chains.operations(latest)
         # An early map may look good only because the chains have not found its flaws.
-        least = best.cost if best and count >= 2 else np.inf
-        if latest.cost < 2 * least:
+        least = chains.operations(best) if best and count >= 2 else np.inf
+        if cost < 2 * least:
             best = latest
-        has_converged = latest.cost > 0.8 * least or fisher_divergence(map, x, g).mean() < _GOOD_FIT
-        is_safe = tails.valid_radius > SAFE_RADIUS or latest.cost > linear_cost
+        has_converged = cost > 0.8 * least or fisher_divergence(map, x, g).mean() < _GOOD_FIT
+        is_safe = tails.valid_radius > SAFE_RADIUS or cost > linear_cost
         if count >= 1 and has_converged and is_safe:
             break
         x, g = np.vstack([x, tails.positions]), np.vstack([g, tails.gradients])
@@ -97,15 +89,5 @@ def _learn(chains: TuningChains, linear: Tuned, first: Round, fitter: Fitter) ->
 
 
 def _enter(chains: TuningChains, map: FittedMap, positions: np.ndarray) -> bool:
-    """Move to the map's coordinates, and say whether every chain has some there."""
     settings = chains.settings.but(map=map, precision=1.0, step_size=QUARTER_TURN, num_substeps=1)
-    chains.use(settings, positions)
-    return all(np.isfinite(a).all() for a in chains.ensemble.chain().point[:3])
-
-
-def _candidate(chains: TuningChains, tuned: Tuned) -> _Candidate:
-    d, settings = tuned.positions.shape[1], tuned.settings
-    assert isinstance(settings.map, FittedMap)
-    density_work = chains.problem.density.value_and_gradient.size.work / 3  # The value's share.
-    work = density_work + settings.map.work + 100 * d
-    return _Candidate(tuned.cost * work, tuned)
+    return chains.enter(settings, positions)

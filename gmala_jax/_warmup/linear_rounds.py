@@ -9,6 +9,7 @@ from gmala_jax._statistics.stationarity import escaped
 from gmala_jax._warmup.adaptation import Round, adapt, matched_to
 from gmala_jax._warmup.chains import TuningChains, far_beyond_chance
 from gmala_jax._warmup.curved_rounds import wants_a_map
+from gmala_jax._warmup.hierarchical_rounds import wants_a_hierarchy
 from gmala_jax._warmup.settings import MOST_SUBSTEPS, QUARTER_TURN
 from gmala_jax._warmup.starts import far_apart, stragglers
 from gmala_jax._warmup.tuned import Stage, Tuned
@@ -21,7 +22,8 @@ _FRESH_STEP_SIZE = 0.25  # The least to try after a fit far from the bulk, which
 # A round may cost this share of the sampling that it is to speed up. All of them take thrice that.
 _ROUND_SHARE = 0.05
 _DRAWS_PER_COORDINATE = 20  # Effective ones. More would not improve a fit.
-_ROUND_BEFORE_A_MAP = 100  # A curved map needs no better linear one than such a round gives.
+# A hierarchical and a curved map need no better linear one than rounds of these lengths give.
+_ROUND_BEFORE_A_HIERARCHY, _ROUND_BEFORE_A_MAP = 30, 100
 _TIME_TO_MEET = 100  # Steps, within which chains in one mode cross each other's paths.
 _GOOD_COST = 2  # In gradients for an effective draw, of which a Gaussian needs 1.
 
@@ -55,7 +57,13 @@ def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
     if _is_far(round, ~is_lost) and tuned.num_rounds < _MOST_CLIMBS:
         return _climbing(chains, fitted, round)
     is_steady = not (is_lost.any() or _is_drifting(round, ~is_lost))
-    if (is_steady and not _is_worth_a_round(chains, fitted, round)) or _is_spent(fitted):
+    if (
+        is_steady
+        and length > _ROUND_BEFORE_A_HIERARCHY
+        and wants_a_hierarchy(chains.request, fitted)
+    ):
+        fitted = fitted._replace(stage=Stage.HIERARCHY)
+    elif (is_steady and not _is_worth_a_round(chains, fitted, round)) or _is_spent(fitted):
         fitted = fitted._replace(stage=Stage.STEP_SIZE)
     return _regroup(chains, round, fitted, is_lost) if is_lost.any() else fitted
 
@@ -67,7 +75,9 @@ def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
     is_gaining = 2 < round.settings.num_substeps < tuned.settings.num_substeps / 1.4
     if is_gaining and not _is_spent(tuned):
         return _refit(chains, round, slice(None))._replace(stage=Stage.WHITENING)
-    return round.outcome(chains)._replace(positions=round.positions, stage=Stage.CURVES)
+    settled = round.outcome(chains)._replace(positions=round.positions)
+    is_wanted = wants_a_hierarchy(chains.request, settled)
+    return settled._replace(stage=Stage.HIERARCHY if is_wanted else Stage.CURVES)
 
 
 def _run(

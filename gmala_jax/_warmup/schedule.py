@@ -12,6 +12,7 @@ from gmala_jax._system.hardware import require_memory
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.curved_rounds import learn_curves
 from gmala_jax._warmup.fan_out import fan_out, with_all_chains
+from gmala_jax._warmup.hierarchical_rounds import learn_hierarchy
 from gmala_jax._warmup.linear_rounds import reach_bulk, settle_step_size, whiten
 from gmala_jax._warmup.request import NUM_STARTS, Request
 from gmala_jax._warmup.search import choose_sampler
@@ -24,6 +25,7 @@ _STAGES: dict[Stage, Callable[[TuningChains, Tuned], Tuned]] = {
     Stage.BULK: reach_bulk,
     Stage.WHITENING: whiten,
     Stage.STEP_SIZE: settle_step_size,
+    Stage.HIERARCHY: learn_hierarchy,
     Stage.CURVES: learn_curves,
     Stage.SEARCH: choose_sampler,
     Stage.FAN_OUT: fan_out,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -12,7 +12,14 @@ from gmala_jax._statistics.running_sums import NonfiniteGradient
 from gmala_jax._warmup.settings import FAMILIES, Settings
 
 _KEPT = "positions", "time", "num_steps", "num_gradients"
-_KEPT_SINCE_VERSION_2 = "num_rounds", "round_length", "step_sizes", "wanted_ess", "has_edge"
+_KEPT_SINCE_VERSION_2 = (
+    "num_rounds",
+    "round_length",
+    "step_sizes",
+    "wanted_ess",
+    "has_edge",
+    "has_sought_hierarchy",
+)
 
 
 class Stage(enum.StrEnum):
@@ -21,6 +28,7 @@ class Stage(enum.StrEnum):
     BULK = "reaching the bulk"
     WHITENING = "fitting coordinates"
     STEP_SIZE = "adapting the step"
+    HIERARCHY = "learning a hierarchy"
     CURVES = "learning a map"
     SEARCH = "comparing samplers"
     FAN_OUT = "fanning out"
@@ -52,6 +60,7 @@ class Tuned(NamedTuple):
     step_sizes: np.ndarray | None = None
     wanted_ess: float = 0.0
     has_edge: bool = False
+    has_sought_hierarchy: bool = False
     example: NonfiniteGradient | None = None
 
     @property
@@ -87,4 +96,5 @@ class Tuned(NamedTuple):
 def _build(kind: Any, part: Any) -> Any:
     if not isinstance(part, dict):
         return part
+    kind = {each.__name__: each for each in get_args(kind) or [kind]}[part["class"]]
     return kind(*(_build(field.type, part[field.name]) for field in dataclasses.fields(kind)))

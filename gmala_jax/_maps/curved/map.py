@@ -13,12 +13,11 @@ from gmala_jax._maps.curved.terms import (
     SCALE_TERMS,
     SHIFT_TERMS,
     SPLINE_TERMS,
-    stretch,
     term_value,
-    unstretch,
 )
 from gmala_jax._maps.linalg import matvec
 from gmala_jax._maps.map import FittedMap
+from gmala_jax._maps.sinh_arcsinh import stretch, unstretch
 
 NUM_RIDGES = 3  # The directions that one coordinate may depend on other than linearly.
 MOST_CURVED = 24  # Curved coordinates are solved for one after another, at every step.

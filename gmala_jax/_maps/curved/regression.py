@@ -17,8 +17,8 @@ from gmala_jax._maps.curved.terms import (
     SPLINE_TERMS,
     locate,
     term_value,
-    unstretch,
 )
+from gmala_jax._maps.sinh_arcsinh import unstretch
 
 RIDGE_SPREAD = 1 / 3  # The standard deviation that spreads a ridge's points over its knots.
 OUTLIER = 2.0  # Residuals beyond this count linearly.

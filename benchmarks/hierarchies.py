@@ -1,0 +1,76 @@
+"""What the hierarchical maps do, with `sample(min_ess=1000)` in fresh processes.
+
+    python -m benchmarks.hierarchies forms    # centred against non-centred, on three seeds
+    python -m benchmarks.hierarchies funnels  # Neal's funnel, on three seeds
+    python -m benchmarks.hierarchies groups   # 1000 and 10,000 groups
+    python -m benchmarks.hierarchies parts    # what whitening, HMC and the map each bring
+
+`forms` and `parts` need POSTERIORDB.
+"""
+
+import functools
+import resource
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks import contestants
+from benchmarks.against_peers import gradients, median, pooled, runs, warned_of
+from benchmarks.contestants import WANTED_ESS, Outcome, in_fresh_process, load, measure, ours
+
+
+def forms() -> None:
+    print("| model | centred | non-centred | worst distance | warnings |\n|---|--:|--:|--:|---|")
+    for name in "centred_eight_schools", "radon_hierarchical", "crossed":
+        pair = runs(name, "ours"), runs(f"{name}_noncentred", "ours")
+        costs = " | ".join(f"{median(_total, each):,.0f}" for each in pair)
+        distance = max(o.distances(*pooled(pair[1]) or ()).max() for o in pair[0])
+        print(f"| {name} | {costs} | {distance:.1f} | {warned_of(pair[0] + pair[1])} |", flush=True)
+
+
+def funnels() -> None:
+    """With the default observable, and with the summaries of v in its place."""
+    print("| d | observable | gradients | worst error | warnings |\n|--:|---|--:|--:|---|")
+    for target in map(load, ("funnel_10", "funnel_100")):
+        of_v = {"x": None, "v's summaries": lambda x, t=target: jnp.hstack(t.summarise(x))}
+        for label, observable in of_v.items():
+            sampler = functools.partial(ours, min_ess=WANTED_ESS, observable=observable)
+            outcomes = [measure(target, sampler, seed) for seed in range(3)]
+            error = max(o.distances(*target.truth or ()).max() for o in outcomes)
+            cells = f"{median(_total, outcomes):,.0f} | {error:.1f} | {warned_of(outcomes)}"
+            print(f"| {target.size} | {label} | {cells} |", flush=True)
+
+
+def groups() -> None:
+    print("| groups | gradients | seconds | GB | worst error | their root mean square | warnings |")
+    print("|--:|--:|--:|--:|--:|--:|---|")
+    for count in 1000, 10_000:
+        o = in_fresh_process(f"groups_{count}", "ours", 0)
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+        peak /= 1e9 if sys.platform == "darwin" else 1e6
+        errors = o.distances(*load(f"groups_{count}").truth or ())
+        costs = f"{o.warmup_gradients + o.sampling_gradients:,} | {o.seconds:.0f} | {peak:.1f}"
+        worst, usual = errors.max(), np.sqrt(np.mean(errors**2))
+        print(f"| {count:,} | {costs} | {worst:.1f} | {usual:.2f} | {warned_of([o])} |", flush=True)
+
+
+def parts() -> None:
+    """The ESS a gradient, without warm-up. A star marks a run that warns."""
+    print("| posterior | whitening, MALA | whitening, HMC | the map, HMC |\n|---|--:|--:|--:|")
+    choices = {"learn_map": False, "method": "mala"}, {"learn_map": False}, {}
+    for name in "seeds", "radon_hierarchical", "radon_intercept_slope", "crossed":
+        samplers = (functools.partial(contestants.SAMPLERS["ours"], **each) for each in choices)
+        outcomes = [measure(load(name), sampler, seed=0) for sampler in samplers]
+        cells = (f"{o.ess_per_gradient:.2g}" + "*" * bool(warned_of([o])) for o in outcomes)
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def _total(outcome: Outcome) -> float:
+    return gradients(outcome, is_ours=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    {"forms": forms, "funnels": funnels, "groups": groups, "parts": parts}[sys.argv[1]]()

@@ -1,0 +1,1 @@
+"""A map for hierarchies, in which a few scales and locations govern many effects."""

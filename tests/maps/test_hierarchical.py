@@ -1,0 +1,113 @@
+"""Hierarchical maps and their fitters, on points whose gradients come from autodiff."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import contestants
+from benchmarks.hierarchical_targets import Crossed, Groups
+from gmala_jax._maps.fisher import in_blocks, to_map
+from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_hierarchical
+from gmala_jax._maps.hierarchical.on_host import to_hierarchy
+from gmala_jax._maps.map import History
+
+NUM_POINTS = 256
+
+
+def history_of(logdensity_fn, x):
+    def evaluate(rows):
+        filled = np.resize(rows, (-(-len(rows) // NUM_POINTS), NUM_POINTS, x.shape[1]))
+        parts = zip(*map(both, filled), strict=True)
+        return rows, *(np.concatenate(part)[: len(rows)] for part in parts)
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(logdensity_fn)))
+    return History(x, evaluate(x)[2], x.dtype, False, evaluate, np.random.default_rng(1))
+
+
+def given_scales(logdensity_fn, h, size):
+    """Exact draws of the other coordinates, where those are Gaussian."""
+
+    @jax.jit
+    @jax.vmap
+    def expansion(x):
+        return jax.grad(logdensity_fn)(x)[2:], -jax.hessian(logdensity_fn)(x)[2:, 2:]
+
+    slopes, precisions = map(np.asarray, expansion(np.pad(h, ((0, 0), (0, size - 2)))))
+    noise = (
+        np.linalg.cholesky(precisions)
+        @ np.random.default_rng(2).normal(size=slopes.shape)[..., None]
+    )
+    return np.hstack([h, np.linalg.solve(precisions, slopes[..., None] + noise)[..., 0]])
+
+
+@functools.cache
+def fitted(name):
+    """The map, the history that it is fitted to, and the density."""
+    if name == "groups":
+        model, fitter, spreads = Groups(30), fit_hierarchical, [0.5, 0.05]
+    else:
+        model, fitter, spreads = Crossed(), fit_crossed, [0.5, 0.5]
+    is_centred = name != "crossed_noncentred"
+    logdensity_fn = model.logdensity_fn if is_centred else contestants.load(name).logdensity_fn
+    h = np.random.default_rng(0).normal([-1, 0], spreads, (NUM_POINTS, 2))
+    history = history_of(logdensity_fn, given_scales(logdensity_fn, h, model.size))
+    return fitter(history, None), history, logdensity_fn
+
+
+each_map = pytest.mark.parametrize("name", ["groups", "crossed", "crossed_noncentred"])
+
+
+@each_map
+def test_the_map_is_a_bijection_with_the_log_volume_that_it_reports(name):
+    map, history, _ = fitted(name)
+
+    @jax.jit
+    @jax.vmap
+    def round_trip(z):
+        x, log_volume = map.inverse(z)
+        jacobian, _ = jax.jacfwd(map.inverse)(z)
+        return map.forward(x), log_volume, jacobian
+
+    z = np.random.default_rng(0).normal(0, 2, (4, history.positions.shape[1]))
+    back, log_volumes, jacobians = round_trip(z)
+    np.testing.assert_allclose(back, z, atol=1e-6)
+    assert np.ptp(log_volumes - np.linalg.slogdet(jacobians)[1]) < 1e-6
+
+
+@each_map
+def test_gradients_on_the_host_are_those_of_autodiff(name):
+    map, history, _ = fitted(name)
+    z, _, score = in_blocks(to_map, map.hierarchy, history.positions, history.gradients)
+    found = to_hierarchy(map.hierarchy, history.positions, history.gradients)
+    np.testing.assert_allclose(found, (z, score), atol=1e-6)
+
+
+@each_map
+def test_effects_are_standard_normal_deep_in_a_neck_that_no_point_was_in(name):
+    map, history, logdensity_fn = fitted(name)
+    h = np.tile([-6.0, 0.0], (NUM_POINTS, 1))
+    deep = history_of(logdensity_fn, given_scales(logdensity_fn, h, history.positions.shape[1]))
+    z, score = to_hierarchy(map.hierarchy, deep.positions, deep.gradients)
+    assert np.mean((z + score)[:, 3:] ** 2) < 0.05
+
+
+def test_the_governors_are_found_and_named():
+    names = ["tau", "sigma", "mu", *["effect"] * 30]
+    assert "(scales: tau; locations: mu" in fitted("groups")[0].describe(names)
+    assert "effect" not in fitted("groups")[0].describe(names)
+    for name, growth in ("crossed", 0), ("crossed_noncentred", 1):
+        hierarchy = fitted(name)[0].hierarchy
+        scales = hierarchy.governors.argmax(axis=1)
+        members = Crossed().factor[:, None] == scales
+        assert sorted(scales) == [0, 1]
+        np.testing.assert_allclose(hierarchy.growths[3:] / hierarchy.unit[scales], growth * members)
+
+
+@pytest.mark.parametrize("fitter", [fit_hierarchical, fit_crossed])
+def test_a_gaussian_or_chains_that_stood_still_give_no_map(fitter):
+    x = np.random.default_rng(0).normal(size=(NUM_POINTS, 6))
+    history = history_of(lambda x: -x @ x / 2, x)
+    assert fitter(history, None) is None
+    assert fitter(history._replace(positions=0 * x, gradients=0 * x), None) is None

@@ -1,0 +1,71 @@
+"""`sample` finds a hierarchy with no hint, and the form that it is written in stops mattering."""
+
+import functools
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmala_jax as gj
+from benchmarks import contestants
+from benchmarks.hierarchical_targets import Groups
+from gmala_jax._warmup import schedule
+from gmala_jax._warmup.tuned import Stage
+from tests.long_runs import assert_same
+from tests.test_sample import assert_right
+
+
+def sample(name, **options):
+    target = contestants.load(name)
+    start = np.random.default_rng(0).uniform(-2, 2, target.size)
+    options = {"observable": lambda x: jnp.hstack(target.summarise(x)), "min_ess": 1000} | options
+    return gj.sample(target.logdensity_fn, start, **options), target.truth[0]
+
+
+def test_a_funnel_is_sampled_from_its_neck_to_its_mouth():
+    result, truth = sample("funnel_10")
+    assert_right(result, truth, ess_per_gradient=0.2)
+    assert "hierarchical map (scales: x[0])" in str(result.summary())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["funnel_100", "groups_300", "crossed", "crossed_noncentred"])
+def test_a_long_run_has_the_exact_means_at_a_few_gradients_a_draw(name):
+    result, truth = sample(name, min_ess=10_000)
+    assert result.settings["preconditioner"] == "HierarchicalMap"
+    assert_right(result, truth, ess_per_gradient=0.1)
+
+
+@pytest.mark.slow
+def test_a_density_with_first_derivatives_only_is_mapped_in_float32():
+    target = contestants.load("funnel_10")
+    opaque = jax.custom_vjp(target.logdensity_fn)
+    opaque.defvjp(jax.value_and_grad(target.logdensity_fn), lambda slope, seed: (seed * slope,))
+    options = {"observable": lambda x: jnp.hstack(target.summarise(x)), "min_ess": 4000}
+    with jax.enable_x64(False):
+        result = gj.sample(opaque, np.zeros(10, np.float32), **options)
+    assert_right(result, target.truth[0], ess_per_gradient=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("num_groups", [12, 150])
+def test_the_map_is_checkpointed_and_can_be_reused(num_groups, tmp_path):
+    model = Groups(num_groups)
+    call = functools.partial(gj.sample, model.logdensity_fn, np.zeros(model.size))
+    with (
+        mock.patch.dict(schedule._STAGES, {Stage.CURVES: mock.Mock(side_effect=MemoryError)}),
+        pytest.raises(MemoryError),
+    ):
+        call(num_steps=50, checkpoint=tmp_path)
+    call(num_steps=50, checkpoint=tmp_path)
+    assert_same(call(num_steps=200, checkpoint=tmp_path), call(num_steps=200))
+    map = gj.tune(model.logdensity_fn, np.zeros(model.size))[0].preconditioner
+    assert type(map.hierarchy).__name__ == ("CrossedHierarchy" if num_groups < 99 else "Hierarchy")
+    assert_right(call(precondition=map, min_ess=2000), model.exact_means(), ess_per_gradient=0.1)
+
+
+@pytest.mark.slow
+def test_learn_map_false_keeps_linear_coordinates():
+    assert sample("crossed", learn_map=False)[0].settings["preconditioner"] == "DenseMap"
