@@ -77,4 +77,4 @@ def _complete(
     hierarchy = dataclasses.replace(hierarchy, skews=skews)
     z, score = to_hierarchy(hierarchy, history.positions, history.gradients)
     fitted = fit_linear(history._replace(positions=z, gradients=score), whitening)
-    return fitted and HierarchicalMap(hierarchy, fitted)
+    return fitted and HierarchicalMap(hierarchy.centre, hierarchy, fitted)

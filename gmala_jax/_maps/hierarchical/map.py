@@ -154,12 +154,9 @@ def factorisation_work(size: int) -> int:
 class HierarchicalMap(FittedMap):
     """A hierarchy, and the whitening of what it leaves."""
 
+    centre: Vector
     hierarchy: Hierarchy | CrossedHierarchy
     whitening: LinearMap
-
-    @property
-    def centre(self) -> Vector:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.hierarchy.centre
 
     @property
     def work(self) -> int:
