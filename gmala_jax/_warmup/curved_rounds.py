@@ -4,7 +4,7 @@ import numpy as np
 
 from gmala_jax._maps.curved.fit import fit_curved
 from gmala_jax._maps.fisher import fisher_divergence
-from gmala_jax._maps.hierarchical.map import HierarchicalMap
+from gmala_jax._maps.linear.map import DenseMap
 from gmala_jax._maps.map import FittedMap, Fitter
 from gmala_jax._maps.tail_check import check_tails
 from gmala_jax._statistics.tails import SAFE_RADIUS
@@ -45,7 +45,8 @@ def learn_curves(chains: TuningChains, tuned: Tuned) -> Tuned:
 
 def wants_a_map(request: Request, tuned: Tuned) -> bool:
     if request.learn_map is not None or request.precondition is not True:
-        return bool(request.learn_map) and not isinstance(tuned.settings.map, HierarchicalMap)
+        # Neither a hierarchy nor a target too large for a dense map gets a curved one by force.
+        return bool(request.learn_map) and isinstance(tuned.settings.map, DenseMap)
     # The map is fitted to gradients, which say nothing of a hard edge.
     is_mappable = tuned.positions.shape[1] <= _LARGEST_MAPPED and not tuned.has_edge
     is_poor = tuned.cost > _POOR_MIXING

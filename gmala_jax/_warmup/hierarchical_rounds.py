@@ -4,7 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_hierarchical
+from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
 from gmala_jax._maps.hierarchical.map import factorisation_work
 from gmala_jax._maps.hierarchical.on_host import to_hierarchy
 from gmala_jax._maps.linear.fit import LARGEST_DENSE, LinearMap, fit_linear, to_linear
@@ -55,7 +55,7 @@ def wants_a_hierarchy(request: Request, tuned: Tuned) -> bool:
 def _fitters(chains: TuningChains) -> list[tuple[Fitter, int]]:
     """Each with the work that its map adds to a substep. The fuller is first if that is little."""
     size = chains.problem.layout.size
-    independent, crossed = (fit_hierarchical, 0), (fit_crossed, factorisation_work(size))
+    independent, crossed = (fit_independent, 0), (fit_crossed, factorisation_work(size))
     if size > LARGEST_DENSE:
         return [independent]
     is_cheap = factorisation_work(size) < _AFFORDABLE * chains.work

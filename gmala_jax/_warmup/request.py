@@ -16,7 +16,6 @@ from gmala_jax._density.types import PyTree
 from gmala_jax._engine.checkpoints.identity import describe_layout, describe_part
 from gmala_jax._engine.goal import LEAST_TIMES_A_CHAIN, Goal
 from gmala_jax._engine.workload import Problem
-from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.linear.map import as_map
 from gmala_jax._maps.map import Map
 from gmala_jax._system.hardware import is_accelerated, local_devices
@@ -78,7 +77,7 @@ class Request:
             layout.pack(position, batch_axes=0),
             Seed.of(key),
             None if num_chains is None else checks.count(num_chains, "num_chains"),
-            *_choices(method, precondition, learn_map, layout.size),
+            *_choices(method, precondition, learn_map),
             goal,
         )
 
@@ -140,7 +139,7 @@ class Request:
         return self.problem.density.value_and_gradient.size.work + 100 * len(self.position)
 
 
-def _choices(method: Any, precondition: Any, learn_map: Any, size: int) -> tuple[str, Any, Any]:
+def _choices(method: Any, precondition: Any, learn_map: Any) -> tuple[str, Any, Any]:
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(f"`method` must be one of {', '.join(METHODS)}, but it is {method!r}.")
     if not isinstance(learn_map, bool | None):
@@ -152,9 +151,4 @@ def _choices(method: Any, precondition: Any, learn_map: Any, size: int) -> tuple
         precondition = as_map(precondition) or False
     if learn_map and precondition is not True:
         raise ValueError("`learn_map=True` fits a preconditioner, so it needs `precondition=True`.")
-    if learn_map and size > LARGEST_DENSE:
-        raise ValueError(
-            f"`learn_map=True` serves up to {LARGEST_DENSE} coordinates, and a position has "
-            f"{size}. Leave it out."
-        )
     return method.lower(), precondition, learn_map

@@ -62,7 +62,9 @@ def test_the_map_is_checkpointed_and_can_be_reused(num_groups, tmp_path):
     call(num_steps=50, checkpoint=tmp_path)
     assert_same(call(num_steps=200, checkpoint=tmp_path), call(num_steps=200))
     map = gj.tune(model.logdensity_fn, np.zeros(model.size))[0].preconditioner
-    assert type(map.hierarchy).__name__ == ("CrossedHierarchy" if num_groups < 99 else "Hierarchy")
+    assert type(map.hierarchy).__name__ == (
+        "CrossedHierarchy" if num_groups < 99 else "IndependentHierarchy"
+    )
     assert_right(call(precondition=map, min_ess=2000), model.exact_means(), ess_per_gradient=0.1)
 
 

@@ -15,8 +15,10 @@ _LEAST_RESPONSE = 0.5  # Of tr(Σ∇²ℓ), to a standard deviation of a scale.
 # What a non-centred effect is multiplied by: a standard deviation, or the root of a variance or of
 # the inverse of a precision.
 _GROWTHS = np.array([1, 0.5, -0.5])
-_LEAST_SHARE = 0.01  # Of a scale's largest share of a precision. Smaller ones are noise.
-_LEAST_PRECISION = 1e-5  # Where the data say nothing. It keeps a float32 factorisation alive.
+# A non-centred effect is no larger than this, nor more standard deviations from 0 than that.
+_LARGEST_EFFECT, _FARTHEST = 5, 30
+_NOISE_MARGIN = 3
+_LEAST_PRECISION = 1e-5  # Where the data say nothing, as a share of the usual one.
 
 
 class Scale(NamedTuple):
@@ -45,34 +47,42 @@ def scales_of(hierarchy: Any) -> list[Scale]:
 
 def expand(history: History, scales: list[Scale]) -> CrossedHierarchy:
     """A scale changes the prior alone, so the difference of two expansions has no noise."""
+    x = history.positions
     indices, exponents, growths = map(np.array, zip(*scales, strict=True))
-    x, governors = history.positions, np.eye(history.positions.shape[1])[indices]
-    centre, is_scale = (
-        _centred(x, governors, growths).mean(axis=0),
-        np.isin(np.arange(x.shape[1]), indices),
-    )
+    governors, is_scale = np.eye(x.shape[1])[indices], np.isin(np.arange(x.shape[1]), indices)
+    growths[:, is_scale] = 0  # The map reads the scales off x before it centres the rest.
+    centre = _centred(x, governors, growths).mean(axis=0)
     unit = np.where(is_scale, x.std(axis=0), conditional_widths(history))
-    hessians, slopes = [], []
+    hessians, slopes, steps = [], [], np.diag(_STEP * unit * ~is_scale)
     for change in [np.zeros(len(scales)), *np.diag(1 / exponents)]:  # Each power grows by e.
-        pair = _around(
-            history, centre + change @ governors, np.diag(_STEP * unit), change @ growths
-        )
+        pair = _around(history, centre + change @ governors, steps, change @ growths)
         ahead, behind = (gradients * unit * ~is_scale for gradients in pair)
-        hessian = (behind - ahead) * ~is_scale[:, None] / (2 * _STEP)
+        hessian = (behind - ahead) / (2 * _STEP)
         hessians.append((hessian + hessian.T) / 2 + np.diag(is_scale))
-        slopes.append(np.mean((ahead + behind)[~is_scale], axis=0) / 2)
+        slopes.append(np.mean(ahead + behind, axis=0) / 2)
     values, vectors = np.linalg.eigh(hessians[0])
     axes = vectors * np.abs(values) ** -0.5 @ vectors.T
-    natural = _separate(axes @ np.array(hessians) @ axes, np.array(slopes) @ axes)
-    fields: Any = governors, np.diag(exponents * unit[indices]), no_skews(len(scales))
-    others: Any = growths.T * unit[indices], axes, np.linalg.inv(axes), *natural
-    return CrossedHierarchy(centre, unit, *fields, *others)  # pyright: ignore[reportArgumentType]
+    precisions, shifts = _separate(axes @ hessians @ axes, slopes @ axes, history.dtype)
+    fields: dict[str, Any] = {
+        "centre": centre,
+        "unit": unit,
+        "governors": governors,
+        "exponents": np.diag(exponents * unit[indices]),
+        "skews": no_skews(len(scales)),
+        "growths": growths.T * unit[indices],
+        "axes": axes,
+        "dual_axes": np.linalg.inv(axes),
+        "precisions": precisions,
+        "shifts": shifts,
+    }
+    return CrossedHierarchy(**fields)
 
 
-def _separate(hessians: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _separate(hessians: Any, slopes: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Split the first expansion into what each scale adds, and the rest. No part is negative."""
     values, vectors = np.linalg.eigh((hessians[1:] - hessians[0]) / (np.e - 1))
-    is_kept = values > _LEAST_SHARE * values.max(axis=1, keepdims=True)
+    # A neck would magnify noise, whose size the negative eigenvalues show.
+    is_kept = values > np.sqrt(np.finfo(dtype).eps) - _NOISE_MARGIN * values[:, :1].clip(max=0)
     priors = vectors * (values * is_kept)[:, None] @ vectors.mT
     projections = vectors * is_kept[:, None] @ vectors.mT
     pulls = np.einsum("kij,kj->ki", projections, slopes[1:] - slopes[0]) / (np.e - 1)
@@ -85,7 +95,7 @@ def _as_scale(history: History, index: int, steps: np.ndarray) -> Scale | None:
     """The curvature along each step must go as a + b·exp(c·h), with one c, as for a logarithm."""
     x = history.positions
     axis, spread = np.eye(x.shape[1])[index], x[:, index].std()
-    growths, steps = _growths(history, axis * x.mean(axis=0), axis * spread), steps * (1 - axis)
+    growths, steps = _growths(history, axis), steps * (1 - axis)
     centre, curvatures = _centred(x, axis[None], growths[None]).mean(axis=0), []
     for change in -spread / 2, 0, spread / 2:
         ahead, behind = _around(history, centre + change * axis, steps, change * growths)
@@ -97,11 +107,14 @@ def _as_scale(history: History, index: int, steps: np.ndarray) -> Scale | None:
     return Scale(index, most, growths) if is_scale and is_felt else None
 
 
-def _growths(history: History, x: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Where all effects are 0, a scale multiplies the gradients of the non-centred ones alone."""
-    before, after = Probes.at(history, np.array([x, x + change])).gradient
-    rates = np.log(after / before) / change.sum()
-    return np.isclose(rates[:, None], _GROWTHS, rtol=0.03) @ _GROWTHS * (change == 0)
+def _growths(history: History, axis: np.ndarray) -> np.ndarray:
+    """Where the effects are 0, a scale multiplies the gradients of the non-centred ones alone."""
+    mean, spread = history.positions.mean(axis=0), history.positions.std(axis=0)
+    is_near_zero = (np.abs(mean) < np.minimum(_LARGEST_EFFECT, _FARTHEST * spread)) & (axis == 0)
+    x = np.where(is_near_zero, 0, mean)
+    before, after = Probes.at(history, np.array([x, x + axis * spread])).gradient
+    rates = np.log(after / before) / (axis @ spread)
+    return np.isclose(rates[:, None], _GROWTHS, rtol=0.03) @ _GROWTHS * is_near_zero
 
 
 def _centred(x: np.ndarray, governors: np.ndarray, growths: np.ndarray) -> np.ndarray:

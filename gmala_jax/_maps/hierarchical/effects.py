@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmala_jax._maps.hierarchical.map import Hierarchy
+from gmala_jax._maps.hierarchical.map import IndependentHierarchy
 from gmala_jax._maps.hierarchical.on_host import Conditionals
 from gmala_jax._maps.hierarchical.probes import Probes
 from gmala_jax._maps.map import History
@@ -13,6 +13,7 @@ from gmala_jax._maps.map import History
 _NUM_PROBES, _MOST_ROWS = 64, 1024
 _STEP = 0.1  # Of a difference, in standard deviations.
 _REACHES = 2, 6, 18  # How far each wave of probes moves a scale, in its standard deviations.
+_FARTHEST = 100  # In standard deviations. A density such as an ODE's might not return from further.
 _DEEPEST = 15.0  # A probe that falls further in log density has left the target.
 # A power stays in a precision if it makes up this share of it as a rule, or that share somewhere.
 _USUAL_SHARE, _LARGEST_SHARE = 0.03, 0.6
@@ -20,7 +21,7 @@ _NUM_REWEIGHTINGS = 4
 _RIDGE = 1e-6
 
 
-def fit_effects(history: History, hierarchy: Any) -> Hierarchy:
+def fit_effects(history: History, hierarchy: Any) -> IndependentHierarchy:
     """Fit at the chains' points, then at probes that each fit carries further along the scales.
 
     A location that is a little off in the bulk is many widths off deep in a neck, so chains alone
@@ -28,10 +29,8 @@ def fit_effects(history: History, hierarchy: Any) -> Hierarchy:
     """
     rows = history.rng.permutation(len(history.positions))[:_MOST_ROWS]
     home = Probes.among(history, _NUM_PROBES)
-    x, g = (
-        np.vstack([history.positions[rows], home.x]),
-        np.vstack([history.gradients[rows], home.gradient]),
-    )
+    x = np.vstack([history.positions[rows], home.x])
+    g = np.vstack([history.gradients[rows], home.gradient])
     curvatures = _curvatures(home, hierarchy)
     hierarchy = _regress(hierarchy, x, g, curvatures)
     for reach in _REACHES:
@@ -53,18 +52,21 @@ def _along_scales(home: Probes, hierarchy: Any, reach: float) -> tuple[Probes, n
     """Move one scale of each probe, and carry its effects along. Mark those on the target."""
     rng, count, scales = home.history.rng, len(home.x), hierarchy.governors[: hierarchy.num_scales]
     moves = scales[np.arange(count) % len(scales)] * rng.uniform(-reach, reach, (count, 1))
-    moves *= home.history.positions.std(axis=0)
+    moves *= (spreads := home.history.positions.std(axis=0))
     here, there = (Conditionals.of(hierarchy, x) for x in (home.x, home.x + moves))
     growth = np.sqrt(here.precisions / there.precisions)
     y = there.locations + (there.y - here.locations) * growth
     x = hierarchy.centre + hierarchy.unit * y
-    probes = Probes.at(home.history, np.where(np.isfinite(x), x, home.x))
+    is_near = (np.abs(x - home.x) <= _FARTHEST * spreads).all(axis=1)
+    probes = Probes.at(home.history, np.where(is_near[:, None], x, home.x))
     rise = probes.logdensity + np.log(growth).sum(axis=1) - home.logdensity
-    return probes, (rise > -_DEEPEST) & np.isfinite(rise + probes.gradient.sum(axis=1))
+    return probes, is_near & (rise > -_DEEPEST) & np.isfinite(rise + probes.gradient.sum(axis=1))
 
 
-def _regress(hierarchy: Any, x: np.ndarray, g: np.ndarray, curvatures: np.ndarray) -> Hierarchy:
-    """`curvatures` are those of the last rows."""
+def _regress(
+    hierarchy: Any, x: np.ndarray, g: np.ndarray, curvatures: np.ndarray
+) -> IndependentHierarchy:
+    """`curvatures` are those of the last rows, which begin with the probes that were not moved."""
     y, powers, terms, *_ = Conditionals.of(hierarchy, x)
     weights = _fit_precisions(powers[-len(curvatures) :], curvatures)
     is_plain = hierarchy.governors.any(axis=0) | ~weights.any(axis=1)
@@ -107,7 +109,9 @@ def _least_squares(
 ) -> np.ndarray:
     """One weighted regression for each column of `targets`, on the inputs that its row marks."""
     coefficients = np.zeros(is_used.shape)
-    _, firsts, kinds = np.unique(np.packbits(is_used, axis=1), True, True, axis=0)
+    _, firsts, kinds = np.unique(
+        np.packbits(is_used, axis=1), return_index=True, return_inverse=True, axis=0
+    )
     for kind, pattern in enumerate(is_used[firsts]):
         columns, used, size = kinds.ravel() == kind, inputs[:, pattern], pattern.sum()
         products = (used[:, :, None] * used[:, None, :]).reshape(len(used), size * size)

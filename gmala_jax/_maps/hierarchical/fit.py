@@ -11,7 +11,7 @@ import numpy as np
 
 from gmala_jax._maps.hierarchical.crossed import Scale, expand, find_scales, scales_of
 from gmala_jax._maps.hierarchical.effects import fit_effects
-from gmala_jax._maps.hierarchical.map import CrossedHierarchy, HierarchicalMap, Hierarchy
+from gmala_jax._maps.hierarchical.map import CrossedHierarchy, HierarchicalMap, IndependentHierarchy
 from gmala_jax._maps.hierarchical.on_host import to_hierarchy
 from gmala_jax._maps.hierarchical.skews import fit_skew, no_skews
 from gmala_jax._maps.hierarchical.structure import find_structure
@@ -22,7 +22,7 @@ _FEWEST_POINTS = 32
 
 
 @np.errstate(all="ignore")
-def fit_hierarchical(history: History, previous: HierarchicalMap | None) -> HierarchicalMap | None:
+def fit_independent(history: History, previous: HierarchicalMap | None) -> HierarchicalMap | None:
     """For any number of effects, if they are nearly independent given their governors."""
     with contextlib.suppress(np.linalg.LinAlgError):
         if _is_enough(history) and (start := previous.hierarchy if previous else _blank(history)):
@@ -49,22 +49,27 @@ def _scales(history: History, previous: HierarchicalMap | None) -> list[Scale]:
     return scales_of(previous.hierarchy) if previous else find_scales(history)
 
 
-def _blank(history: History) -> Hierarchy | None:
+def _blank(history: History) -> IndependentHierarchy | None:
     """A hierarchy that knows its governors, and only standardises."""
     if (structure := find_structure(history)) is None:
         return None
     (scales, locations, exponents), x = structure, history.positions
     governors = np.arange(x.shape[1]) == np.array(scales + locations)[:, None]
     unit = np.where(governors.any(axis=0), x.std(axis=0), 1 / history.gradients.std(axis=0))
-    precisions = np.eye(1, 1 + len(exponents)).repeat(len(unit), axis=0)
-    shifts = np.zeros((len(unit), (1 + 2 * len(exponents)) * (1 + len(locations))))
-    fields: Any = governors.astype(float), exponents * unit[scales], no_skews(len(scales))
-    fields = np.median(x, axis=0), unit, *fields, precisions, shifts
-    return Hierarchy(*fields)
+    fields: dict[str, Any] = {
+        "centre": np.median(x, axis=0),
+        "unit": unit,
+        "governors": governors.astype(float),
+        "exponents": exponents * unit[scales],
+        "skews": no_skews(len(scales)),
+        "precisions": np.eye(1, 1 + len(exponents)).repeat(len(unit), axis=0),
+        "shifts": np.zeros((len(unit), (1 + 2 * len(exponents)) * (1 + len(locations)))),
+    }
+    return IndependentHierarchy(**fields)
 
 
 def _complete(
-    history: History, hierarchy: Hierarchy | CrossedHierarchy, whitening: Any
+    history: History, hierarchy: IndependentHierarchy | CrossedHierarchy, whitening: Any
 ) -> HierarchicalMap | None:
     """Fit the scales' own transforms, and whiten what is left."""
     count = hierarchy.num_scales

@@ -71,7 +71,7 @@ class Conditioned(Map):
         return v * (1 - rows.sum(axis=0)) + matvec(rows.T, values)
 
 
-class Hierarchy(Conditioned):
+class IndependentHierarchy(Conditioned):
     """xᵢ = centreᵢ + unitᵢ·(ηᵢ/pᵢ + uᵢ/√pᵢ), for effects that are independent given the governors.
 
     The precision pᵢ is a positive sum of [1, φ], and ηᵢ is any sum of [1, φ, √φ] ⊗ [1, μ], for the
@@ -143,7 +143,13 @@ class CrossedHierarchy(Conditioned):
     def _conditional(self, h: Vector) -> tuple[Matrix, Vector]:
         powers = jnp.exp(jnp.pad(matvec(self.exponents, h), (1, 0)))
         precision = matvec(self.precisions.reshape(len(powers), -1).T, powers)
-        return precision.reshape(self.axes.shape), matvec(self.shifts.T, powers)
+        precision = precision.reshape(self.axes.shape) * safety(len(self.centre), h.dtype)
+        return precision, matvec(self.shifts.T, powers)
+
+
+def safety(size: int, dtype: Any) -> np.ndarray:
+    """Raise a diagonal above rounding errors. A failed factorisation would pass for a hard edge."""
+    return 1 + 2 * size * np.finfo(dtype).eps * np.eye(size, dtype=dtype)
 
 
 def factorisation_work(size: int) -> int:
@@ -155,7 +161,7 @@ class HierarchicalMap(FittedMap):
     """A hierarchy, and the whitening of what it leaves."""
 
     centre: Vector
-    hierarchy: Hierarchy | CrossedHierarchy
+    hierarchy: IndependentHierarchy | CrossedHierarchy
     whitening: LinearMap
 
     @property
@@ -171,6 +177,6 @@ class HierarchicalMap(FittedMap):
     def describe(self, names: list[str]) -> str:
         governors = [names[i] for i in np.argmax(self.hierarchy.governors, axis=1)]
         count = self.hierarchy.num_scales
-        kinds = {"scales": governors[:count], "locations": governors[count:]}
+        kinds = {"scales": governors[:count], "other governors": governors[count:]}
         found = "; ".join(f"{kind}: {', '.join(each)}" for kind, each in kinds.items() if each)
         return f"the coordinates of a hierarchical map ({found})"

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gmala_jax._maps.hierarchical.map import Hierarchy, basis
+from gmala_jax._maps.hierarchical.map import IndependentHierarchy, basis, safety
 from gmala_jax._maps.hierarchical.skews import unskew
 
 
@@ -28,7 +28,9 @@ class Conditionals(NamedTuple):
 
 def to_hierarchy(hierarchy: Any, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows of positions and gradients in the hierarchy's coordinates, where they are finite."""
-    z, score = (_independent if isinstance(hierarchy, Hierarchy) else _crossed)(hierarchy, x, g)
+    z, score = (_independent if isinstance(hierarchy, IndependentHierarchy) else _crossed)(
+        hierarchy, x, g
+    )
     scales = hierarchy.governors[: hierarchy.num_scales].argmax(axis=1)
     z[:, scales], score[:, scales] = unskew(hierarchy.skews, z[:, scales], score[:, scales])
     is_finite = np.isfinite(z + score).all(axis=1)
@@ -65,7 +67,8 @@ def _crossed_row(hierarchy: Any, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarr
     h = hierarchy.governors @ ((x - hierarchy.centre) / hierarchy.unit)
     powers, factors = np.exp(np.append(0, hierarchy.exponents @ h)), np.exp(hierarchy.growths @ h)
     try:
-        lower = np.linalg.cholesky(np.tensordot(powers, hierarchy.precisions, 1))
+        precision = np.tensordot(powers, hierarchy.precisions, 1)
+        lower = np.linalg.cholesky(precision * safety(len(x), x.dtype))
         root = np.linalg.inv(lower)
     except np.linalg.LinAlgError:
         return np.nan * x, np.nan * g
