@@ -18,6 +18,8 @@ from gmala_jax._warmup.tuned import Stage, Tuned
 # second no other kind of map could.
 _POOR_MIXING, _STILL_POOR = 10, 40
 _AFFORDABLE = 2  # What a factorisation may cost, in substeps without it.
+# Below this, as for a scale known from 22 readings or more, linear coordinates hide no region.
+_NECK_RATE = 0.3
 _CLOSER = 0.6  # A ratio of divergences. More parameters alone bring about 0.9.
 _FIRST_ROUND, _ROUND_GROWTH = 36, 1.5
 _LEAST_FITS, _MOST_FITS = 2, 6
@@ -68,7 +70,7 @@ def _is_worth_compiling(map: Any, history: History, linear: Tuned) -> bool:
     x, g, previous = history.positions, history.gradients, cast(LinearMap, linear.settings.map)
     rival = to_linear(fit_linear(history, previous) or previous, x, g)
     is_closer = _divergence(*_in_map(map, x, g)) < _CLOSER * _divergence(*rival)
-    return is_closer and (is_slow or map.hierarchy.may_have_neck)
+    return is_closer and (is_slow or map.hierarchy.neck_rate > _NECK_RATE)
 
 
 def _learn(

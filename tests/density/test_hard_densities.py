@@ -212,6 +212,7 @@ for seed in range(20):
 """
 
 
+@pytest.mark.slow
 def test_a_factorisation_for_each_chain_does_not_deadlock():
     finish(start_script(GAUSSIAN_PROCESS))  # In a process that can be ended if it does.
 

@@ -39,9 +39,9 @@ class Conditioned(Map):
         return sum(map(np.size, vars(self).values()))
 
     @property
-    def may_have_neck(self) -> bool:
-        """Whether some effects may be centred, so that linear coordinates could hide a region."""
-        return True
+    def neck_rate(self) -> float:
+        """The most that a centred effect's log precision may change, as a scale moves by 1 sd."""
+        return float(np.abs(self.exponents).max())
 
     def forward(self, x: Vector) -> Vector:
         h, mu = self._governing((x - self.centre) / self.unit)
@@ -125,8 +125,8 @@ class CrossedHierarchy(Conditioned):
         return super().work + factorisation_work(len(self.centre))
 
     @property
-    def may_have_neck(self) -> bool:
-        return not np.any(self.growths, axis=0).all()
+    def neck_rate(self) -> float:
+        return float(np.abs(self.exponents * ~np.any(self.growths, axis=0)).max())
 
     def _standardise(self, x: Vector, h: Vector, mu: Vector) -> Vector:
         precision, shift = self._conditional(h)
