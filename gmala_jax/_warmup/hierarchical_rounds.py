@@ -40,7 +40,8 @@ def learn_hierarchy(chains: TuningChains, tuned: Tuned) -> Tuned:
     for rank, (fitter, work) in enumerate(_fitters(chains)):
         if rank > 0 and chains.operations(best) < _STILL_POOR * (chains.work + work):
             break
-        if (map := fitter(history, None)) and _is_worth_compiling(map, history, linear):
+        map = fitter(history, None)
+        if map and _is_worth_compiling(chains.request, map, history, linear):
             found = _learn(chains, first, fitter, map, best.cost)
             best = min(best, found or best, key=chains.operations)
     stage = Stage.WHITENING if best is linear else Stage.CURVES
@@ -64,13 +65,13 @@ def _fitters(chains: TuningChains) -> list[tuple[Fitter, int]]:
     return [crossed, independent] if is_cheap else [independent, crossed]
 
 
-def _is_worth_compiling(map: Any, history: History, linear: Tuned) -> bool:
+def _is_worth_compiling(request: Request, map: Any, history: History, linear: Tuned) -> bool:
     """Judge a first fit, against a linear one to the same points, before any chain tries it."""
     is_slow = linear.cost > _STILL_POOR or linear.sampling_gradients > WORTH_COMPILING
     x, g, previous = history.positions, history.gradients, cast(LinearMap, linear.settings.map)
     rival = to_linear(fit_linear(history, previous) or previous, x, g)
     is_closer = _divergence(*_in_map(map, x, g)) < _CLOSER * _divergence(*rival)
-    return is_closer and (is_slow or map.hierarchy.neck_rate > _NECK_RATE)
+    return is_closer and (request.learn_map or is_slow or map.hierarchy.neck_rate > _NECK_RATE)
 
 
 def _learn(

@@ -33,7 +33,8 @@ def test_a_funnel_is_sampled_from_its_neck_to_its_mouth():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["funnel_100", "groups_300", "crossed", "crossed_noncentred"])
 def test_a_long_run_has_the_exact_means_at_a_few_gradients_a_draw(name):
-    result, truth = sample(name, min_ess=10_000)
+    # So many groups pin their scale down, and whitening would serve a run of this length.
+    result, truth = sample(name, min_ess=10_000, learn_map=name == "groups_300" or None)
     assert result.settings["preconditioner"] == "HierarchicalMap"
     assert_right(result, truth, ess_per_gradient=0.1)
 
