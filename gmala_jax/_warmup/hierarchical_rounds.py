@@ -68,10 +68,11 @@ def _fitters(chains: TuningChains) -> list[tuple[Fitter, int]]:
 def _is_worth_compiling(request: Request, map: Any, history: History, linear: Tuned) -> bool:
     """Judge a first fit, against a linear one to the same points, before any chain tries it."""
     is_slow = linear.cost > _STILL_POOR or linear.sampling_gradients > WORTH_COMPILING
+    if not (request.learn_map or is_slow or map.hierarchy.neck_rate > _NECK_RATE):
+        return False
     x, g, previous = history.positions, history.gradients, cast(LinearMap, linear.settings.map)
     rival = to_linear(fit_linear(history, previous) or previous, x, g)
-    is_closer = _divergence(*_in_map(map, x, g)) < _CLOSER * _divergence(*rival)
-    return is_closer and (request.learn_map or is_slow or map.hierarchy.neck_rate > _NECK_RATE)
+    return _divergence(*_in_map(map, x, g)) < _CLOSER * _divergence(*rival)
 
 
 def _learn(
