@@ -17,7 +17,7 @@ from gmala_jax._adapters.pymc.model import is_pymc_model
 from gmala_jax._cli.data.file import DataFile
 from gmala_jax._cli.model_file import ModelFile, ModelFiles, split_reference
 from gmala_jax._cli.output import say
-from gmala_jax._cli.target import as_target, counts_from_one
+from gmala_jax._cli.target import as_target
 from gmala_jax._density.layout import Layout, as_arrays
 from gmala_jax._density.model import Model, observable_of_position
 from gmala_jax._density.structure import map_sampled
@@ -72,7 +72,7 @@ class Inputs:
 
 def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     target = TARGETS.get(arguments.target.lower())
-    named = data = given = None
+    data = None
     if target:
         if arguments.data:
             raise ValueError(f"The {target.name} target takes no --data. Give file.py:function.")
@@ -82,8 +82,7 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
         file, name = _load_model(arguments.target, files)
         named, label = file.require(name), f"{name} in {file.path}"
         data = arguments.data and _read_data(arguments.data, named, label, files)
-        given = data and data.arguments(named)
-        density = as_target(named, given, label)
+        density = as_target(named, data and data.arguments(named), label)
     own_start = density.initial_position if isinstance(density, Model) else None
     start = _start(arguments, file, own_start, data)
     if target and np.shape(start) != (2,):
@@ -91,11 +90,6 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     observable = _observable(arguments.observable, file, files)
     reference = _reference(getattr(arguments, "reference", None), file)
     name = target.name if target else arguments.target
-    if given and counts_from_one(named, given, density, start):
-        raise ValueError(
-            f"The model indexes an array beyond its end, and {arguments.data} has whole numbers "
-            "that start at 1, as Stan's do. Python counts from 0, so subtract 1 in the model."
-        )
     return Inputs(name, density, start, observable, target, reference)
 
 

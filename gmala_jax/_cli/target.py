@@ -1,14 +1,9 @@
 """From whatever a model file names, and its data, to what `sample` takes."""
 
-import contextlib
 import inspect
 import sys
 from collections.abc import Callable
 from typing import Any
-
-import jax
-import numpy as np
-from jax.experimental import checkify
 
 from gmala_jax._adapters.numpyro.model import from_numpyro
 from gmala_jax._adapters.pymc.model import from_pymc, is_pymc_model
@@ -51,23 +46,3 @@ def _call(fn: Callable[..., Any], data: dict[str, Any]) -> Any:
 
 def _needs_no_argument(named: Any) -> bool:
     return inspect.isfunction(named) and not inspect.signature(named).parameters
-
-
-def counts_from_one(named: Any, data: dict[str, Any], target: Any, start: Any) -> bool:
-    """Whether an index runs past its array, and would not if the data that start at 1 did at 0.
-
-    JAX clamps such an index, so two groups would merge in silence.
-    """
-    arrays = {k: a for k, a in data.items() if np.ndim(a) and a.size and a.dtype.kind in "iu"}
-    shifted = {name: array - 1 for name, array in arrays.items() if array.min() == 1}
-    with contextlib.suppress(Exception):  # Not every program can be checked.
-        if shifted and _is_out_of_bounds(target, start):
-            return not _is_out_of_bounds(as_target(named, data | shifted, ""), start)
-    return False
-
-
-def _is_out_of_bounds(target: Any, start: Any) -> bool:
-    if isinstance(target, Model):
-        target, start = target.logdensity_fn, target.initial_position
-    error, _ = jax.jit(checkify.checkify(target, checkify.index_checks))(start)
-    return error.get() is not None
