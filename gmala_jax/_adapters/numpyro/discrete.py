@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.sites import Site, Sites
 from gmala_jax._density.types import PyTree
-from gmala_jax._system.installation import import_extra
 
 _DEPTH = 30  # How far below an observation's best log density its floor is set.
 _IN_A_SCAN = (
@@ -18,9 +18,7 @@ _IN_A_SCAN = (
 
 
 def enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
-    import_extra("funsor", extra="numpyro")
-    contrib = import_extra("numpyro.contrib.funsor")
-    return contrib.enum(contrib.config_enumerate(model), -sites.plate_nesting - 1)
+    return internals.enumerated(model, first_free_dim=-sites.plate_nesting - 1)
 
 
 def with_discrete_fixed(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
@@ -43,9 +41,9 @@ def dependents(numpyro: Any, model: Callable[[], Any], sites: Sites) -> set[str]
     def values(**discrete: Any) -> PyTree:
         given = numpyro.handlers.substitute(model, data=discrete)
         start = jax.tree.map(jnp.asarray, sites.start)  # NumPy's arrays take no traced index.
-        return numpyro.infer.util.constrain_fn(given, (), {}, start, True)
+        return internals.constrain(given, start, deterministic=True)
 
-    sources = import_extra("numpyro.ops.provenance").eval_provenance(values, **sites.discrete)
+    sources = internals.provenance(values, sites.discrete)
     return {name for name, found in sources.items() if jax.tree.leaves(found) != [frozenset()]}
 
 
@@ -61,10 +59,10 @@ def pointwise_log_likelihood(
     def logdensity(shifts: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         floors = {}
 
-        class Floors(numpyro.primitives.Messenger):
+        class Floors(internals.messenger()):
             def process_message(self, site: Site) -> None:
                 if site["type"] == "sample" and (name := site["name"]) in shifts:
-                    if site.get("_control_flow_done"):
+                    if internals.is_in_scan(site):
                         raise ValueError(_IN_A_SCAN.format(name))
                     height = site["fn"].log_prob(site["value"])
                     best = height.max(tuple(range(height.ndim - len(shapes[name]))))
@@ -72,8 +70,7 @@ def pointwise_log_likelihood(
                     site["fn"] = site["fn"].mask(False)  # The factor takes its place.
                     numpyro.factor(f"_{name}", jnp.logaddexp(height, floors[name] + shifts[name]))
 
-        log_density = import_extra("numpyro.contrib.funsor").log_density
-        return log_density(enumerated(Floors(model), sites), (), {}, values)[0], floors
+        return internals.summed_log_density(enumerated(Floors(model), sites), values), floors
 
     zeros = {name: jnp.zeros(shape) for name, shape in shapes.items()}
     slopes, floors = jax.grad(logdensity, has_aux=True)(zeros)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._adapters.numpyro import discrete, tables
+from gmala_jax._adapters.numpyro import discrete, internals, tables
 from gmala_jax._adapters.numpyro.observations import observations
 from gmala_jax._adapters.numpyro.prior import prior
 from gmala_jax._adapters.numpyro.sites import Site, Sites
@@ -85,7 +85,7 @@ def _height_off_centre(model: Model) -> float:
 
 
 def _adapt(numpyro: Any, model: Callable[[], Any]) -> Model:
-    handlers, util = numpyro.handlers, numpyro.infer.util
+    handlers = numpyro.handlers
 
     def seeded() -> Any:  # `param` sites and neural networks ask for a key.
         return handlers.seed(model, 0)()
@@ -96,16 +96,16 @@ def _adapt(numpyro: Any, model: Callable[[], Any]) -> Model:
         with _obs_masks(numpyro) as masks:
             given = handlers.substitute(seeded, data=sites.empty)
             given = discrete.enumerated(given, sites) if sites.discrete else given
-            energy = util.potential_energy(given, (), {}, free, enum=bool(sites.discrete))
+            energy = internals.potential_energy(given, free, is_enumerated=bool(sites.discrete))
         unused = (_pseudo_prior(position[name], masks[name]) for name in masks if name in position)
         return sum(unused) - energy
 
     def terms(position: PyTree) -> dict[str, Any]:
-        return util.compute_log_probs(seeded, (), {}, constrain(position))[0]
+        return internals.log_probs(seeded, constrain(position))
 
     def constrain(position: PyTree) -> PyTree:
         # This runs the model again, since a site's support may depend on other sites.
-        values = util.constrain_fn(seeded, (), {}, position, return_deterministic=True)
+        values = internals.constrain(seeded, position, deterministic=True)
         return {name: value for name, value in values.items() if name not in hidden}
 
     sites = Sites.of(numpyro, seeded)
@@ -128,7 +128,7 @@ def _obs_masks(numpyro: Any) -> Iterator[dict[str, Any]]:
     """Collect, for each latent site that `obs_mask` makes, which of its entries the model uses."""
     masks, names = {}, set()
 
-    class Collector(numpyro.primitives.Messenger):
+    class Collector(internals.messenger()):
         def process_message(self, site: Site) -> None:
             if site["type"] == "sample":
                 names.add(name := site["name"])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._adapters.numpyro import discrete
+from gmala_jax._adapters.numpyro import discrete, internals
 from gmala_jax._adapters.numpyro.sites import Sites
 from gmala_jax._density.observations import ByName, Observations
 from gmala_jax._density.over_draws import over_draws
@@ -19,7 +19,7 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
     handlers = numpyro.handlers
 
     def latent(position: PyTree) -> PyTree:
-        return numpyro.infer.util.constrain_fn(handlers.seed(model, 0), (), {}, position)
+        return internals.constrain(handlers.seed(model, 0), position)
 
     def observed_sites(position: PyTree, key: Any = 0) -> dict[str, Any]:
         given = handlers.substitute(handlers.seed(model, key), data=latent(position))
@@ -67,5 +67,7 @@ def _data_and_mask(distributions: Any, site: dict[str, Any]) -> tuple[Any, Any]:
     law, value, is_used = site["fn"], jnp.asarray(site["value"]), True
     shape = jnp.broadcast_shapes(law.batch_shape, value.shape[: value.ndim - law.event_dim])
     while isinstance(law, distributions.MaskedDistribution | distributions.ExpandedDistribution):
-        is_used, law = is_used & getattr(law, "_mask", True), law.base_dist
+        if isinstance(law, distributions.MaskedDistribution):
+            is_used = is_used & internals.mask(law)
+        law = internals.base(law)
     return jnp.broadcast_to(value, shape + law.event_shape), jnp.broadcast_to(is_used, shape)

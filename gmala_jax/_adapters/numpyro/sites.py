@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._adapters.numpyro import internals
+from gmala_jax._adapters.numpyro.internals import Site
 from gmala_jax._density.trace_errors import checked_jaxpr
-
-Site = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Sites:
             _check_plate(site)
         if site["type"] not in ("sample", "deterministic"):
             return
-        self.plate_dims.update(p.dim for p in site["cond_indep_stack"] if p.dim is not None)
+        self.plate_dims.update(p.dim for p in internals.plates(site) if p.dim is not None)
         if isinstance(unwrapped(distributions, site.get("fn")), distributions.Unit):
             return
         if any(axes := _plate_names(site)):
@@ -88,7 +88,7 @@ def unwrapped(distributions: Any, law: Any) -> Any:
     """A site's own distribution, without what masks, plates and events put around it."""
     masked, expanded = distributions.MaskedDistribution, distributions.ExpandedDistribution
     while isinstance(law, masked | expanded | distributions.Independent):
-        law = law.base_dist
+        law = internals.base(law)
     return law
 
 
@@ -105,8 +105,8 @@ def _check_axes(site: Site) -> None:
     """Enumeration would take an axis without a plate for the values of a discrete site."""
     law, value = site["fn"], np.shape(site["value"])
     shape = np.broadcast_shapes(law.batch_shape, value[: len(value) - law.event_dim])
-    shape = shape[bool(site.get("_control_flow_done")) :]  # Without the axis of a scan.
-    plates = {plate.dim for plate in site["cond_indep_stack"]}
+    shape = shape[internals.is_in_scan(site) :]  # Without the axis of a scan.
+    plates = {plate.dim for plate in internals.plates(site)}
     for dim in range(-len(shape), 0):
         if shape[dim] > 1 and dim not in plates:
             raise ValueError(
@@ -132,7 +132,7 @@ def _is_summed_out(distributions: Any, site: Site) -> bool:
 
 def _plate_names(site: Site) -> list[str | None]:
     """Name the axes of a site's value after its plates, which count from the event's first axis."""
-    shape, plates = getattr(site["value"], "shape", ()), site["cond_indep_stack"]
+    shape, plates = getattr(site["value"], "shape", ()), internals.plates(site)
     # A deterministic site does not say how many of its axes are the event's: the sizes must.
     event_dims = [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape))
     fits = []

@@ -7,20 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from gmala_jax._adapters.pymc import internals
 from gmala_jax._density.types import PyTree
 from gmala_jax._system.installation import import_extra
 
 
 def checked(model: Any, logp: Any) -> Any:
     """`logp`, but −∞ at invalid parameters. PyMC's JAX backend would drop those checks."""
-    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor.graph.replace import clone_replace
-    from pytensor.graph.rewriting.basic import in2out
+    from pytensor.graph.rewriting.basic import WalkingGraphRewriter
     from pytensor.graph.rewriting.utils import rewrite_graph
 
     if not model.check_bounds:
         return logp
-    rewrite = in2out(local_check_parameter_to_ninf_switch)
+    rewrite = WalkingGraphRewriter(internals.check_to_minus_infinity())
     copy: Any = clone_replace(logp)  # Rewrites work in place.
     return rewrite_graph(copy, include=(), custom_rewrite=rewrite)
 
@@ -28,32 +28,35 @@ def checked(model: Any, logp: Any) -> Any:
 def with_data_frozen(outputs: list[Any]) -> list[Any]:
     """A copy in which each `pymc.Data` is a constant."""
     from pytensor.graph.replace import clone_replace
-    from pytensor.graph.traversal import graph_inputs
     from pytensor.tensor.basic import constant
     from pytensor.tensor.sharedvar import TensorSharedVariable
 
-    shared = [v for v in graph_inputs(outputs) if isinstance(v, TensorSharedVariable)]
+    shared = [v for v in internals.graph_inputs(outputs) if isinstance(v, TensorSharedVariable)]
     return clone_replace(outputs, {v: constant(v.get_value()) for v in shared})
 
 
 def to_jax(model: Any, outputs: list[Any]) -> Callable[[PyTree], Any]:
     """Return `outputs` as a JAX function of a dict of the model's unconstrained values."""
+    if any(map(internals.is_generator, internals.graph_inputs(outputs))):
+        raise ValueError(
+            "`model` draws random numbers in its density or a deterministic, as pymc.Minibatch "
+            "does, and exact sampling needs the same value every time. Pass the whole data."
+        )
     names = [value.name for value in model.value_vars]
     try:
-        fn = jax_backend().get_jaxified_graph(model.value_vars, outputs)
+        fn = jaxified(model.value_vars, outputs)
     except NotImplementedError as error:
         raise TypeError(
             f"`model` uses an operation that PyTensor cannot translate to JAX ({error}). "
             "Rewrite it with pytensor.tensor, or wrap a JAX function with pytensor.wrap_jax."
         ) from error
-    except ValueError as error:
-        if "RandomType" not in str(error):
-            raise
-        raise ValueError(
-            "`model` draws random numbers in its density or a deterministic, as pymc.Minibatch "
-            "does, and exact sampling needs the same value every time. Pass the whole data."
-        ) from error
     return lambda position: fn(*(jnp.asarray(position[name]) for name in names))
+
+
+def jaxified(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    """Return `outputs` as a JAX function of `inputs`."""
+    jax_backend()
+    return internals.jaxified_graph(inputs, outputs)
 
 
 def jax_backend() -> Any:

@@ -4,6 +4,7 @@ import functools
 import sys
 from typing import Any
 
+from gmala_jax._adapters.pymc import internals
 from gmala_jax._adapters.pymc.graphs import checked, to_jax
 from gmala_jax._adapters.pymc.observations import observations
 from gmala_jax._adapters.pymc.prior import prior
@@ -32,6 +33,7 @@ def from_pymc(model: Any) -> Model:
     pymc = import_extra("pymc")
     if not is_pymc_model(model):
         raise TypeError(f"`model` must be a pymc.Model, not {type(model)}.")
+    internals.require_model_attributes(model)
     if not model.free_RVs:
         raise ValueError("`model` has no free variable. Leave `observed` out of one.")
     if discrete := [model.values_to_rvs[value].name for value in model.discrete_value_vars]:
@@ -63,5 +65,4 @@ def from_pymc(model: Any) -> Model:
 
 def is_pymc_model(value: Any) -> bool:
     pymc = sys.modules.get("pymc")
-    # PyMC 6 has frozen models too, which share only a base with `Model`.
-    return pymc is not None and isinstance(value, getattr(pymc.model.core, "BaseModel", pymc.Model))
+    return pymc is not None and isinstance(value, internals.model_class(pymc))

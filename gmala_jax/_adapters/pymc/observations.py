@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gmala_jax._adapters.pymc import internals
 from gmala_jax._adapters.pymc.graphs import to_jax, with_data_frozen
 from gmala_jax._density.observations import ByName, Observations
 from gmala_jax._density.over_draws import over_draws
@@ -15,10 +16,10 @@ def observations(pymc: Any, model: Any) -> Callable[[], Observations]:
     """The data are read now, before any `set_data`. The rest is translated when it is wanted."""
     from pytensor.graph.replace import clone_replace
 
-    finder, names = pymc.backends.arviz, [variable.name for variable in model.observed_RVs]
+    names = [variable.name for variable in model.observed_RVs]
     data, constants = (
         {name: np.array(value) for name, value in find(model).items()}
-        for find in (finder.find_observations, finder.find_constants)
+        for find in (internals.observed_data, internals.constant_data)
     )
     given = {variable: variable.type() for variable in model.free_RVs}
     logps, new_data = [], []
