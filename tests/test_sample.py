@@ -69,6 +69,7 @@ def test_a_run_goes_on_until_the_wanted_precision():
     assert codes(capped) == ["out_of_steps"]
 
 
+@pytest.mark.fires("constant_observable")
 def test_an_event_that_was_never_seen_does_not_meet_a_goal():
     options = {"observable": lambda x: x[0] > 7, "max_standard_error": 1e-13}
     result = gj.sample(gaussian(ZEROS, np.ones(4)), ZEROS, **options)

@@ -32,6 +32,7 @@ def nan_below(edge, x):
     return 1e-9 * jnp.where(x > edge, jnp.sqrt(x - edge), 0)
 
 
+@pytest.mark.fires("nonfinite_gradient")
 def test_sample_crosses_where_the_gradient_is_nan_and_says_where_that_is():
     def density(p):
         return -(p["a"] ** 2 + p["b"] ** 2) / 2 + nan_below(0, p["b"])

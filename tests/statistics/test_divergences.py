@@ -13,6 +13,7 @@ def codes(result):
 
 
 @pytest.mark.parametrize("key", range(3))
+@pytest.mark.fires("divergences")
 def test_a_neck_that_hmc_cannot_enter_is_flagged(key):
     target = curved_targets.load("centred_eight_schools")
     options = {"min_ess": 1000, "num_steps": 8000, "learn_map": False}

@@ -29,6 +29,7 @@ from tests.long_runs import assert_same, banana, press_ctrl_c, run, sample
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.fires("out_of_steps")
 def test_sample_issues_each_of_its_warnings_from_the_callers_line():
     with pytest.warns(gj.SamplingWarning) as caught:
         result = gj.sample(
@@ -93,6 +94,7 @@ def test_every_code_is_in_the_manual():
 
 
 @pytest.mark.parametrize("stage", ["diagnose", "heavy_tails", "_settings"])
+@pytest.mark.fires("incomplete")
 def test_a_failure_after_the_last_step_is_a_warning(stage):
     call = functools.partial(run, log_weight=None, observable=None)
     with mock.patch.object(report, stage, side_effect=MemoryError("no room")):

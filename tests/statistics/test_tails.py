@@ -48,6 +48,7 @@ def test_the_mean_of_a_rare_excess_is_not_flagged():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gmala_jax.SamplingWarning")
 @pytest.mark.parametrize("name", ["funnel", "rosenbrock"])
+@pytest.mark.fires("heavy_tails")
 def test_sample_flags_the_variance_of_a_heavy_tailed_coordinate(name):
     target = curved_targets.load(name)
     result = gj.sample(target.logdensity_fn, target.initial_position)

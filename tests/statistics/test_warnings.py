@@ -39,6 +39,7 @@ def test_a_healthy_run_has_no_warning(chains):
     assert run(normal(chains, 2), steps=4000).warnings == ()
 
 
+@pytest.mark.fires("rounding")
 def test_rounding_in_float32_asks_for_x64_and_float64_is_the_cure():
     assert says(run(normal(4, 2).astype(np.float32), shift=-1e8), "Rounding.*enable x64")
     assert run(normal(4, 2), shift=-1e8).warnings == ()
@@ -46,6 +47,7 @@ def test_rounding_in_float32_asks_for_x64_and_float64_is_the_cure():
 
 @chain_counts
 @pytest.mark.parametrize("spread", [0, 1])
+@pytest.mark.fires("stuck")
 def test_chains_that_never_move_count_as_one_draw_each_at_most(chains, spread):
     result = run(0.1 + spread * normal(chains, 2), step_size=1e4)
     assert len(result.warnings) == 1 and says(result, "stuck.*Lower `step_size`")
@@ -53,11 +55,13 @@ def test_chains_that_never_move_count_as_one_draw_each_at_most(chains, spread):
     assert not np.any(result.standard_error < 0.01)
 
 
+@pytest.mark.fires("stuck_coordinate")
 def test_steps_below_the_resolution_of_the_position_are_flagged():
     assert says(run(np.full((4, 2), [1e18, 0]), gap=1e18), r"stuck in x\[0\]")
 
 
 @chain_counts
+@pytest.mark.fires("drift")
 def test_a_far_start_asks_for_burn_in_and_burn_in_is_the_cure(chains):
     starts = np.full((chains, 2), 30.0)
     assert says(run(starts, steps=4000), "drifting.*`burn_in`")
@@ -65,6 +69,7 @@ def test_a_far_start_asks_for_burn_in_and_burn_in_is_the_cure(chains):
 
 
 @pytest.mark.parametrize(("chains", "strays"), [(4, 2), (256, 128), (256, 1)])
+@pytest.mark.fires("separate_modes")
 def test_chains_in_separate_modes_are_flagged(chains, strays):
     starts = normal(chains, 2) + np.array([10, 0])
     starts[:strays, 0] *= -1
@@ -80,17 +85,20 @@ def test_modes_are_flagged_when_the_observable_does_not_tell_them_apart():
 @chain_counts
 @pytest.mark.parametrize("curvature", [0, -1])
 @pytest.mark.parametrize("step_size", [0.01, 0.5])
+@pytest.mark.fires("runaway")
 def test_a_flat_density_or_a_potential_is_flagged(chains, curvature, step_size):
     assert says(run(normal(chains, 2), step_size, curvature=curvature), "run away.*sign")
 
 
 @chain_counts
 @pytest.mark.parametrize("steps", [1, 7, 600])
+@pytest.mark.fires("too_short")
 def test_a_run_of_a_few_autocorrelation_times_is_too_short(chains, steps):
     result = run(normal(chains, 2), step_size=0.01, steps=steps)  # τ = 2 / h
     assert says(result, "too short.*understated")
 
 
+@pytest.mark.fires("nonfinite_observable")
 def test_a_nan_observable_is_named_with_its_frequency():
     result = run(normal(256, 2), observable=lambda x: {"fine": x[1], "log": jnp.log(x[0])})
     (warning,) = result.warnings
@@ -99,6 +107,7 @@ def test_a_nan_observable_is_named_with_its_frequency():
     assert np.isnan(result.mean["log"]) and np.isfinite(result.standard_error["fine"])
 
 
+@pytest.mark.fires("stuck_chains")
 def test_a_stuck_chain_is_named_and_harms_no_other():
     starts = normal(1000) / 2
     starts[417] = 1000
@@ -110,6 +119,7 @@ def test_a_stuck_chain_is_named_and_harms_no_other():
     assert abs(others.mean() - 0.25) < 4 * others.std() / 999**0.5
 
 
+@pytest.mark.fires("solver_failures")
 def test_a_failing_solver_is_still_exact_and_its_rate_is_given():
     target = gj.targets.warped
     midpoint = gj.Midpoint(gj.Picard(max_iterations=15))
@@ -122,11 +132,13 @@ def test_a_failing_solver_is_still_exact_and_its_rate_is_given():
 
 
 @pytest.mark.parametrize("tilt", [6.0, np.nan])
+@pytest.mark.fires("degenerate_weights")
 def test_degenerate_weights_are_flagged(tilt):
     tilt = np.asarray(tilt)
     assert says(run(normal(256, 2), log_weight=lambda x: tilt * x[0]), "weights are degenerate")
 
 
+@pytest.mark.fires("broken_identity")
 def test_chains_that_miss_a_region_break_the_identities():
     """A wall that is finite looks like a smooth density which the chains fail to enter."""
     sampler = gj.MALA(lambda x: -(x**2) / 2 - jnp.where(x < -2, 1e3, 0), 0.5)

@@ -64,6 +64,7 @@ def test_the_summary_the_plot_and_a_saved_file_show_the_ladder(result, tmp_path)
     assert any(trips in axis.get_title() for axis in loaded.plot().axes)
 
 
+@pytest.mark.fires("few_round_trips")
 def test_too_few_round_trips_are_a_warning():
     assert "few_round_trips" in [warning.code for warning in tempered(num_steps=8).warnings]
 
@@ -135,6 +136,7 @@ def test_a_box_as_the_reference_and_an_edge_to_the_target_in_float32_with_many_l
 
 
 @pytest.mark.slow
+@pytest.mark.fires("normalizers_differ")
 def test_a_reference_that_is_not_normalised_is_noticed():
     def draw(key):
         return 4 * jax.random.normal(key, (2,))
@@ -144,6 +146,7 @@ def test_a_reference_that_is_not_normalised_is_noticed():
 
 
 @pytest.mark.slow
+@pytest.mark.fires("many_modes")
 def test_modes_that_the_fitted_reference_leaves_out_keep_their_weight_under_a_warning():
     with mock.patch.multiple(mode_search, _FEWEST_KEPT=1, _MOST_KEPT=1):
         result = tempered()

@@ -56,6 +56,7 @@ def test_a_hierarchy_with_data_far_from_the_start_is_reached(name, key):
 
 
 @pytest.mark.slow
+@pytest.mark.fires("stalled")
 def test_a_run_that_makes_no_progress_ends_with_a_warning():
     density = mixture(np.array([-8.0, 8]), np.ones(2), np.zeros(2))
     result = gj.sample(density, ZEROS, min_ess=1000, learn_map=False)

@@ -19,6 +19,7 @@ def handlers():
     assert after == usual
 
 
+@pytest.mark.fires("interrupted")
 def test_ctrl_c_returns_the_steps_so_far_marked_as_partial():
     with at_step(100, press_ctrl_c):
         result = run()
@@ -69,6 +70,13 @@ def test_the_programs_own_handlers_are_respected(handlers, tmp_path):
     with at_step(100, terminate), pytest.raises(SystemExit):
         run(checkpoint=tmp_path)
     assert heard == [signal.SIGINT, signal.SIGTERM]
+
+
+def test_a_ctrl_c_that_the_program_ignores_stays_ignored(handlers):
+    handlers[signal.SIGINT] = signal.SIG_IGN
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with at_step(100, press_ctrl_c):
+        assert not run(num_steps=200).is_partial
 
 
 def test_a_run_works_off_the_main_thread(tmp_path):
