@@ -21,6 +21,7 @@ from gmala_jax._cli.inputs import load_inputs
 from gmala_jax._cli.main import main
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._engine.ensemble import Ensemble
+from tests.engine.checkpoints.test_interrupts import handlers  # noqa: F401
 
 EIGHT_SCHOOLS = Path(__file__).parents[2] / "examples" / "eight_schools.py"
 SAMPLERS = ["MALA", "GMALA", "GHMALA"]
