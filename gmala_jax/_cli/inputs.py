@@ -6,14 +6,17 @@ import contextlib
 import dataclasses
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._adapters.pymc.model import is_pymc_model
+from gmala_jax._cli.data.entries import Value
 from gmala_jax._cli.data.file import DataFile
 from gmala_jax._cli.model_file import ModelFile, ModelFiles, split_reference
 from gmala_jax._cli.output import say
@@ -23,6 +26,7 @@ from gmala_jax._density.model import Model, observable_of_position
 from gmala_jax._density.structure import map_sampled
 from gmala_jax._density.types import PyTree
 from gmala_jax._experiments.presets import TARGETS
+from gmala_jax._statistics.run_record import listed
 from gmala_jax.targets import Target
 
 _DEFAULT_NAMES = "logdensity_fn", "logdensity", "log_density", "model"
@@ -72,7 +76,7 @@ class Inputs:
 
 def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     target = TARGETS.get(arguments.target.lower())
-    data = None
+    data = values = None
     if target:
         if arguments.data:
             raise ValueError(f"The {target.name} target takes no --data. Give file.py:function.")
@@ -81,8 +85,10 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     else:
         file, name = _load_model(arguments.target, files)
         named, label = file.require(name), f"{name} in {file.path}"
-        data = arguments.data and _read_data(arguments.data, named, label, files)
-        density = as_target(named, data and data.arguments(named), label)
+        if arguments.data:
+            data, values = _read_data(arguments.data, named, label, files)
+        with _naming_empty_entries(values):
+            density = as_target(named, values, label)
     own_start = density.initial_position if isinstance(density, Model) else None
     start = _start(arguments, file, own_start, data)
     if target and np.shape(start) != (2,):
@@ -90,7 +96,11 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     observable = _observable(arguments.observable, file, files)
     reference = _reference(getattr(arguments, "reference", None), file)
     name = target.name if target else arguments.target
-    return Inputs(name, density, start, observable, target, reference)
+    inputs = Inputs(name, density, start, observable, target, reference)
+    if _empty_entries(values):  # A plain density would first meet them in the sampler.
+        with _naming_empty_entries(values):
+            jax.eval_shape(lambda: inputs.logdensity_fn(map_sampled(jnp.asarray, start)))
+    return inputs
 
 
 def _load_model(reference: str, files: ModelFiles) -> tuple[ModelFile, str]:
@@ -106,17 +116,39 @@ def _load_model(reference: str, files: ModelFiles) -> tuple[ModelFile, str]:
     return file, name
 
 
-def _read_data(path: Path, fn: Any, label: str, files: ModelFiles) -> DataFile:
+def _read_data(
+    path: Path, fn: Any, label: str, files: ModelFiles
+) -> tuple[DataFile, dict[str, Value]]:
     if not callable(fn) or is_pymc_model(fn):
         raise TypeError(
             f"With --data, {label} must be a function of the data, not a {type(fn).__name__}."
         )
     data = DataFile.read(path, fn)
     files.sources.append(data.digest)
-    with contextlib.suppress(ValueError):  # Asking for the arguments will raise it with the path.
-        for note in data.notes(fn):
-            say(f"Note: {note}", sys.stderr)
-    return data
+    for note in data.notes(fn):
+        say(f"Note: {note}", sys.stderr)
+    values = data.arguments(fn)
+    say(f"Note: {data.summary(values)}", sys.stderr)
+    return data, values
+
+
+def _empty_entries(values: dict[str, Value] | None) -> list[str]:
+    return [f"`{name}`" for name, value in (values or {}).items() if not np.size(value)]
+
+
+@contextlib.contextmanager
+def _naming_empty_entries(values: dict[str, Value] | None) -> Iterator[None]:
+    """JSON's `[]` has no columns, so a correct model that expects a matrix fails on it."""
+    try:
+        yield
+    except Exception as error:
+        if not (empty := _empty_entries(values)):
+            raise
+        raise ValueError(
+            f"--data gives no values for {listed(empty)}, which may be why the model fails. An "
+            "empty list has one axis, so shape a matrix in the model, as in X.reshape(N, K), or "
+            f"skip what is empty. The model raised {type(error).__name__}: {error}"
+        ) from error
 
 
 def _start(

@@ -6,6 +6,8 @@ import zipfile
 from pathlib import Path
 from unittest import mock
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -36,6 +38,15 @@ def initial_position(log_y):
 def adapted(group, log_y):
     return gj.from_numpyro(model, group, log_y)
 
+def regression(N, X, group):
+    return lambda b: -jnp.sum((X.reshape(N, 3) @ b + b[group]) ** 2) - b @ b
+
+def unshaped(X):
+    return lambda b: -jnp.sum(X @ b)
+
+def unshaped_in_numpyro(X):
+    numpyro.factor("fit", jnp.sum(X @ numpyro.sample("b", dist.Normal().expand([3]))))
+
 def in_pymc(log_y):
     import pymc as pm
     with pm.Model() as built:
@@ -65,9 +76,9 @@ def npz(**arrays):
     return buffer.getvalue()
 
 
-def zipped(name):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as members:
-        members.writestr(name, "")
+def zipped(name, beside=b""):
+    with zipfile.ZipFile(buffer := io.BytesIO(beside), "a") as members:
+        members.writestr(name, "text")
     return buffer.getvalue()
 
 
@@ -91,6 +102,11 @@ SAVED = {
     "an index": ",group,log_y\n0,0.0,1.5\n1,1.0,-2.25\n2,1.0,1.2e3",
     "json": json.dumps({"N": 3, "group": [0, 1, 1], "log_y": [1.5, -2.25, 1200]}).encode("utf-16"),
     "npz": npz(names=np.array(["a"]), **EXPECTED),
+    "npz with a text file": zipped("README", npz(**EXPECTED)),
+    "big-endian npz": npz(group=EXPECTED["group"], log_y=EXPECTED["log_y"].astype(">f8")),
+    "json with a huge unused entry": (
+        f'{{"id": {"9" * 5000}, "group": [0, 1, 1], "log_y": [1.5, -2.25, 1200]}}'
+    ),
 }
 
 
@@ -120,6 +136,17 @@ def test_one_number_is_pythons_own_and_stans_infinities_are_read():
         assert found == {"N": 3, "top": np.inf} and type(found["N"]) is int
 
 
+@pytest.mark.parametrize(("x64", "kind"), [(True, "i"), (False, "f")])
+def test_integers_that_jax_would_wrap_are_read_as_reals(x64, kind):
+    entries = {"y": [3 * 10**9, -5 * 10**9], "total": 3 * 10**9, "group": [0, 2**31 - 1]}
+    for content in json.dumps(entries), npz(**entries):
+        with jax.enable_x64(x64):
+            found = {k: jnp.asarray(v) for k, v in read(content, lambda **named: None).items()}
+        assert [array.dtype.kind for array in found.values()] == [kind, kind, "i"]
+        for name, values in entries.items():
+            np.testing.assert_allclose(found[name], values, rtol=1e-7)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -145,8 +172,19 @@ def test_one_number_is_pythons_own_and_stans_infinities_are_read():
         (npz(group=np.array([{}]), log_y=[1]), "Python objects"),
         (npz(**EXPECTED)[:-30], "truncated"),
         (zipped("xl/workbook.xml"), "spreadsheet as CSV"),
+        (zipped("log_y.npy", npz(group=[0])), "`log_y` is no NumPy array"),
+        (zipped("log_y", npz(group=[0])), "`log_y` is no NumPy array"),
+        *[
+            (f'{{"group": [0], "log_y": {"[" * depth}1{"]" * depth}}}', "`log_y` is nested too")
+            for depth in (40, 100, 100_000)
+        ],
+        *[
+            (f'{{"group": 0, "log_y": [1, {number}]}}', "`log_y`, row 2 is too large")
+            for number in ("9" * 400, "9" * 5000, "-1e400")
+        ],
+        ('{"group": 0, "log_y": {"a": 1e400}}', "`log_y` is an object"),
     ],
-    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+    ids=lambda value: value[:50] if isinstance(value, str) and "\n" not in value else "",
 )
 def test_a_doubtful_file_is_refused_with_the_place(content, message):
     with pytest.raises(ValueError, match=message):
@@ -162,9 +200,10 @@ def test_a_file_beyond_the_limit_is_refused_unread():
         read(npz(group=np.zeros(10_000)))
 
 
-def inputs(name):
+def inputs(name, *flags):
+    arguments = parse(["sample", f"models.py:{name}", "--data", "data.csv", *flags])
     with ModelFiles() as files:
-        return load_inputs(parse(["sample", f"models.py:{name}", "--data", "data.csv"]), files)
+        return load_inputs(arguments, files)
 
 
 def test_the_data_reach_a_function_that_returns_a_density_and_its_start():
@@ -180,12 +219,24 @@ def test_the_data_reach_a_model_of_any_kind(name):
     np.testing.assert_array_equal(inputs(name).density._observations().data["y"], EXPECTED["log_y"])
 
 
-def test_groups_that_are_numbered_from_one_are_refused_if_they_run_past_their_array():
-    Path("data.csv").write_text("group,log_y\n1,0.5\n2,0.5\n")
-    with pytest.raises(ValueError, match="subtract 1"):
-        inputs("model")
-    Path("data.csv").write_text("group,log_y\n1,0.5\n1,0.5\n")
-    assert inputs("model").start["mu"].shape == (2,)
+def test_the_command_says_how_much_it_read(capsys):
+    inputs("density")
+    assert "Note: Read 3 rows from data.csv." in capsys.readouterr().err
+    Path("data.csv").write_text('{"N": 2, "X": [[1, 2, 3], [4, 5, 6]], "group": [0, 0]}')
+    inputs("regression", "--dim", "3")
+    assert "Read N = 2, X (2 x 3 values), group (2 values) from" in capsys.readouterr().err
+
+
+def test_an_empty_list_serves_as_an_index_and_as_a_matrix_that_the_model_shapes():
+    Path("data.csv").write_text('{"N": 0, "X": [], "group": []}')
+    assert inputs("regression", "--dim", "3").density(jnp.ones(3)) == -3
+
+
+@pytest.mark.parametrize("name", ["unshaped", "unshaped_in_numpyro"])
+def test_a_model_that_fails_on_an_empty_matrix_is_told_which_entry_is_empty(name):
+    Path("data.csv").write_text('{"X": []}')
+    with pytest.raises(ValueError, match=r"no values for `X`.*reshape"):
+        inputs(name, "--dim", "3")
 
 
 def test_a_misspelt_column_that_leaves_a_default_is_pointed_out(capsys):

@@ -5,86 +5,144 @@ import functools
 import io
 import json
 import math
+import re
 import zipfile
-import zlib
-from typing import Any
+from collections.abc import Mapping
 
+import jax
 import numpy as np
 
-from gmala_jax._cli.data.entries import Entries
+from gmala_jax._cli.data.entries import Contents, Value
 
 # Stan's JSON may write an infinity as text.
 _INFINITIES = {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
 }
+_MOST_AXES = 32  # NumPy iterates over no more.
 
 
-def read_json(text: str) -> Entries:
+class _Overflow:
+    """Stands for a number beyond float64, which is refused only if its entry is used."""
+
+
+def read_json(text: str) -> Contents:
     try:
-        document = json.loads(text, object_pairs_hook=_without_twins)
+        document = json.loads(
+            text, object_pairs_hook=_without_twins, parse_int=_integer, parse_float=_real
+        )
     except json.JSONDecodeError as error:
         raise ValueError(
             f"it is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}."
         ) from error
     except RecursionError as error:
-        raise ValueError("its lists are nested too deeply. Give arrays of numbers.") from error
+        raise _too_deep(_first_deep_entry(text)) from error
     if not isinstance(document, dict):
         raise ValueError('it must hold one object of named entries, as in {"N": 2, "y": [1, 2]}.')
-    return {name: functools.partial(_from_json, name, value) for name, value in document.items()}
+    return Contents({name: functools.partial(_from_json, name, document) for name in document})
 
 
-def read_npz(content: bytes, limit: int) -> Entries:
+def read_npz(content: bytes, limit: int) -> Contents:
     try:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     except zipfile.BadZipFile as error:
         raise ValueError(f"it is a truncated or corrupt NPZ file ({error}).") from error
-    if not all(member.filename.endswith(".npy") for member in members):
-        raise ValueError("it is a zip file but no NPZ. Save a spreadsheet as CSV.")
+    names = [member.filename for member in members]
+    if names and not any(name.endswith(".npy") for name in names):
+        raise ValueError(
+            f"it is a zip file but no NPZ: `{names[0]}` is no array. Save a spreadsheet as CSV."
+        )
     if sum(member.file_size for member in members) > limit:
         raise ValueError(f"it unpacks to over {limit // 10**9} GB. Read it in the model file.")
     arrays = np.load(io.BytesIO(content), allow_pickle=False)
-    return {name: functools.partial(_from_npz, name, arrays) for name in arrays.files}
+    return Contents({name: functools.partial(_from_npz, name, arrays) for name in arrays.files})
 
 
-def _from_json(name: str, value: Any) -> Any:
-    cells = np.array(value, object)
+def _from_json(name: str, document: Mapping[str, object]) -> Value:
+    cells = np.array(document[name], object)
+    if cells.ndim > _MOST_AXES:
+        raise _too_deep(name)
+    if not cells.size:  # Integers can serve as an index, and as reals too.
+        return cells.astype(int)
     for index, cell in np.ndenumerate(cells):
         if isinstance(cell, str) and cell.lower() in _INFINITIES:
             cells[index] = _INFINITIES[cell.lower()]
         elif isinstance(cell, list):
             raise ValueError(f"the rows of `{name}` differ in length or depth. Make them alike.")
+        elif isinstance(cell, _Overflow):
+            raise ValueError(f"{_place(name, index)} is too large for float64. Rescale it.")
+        elif isinstance(cell, dict):
+            raise ValueError(f"{_place(name, index)} is an object. Give a number or a list.")
         elif not isinstance(cell, int | float) or (isinstance(cell, float) and math.isnan(cell)):
             raise _not_a_number(name, index, json.dumps(cell, ensure_ascii=False))
     array = np.array(cells.tolist())
-    return _plain(array.astype(float) if array.dtype == object else array)
+    return _for_jax(array.astype(float) if array.dtype == object else array)
 
 
-def _from_npz(name: str, arrays: Any) -> Any:
+def _from_npz(name: str, arrays: Mapping[str, np.ndarray | bytes]) -> Value:
     try:
         array = arrays[name]
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # Each of zipfile, zlib and NumPy's parser has errors of its own.
         raise ValueError(f"`{name}` is corrupt, or holds Python objects ({error}).") from error
+    if not isinstance(array, np.ndarray):
+        raise ValueError(f"`{name}` is no NumPy array. Write the file with numpy.savez.")
     if array.dtype.kind not in "biuf":
         raise ValueError(f"`{name}` has dtype {array.dtype}, and must hold real numbers.")
     if (is_missing := np.isnan(array)).any():
-        raise _not_a_number(name, np.unravel_index(is_missing.argmax(), array.shape), "NaN")
-    return _plain(array)
+        index = np.unravel_index(is_missing.argmax(), array.shape)
+        raise _not_a_number(name, tuple(map(int, index)), "NaN")
+    return _for_jax(array.astype(array.dtype.newbyteorder("="), copy=False))
 
 
-def _plain(array: np.ndarray) -> Any:
-    """One number is Python's own, so that it can size a plate."""
+def _for_jax(array: np.ndarray) -> Value:
+    """Integers that JAX would wrap become reals. One number is Python's own, to size a plate."""
+    if array.dtype.kind in "iu" and array.size:
+        # JAX takes Python's own integer as signed.
+        held = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype if array.ndim else int))
+        if int(array.min()) < held.min or int(array.max()) > held.max:
+            array = array.astype(float)
     return array if array.ndim else array.item()
 
 
-def _not_a_number(name: str, index: tuple[Any, ...], text: str) -> ValueError:
-    axes = ["row", "column", *["entry"] * len(index)]
-    place = "".join(f", {axis} {i + 1}" for axis, i in zip(axes, index, strict=False))
+def _real(text: str) -> float | _Overflow:
+    return value if math.isfinite(value := float(text)) else _Overflow()
+
+
+def _integer(text: str) -> float | _Overflow:
+    return int(text) if math.isfinite(float(text)) else _Overflow()
+
+
+def _first_deep_entry(text: str) -> str:
+    """Found by counting brackets, in a file that is too deep for `json` itself."""
+    name, depth = "", 0
+    for match in re.finditer(r'"((?:[^"\\]|\\.)*+)"\s*(:)?|[][{}]', text):
+        depth += (match[0] in "[{") - (match[0] in "]}")
+        if depth == 1 and match[2]:
+            name = match[1]
+        if depth > _MOST_AXES + 1:
+            break
+    return name
+
+
+def _too_deep(name: str) -> ValueError:
     return ValueError(
-        f"`{name}`{place} is {text[:40]}, which is missing or not a number. Fill it in or drop it."
+        f"{f'`{name}`' if name else 'it'} is nested too deeply. Give an array of numbers with at "
+        f"most {_MOST_AXES} axes."
     )
 
 
-def _without_twins(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _not_a_number(name: str, index: tuple[int, ...], text: str) -> ValueError:
+    return ValueError(
+        f"{_place(name, index)} is {text[:40]}, which is missing or not a number. Fill it in or "
+        "drop it."
+    )
+
+
+def _place(name: str, index: tuple[int, ...]) -> str:
+    axes = ["row", "column", *["entry"] * len(index)]
+    return f"`{name}`" + "".join(f", {axis} {i + 1}" for axis, i in zip(axes, index, strict=False))
+
+
+def _without_twins(pairs: list[tuple[str, object]]) -> dict[str, object]:
     for name, count in collections.Counter(name for name, _ in pairs).items():
         if count > 1:
             raise ValueError(f"`{name}` is given {count} times. Keep one.")

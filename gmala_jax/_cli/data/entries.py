@@ -2,10 +2,21 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-Entries = dict[str, Callable[[], Any]]  # Each is parsed and checked when it is called.
+import numpy as np
+
+Value = np.ndarray | int | float
+Entries = dict[str, Callable[[], Value]]  # Each is parsed and checked when it is called.
+
+
+class Contents(NamedTuple):
+    """`notes` tell of all that the reader skipped or assumed. Only a table has `num_rows`."""
+
+    entries: Entries
+    notes: Sequence[str] = ()
+    num_rows: int | None = None
 
 
 def folded(name: str) -> str:

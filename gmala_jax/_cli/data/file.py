@@ -8,8 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gmala_jax._cli.data.arrays import read_json, read_npz
-from gmala_jax._cli.data.entries import Entries, folded
+from gmala_jax._cli.data.entries import Contents, Entries, Value, folded
 from gmala_jax._cli.data.table import read_table
 from gmala_jax._statistics.run_record import listed
 
@@ -30,7 +32,7 @@ class DataFile:
     """An entry is parsed only if a function asks for it, so an unused one may hold anything."""
 
     path: Path
-    entries: Entries
+    contents: Contents
     digest: str
 
     @classmethod
@@ -41,22 +43,40 @@ class DataFile:
         try:
             content = _content(path)
             if content.startswith(_ZIP):
-                entries = read_npz(content, LARGEST_NPZ)
+                contents = read_npz(content, LARGEST_NPZ)
             elif (text := _decoded(content)).lstrip()[:1] == "{" or path.suffix.lower() == ".json":
-                entries = read_json(text)
+                contents = read_json(text)
             else:
-                entries = read_table(text, list(_parameters(fn)[0]))
+                contents = read_table(text, list(_parameters(fn)[0]))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
-        return cls(path, entries, hashlib.sha256(content).hexdigest())
+        return cls(path, contents, hashlib.sha256(content).hexdigest())
 
-    def arguments(self, fn: Callable[..., Any]) -> dict[str, Any]:
+    @property
+    def entries(self) -> Entries:
+        return self.contents.entries
+
+    def arguments(self, fn: Callable[..., Any]) -> dict[str, Value]:
         try:
             return {name: self.entries[entry]() for name, entry in self._matches(fn).items()}
         except ValueError as error:
             raise ValueError(f"{self.path}: {error}") from error
 
+    def summary(self, arguments: dict[str, Value]) -> str:
+        """How much was read, for the user to hold against what the file should have."""
+        if (count := self.contents.num_rows) is not None:
+            return f"Read {count:,} row{'s' * (count != 1)} from {self.path}."
+        sizes = [_with_size(name, value) for name, value in arguments.items()]
+        return f"Read {listed(sizes, 20) or 'nothing'} from {self.path}."
+
     def notes(self, fn: Callable[..., Any]) -> list[str]:
+        """What the reader skipped or assumed, and which names have no match."""
+        try:
+            return [*self.contents.notes, *self._notes_on_names(fn)]
+        except ValueError:  # Asking for the arguments will raise it, with the path.
+            return list(self.contents.notes)
+
+    def _notes_on_names(self, fn: Callable[..., Any]) -> list[str]:
         """A misspelt `y` would otherwise leave a model with `y=None` to sample its prior."""
         matches = self._matches(fn)
         unused = [name for name in self.entries if name not in matches.values()]
@@ -88,6 +108,12 @@ class DataFile:
                 )
         others = [name for name in self.entries if takes_any and name not in matches.values()]
         return matches | {name: name for name in others}
+
+
+def _with_size(name: str, value: Value) -> str:
+    if not isinstance(value, np.ndarray):
+        return f"{name} = {value}"
+    return f"{name} ({' x '.join(f'{n:,}' for n in value.shape)} value{'s' * (value.size != 1)})"
 
 
 def _parameters(fn: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:

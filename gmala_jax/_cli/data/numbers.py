@@ -1,7 +1,7 @@
 """A column of text as numbers, whether its decimal mark is a point or a comma."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,18 @@ class Column(NamedTuple):
 
 def is_number(cell: str) -> bool:
     return bool(_marks_of(_spelled(cell)))
+
+
+def is_value(cell: str) -> bool:
+    """A number, or a word such as NA that stands in for one."""
+    return bool(cell) and (is_number(cell) or _spelled(cell) in _MISSING)
+
+
+def rejoined(cells: list[str]) -> Iterator[list[str]]:
+    """Each row that these cells could have been, had a comma not split one of its numbers."""
+    for i in range(len(cells) - 1):
+        if cells[i] and cells[i + 1] and is_number(number := f"{cells[i]},{cells[i + 1]}"):
+            yield [*cells[:i], number, *cells[i + 2 :]]
 
 
 def decimal_marks(columns: Iterable[Column]) -> set[str]:

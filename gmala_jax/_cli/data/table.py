@@ -1,122 +1,85 @@
-"""CSV as people save it: finding the separator and the header, and cutting out the columns."""
+"""CSV as people save it, cut into columns. Any row that is skipped or in doubt gets a note."""
 
-import contextlib
-import csv
+import collections
 import functools
 import io
 import itertools
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NoReturn
 
 from gmala_jax._cli.data import numbers
-from gmala_jax._cli.data.entries import Entries, folded
+from gmala_jax._cli.data.entries import Contents, Entries
+from gmala_jax._cli.data.header import Header, find_header
 from gmala_jax._cli.data.numbers import Column
+from gmala_jax._cli.data.quotes import check_quotes
+from gmala_jax._cli.data.rows import Row, cells_of_any_length, named, read_rows
+from gmala_jax._cli.data.summaries import check_summaries
+from gmala_jax._cli.data.widths import check_widths
 
-# A table of one column gets the first, so that a comma in it is part of a number.
-_SEPARATORS = ";", "\t", ",", "|"
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*$', re.MULTILINE)
-_MOST_TITLE_ROWS = 50
-_TOTALS = "total", "totals", "sum", "grand_total", "average", "mean"
-
-
-class Row(NamedTuple):
-    """`number` is the line on which it begins, counted from 1. Its last cell is not empty."""
-
-    number: int
-    cells: list[str]
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
 
 
-class _Header(NamedTuple):
-    """A candidate. The best names the most parameters, then is widest, then has numbers below."""
+def read_table(text: str, parameters: list[str]) -> Contents:
+    lines = io.StringIO(text, newline=None).read().rstrip("\n").split("\n")
+    # `""` is how pandas writes a missing value in a lone column.
+    lines = ["NA" if line == '""' else line for line in lines]
+    if hint := _EXCEL_HINT.fullmatch(lines[0]):
+        lines[0] = ""
+    with cells_of_any_length():
+        header = find_header(lines, parameters, hint[1] if hint else None)
+        every_row = list(read_rows(lines, header.separator))
+    titles = [row for row in every_row if row.number < header.row.number]
+    rows = every_row[len(titles) + 1 :]
+    notes = _note_titles(header, titles) + check_quotes(header, rows)
+    if not rows:
+        raise ValueError(f"it has no data below its header, in row {header.row.number}.")
+    notes += check_widths(header, rows) + check_summaries(header, rows)
+    notes += _note_row_names(header, rows) + _note_empty_rows(header, rows)
+    return Contents(_entries(header, rows), notes, len(rows))
 
-    score: tuple[int, int, bool]
-    separator: str
-    row: Row
 
-
-def read_table(text: str, parameters: list[str]) -> Entries:
-    text = io.StringIO(text, newline=None).read()
-    text = re.sub(r'(?m)^""$', "NA", text)  # How pandas writes a missing value in a lone column.
-    hint = _EXCEL_HINT.match(text)
-    wanted = set(map(folded, parameters))
-    candidates = (
-        h for s in ([hint[1]] if hint else _SEPARATORS) for h in _headers(text, s, wanted)
-    )
-    header = max(candidates, key=lambda header: header.score, default=None)
-    if header is None:
-        raise ValueError("it has no header. Put the columns' names in a row above the numbers.")
-    try:
-        rows = [row for row in _rows(text, header.separator) if row.number > header.row.number]
-    except csv.Error as error:
-        raise ValueError(f"{error}. Look for a quotation mark that is not closed.") from error
-    _check_shape(header.row, rows)
-    lines = [row.number for row in rows]
-    columns = [
-        Column(name, lines, [row.cells[i] if i < len(row.cells) else "" for row in rows])
-        for i, name in enumerate(header.row.cells)
-        if name  # Such as the index that pandas and R write.
-    ]
-    marks = numbers.decimal_marks(c for c in columns if folded(c.name) in wanted or not wanted)
-    separator = header.separator if len(header.row.cells) > 1 else ""
-    names = [column.name for column in columns]
+def _entries(header: Header, rows: list[Row]) -> Entries:
+    row_numbers = [row.number for row in rows]
+    columns = {
+        i: Column(name, row_numbers, [row.cell(i) for row in rows])
+        for i, name in enumerate(header.names)
+        if name
+    }
+    marks = numbers.decimal_marks(columns[i] for i in header.used)
+    separator = header.separator if len(header.names) > 1 else ""
+    counts = collections.Counter(header.names)
     return {
         column.name: functools.partial(_twice, column.name, header.row.number)
-        if names.count(column.name) > 1
+        if counts[column.name] > 1
         else functools.partial(numbers.parse, column, marks, separator)
-        for column in columns
+        for column in columns.values()
     }
 
 
-def _rows(text: str, separator: str) -> Iterator[Row]:
-    """Those that are not empty."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    last = 0
-    try:
-        for cells in reader:
-            cells, first, last = [cell.strip() for cell in cells], last + 1, reader.line_num
-            if any(
-                cell.count("\n") and cell.count(separator) > cell.count("\n") > 2 for cell in cells
-            ):
-                raise csv.Error("one cell holds several rows")
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield Row(first, cells)
-    except csv.Error as error:
-        raise csv.Error(f"it cannot be read near row {last + 1}: {error}") from error
-
-
-def _headers(text: str, separator: str, wanted: set[str]) -> Iterator[_Header]:
-    rows: list[Row] = []
-    with contextlib.suppress(csv.Error):
-        rows.extend(itertools.islice(_rows(text[: 2**20], separator), _MOST_TITLE_ROWS))
-    for row, below in zip(rows, [*rows[1:], Row(0, [])], strict=False):
-        names = {folded(cell) for cell in row.cells if cell}
-        has_words = any(character.isalpha() for name in names for character in name)
-        if names & wanted or (has_words and not any(map(numbers.is_number, row.cells))):
-            width = min(len(names), len(below.cells) or len(names))
-            score = len(names & wanted), width, any(map(numbers.is_number, below.cells))
-            yield _Header(score, separator, row)
-
-
-def _check_shape(header: Row, rows: list[Row]) -> None:
-    if not rows:
-        raise ValueError(f"it has no data below its header, in row {header.number}.")
-    for row in rows:
-        if len(row.cells) > len(header.cells):
-            raise ValueError(
-                f"row {row.number} has a value in column {len(row.cells)}, and the header ends at "
-                f"column {len(header.cells)}. Quote any value that holds the separator, as a "
-                "number with a decimal comma may."
-            )
-    column, label = next(pair for pair in enumerate(rows[-1].cells, 1) if pair[1])
-    if folded(label).rstrip(":") in _TOTALS:
-        raise ValueError(
-            f"row {rows[-1].number}, column {column}, is {label!r}, so that row seems to sum up "
-            "the others. Delete it, or rename it if it is data."
-        )
-
-
-def _twice(name: str, number: int) -> None:
+def _twice(name: str, number: int) -> NoReturn:
     raise ValueError(f"row {number} has more than one column {name!r}. Rename all but one.")
+
+
+def _note_titles(header: Header, titles: list[Row]) -> list[str]:
+    skipped = [n for row in titles for n in range(row.number, row.last_number + 1)]
+    note = f"Row {header.row.number} is the header. Skipped {named(skipped)} above it."
+    return [note] * bool(skipped)
+
+
+def _note_empty_rows(header: Header, rows: list[Row]) -> list[str]:
+    """One between others may be an observation whose values are all missing."""
+    pairs = itertools.pairwise([header.row, *rows])
+    empty = [n for above, below in pairs for n in range(above.last_number + 1, below.number)]
+    return [f"Skipped the empty {named(empty)}."] * bool(empty)
+
+
+def _note_row_names(header: Header, rows: list[Row]) -> list[str]:
+    if header.has_row_names:
+        return ["The header is one cell short, so each row's first cell is taken as its name."]
+    # Unquoted, R's row 1 with the value 5 is spelled just as the number 1,5 is.
+    is_counted = all(re.match(rf"{i}[, ]\d", row.text) for i, row in enumerate(rows, 1))
+    note = (
+        f"Row {rows[0].number}, {rows[0].text!r}, is read as one number, and so are the others. If "
+        "the rows begin with their names, give that column a name too."
+    )
+    return [note] * (len(header.names) == 1 and is_counted)
