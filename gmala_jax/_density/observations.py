@@ -1,7 +1,7 @@
 """What a model of another library knows of its data."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gmala_jax._density.types import PyTree
 
 ByName = dict[str, np.ndarray]
+Coords = Mapping[str, Sequence[Any]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,6 +21,8 @@ class Observations:
         replicates: Draws new data, from the model's own values of the draws too, and a seed.
         constants: PyMC's `Data`. Without them it would take a prior that uses one for changed, and
             predict from that prior.
+        pymc_coords: A PyMC model's labels as it holds them, for the same reason.
+        weighted: The sites whose weights `log_likelihood` leaves out.
     """
 
     data: ByName
@@ -27,3 +30,5 @@ class Observations:
     log_likelihood: Callable[[PyTree], ByName]
     replicates: Callable[[PyTree, PyTree, int], ByName]
     constants: ByName = dataclasses.field(default_factory=dict)
+    pymc_coords: Coords | None = None
+    weighted: Sequence[str] = ()

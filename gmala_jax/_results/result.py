@@ -114,7 +114,8 @@ class Result(ResultFields):
     def to_arviz(self, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """Hand the draws to ArviZ, with the `observed_data` of a NumPyro or PyMC model.
 
-        Both options need such a model, so a result that was loaded or unpickled refuses them.
+        Both options need such a model, so a result that was loaded or unpickled refuses them. It
+        warns where weights are left out, and where PyMC could not predict from the draws.
 
         Args:
             log_likelihood: Whether to add each observation's, for `az.loo` and `az.compare`.

@@ -1,36 +1,38 @@
-"""A result's draws in ArviZ's format."""
+"""`Result.to_arviz`: its refusals, the groups that need the model, and its warnings."""
 
-import json
-from collections.abc import Callable, Container, Mapping
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmala_jax._density.layout import Layout
-from gmala_jax._density.model import labels_from_json
 from gmala_jax._density.observations import Observations
 from gmala_jax._density.over_draws import over_draws
 from gmala_jax._density.structure import map_sampled, sampled_leaves
 from gmala_jax._density.types import PyTree
 from gmala_jax._results.fields import ResultFields
-from gmala_jax._results.warning_codes import with_codes
+from gmala_jax._results.pymc_labels import own_labels
 from gmala_jax._system.hardware import require_memory
 from gmala_jax._system.installation import import_extra
 
-_SAMPLE_DIMS: tuple[str, ...] = "chain", "draw"
-_LABELS = "dims", "observed_dims", "coords"
-_RUN_FIELDS = (
-    "num_steps",
-    "num_gradients",
-    "num_warmup_gradients",
-    "acceptance_rate",
-    "hybrid_acceptance_rate",
-    "solver_failure_rate",
-    "num_divergences",
-    "log_normalizer",
-    "log_normalizer_error",
-    "is_partial",
-    "warnings",
+_UNWEIGHTED_DRAWS = (
+    "The draws carry no weights: this run had a `log_weight`, and ArviZ will describe the "
+    "sampler's density, not the weighted one. Take weighted estimates from `result.mean`."
+)
+_UNWEIGHTED_ROWS = (
+    "The model scales the log density of {}, and `log_likelihood` leaves those weights out, as "
+    "NumPyro's own does. So `az.loo` and `az.compare` count each row once. If the weights count "
+    "repeated rows, write those rows out."
+)
+_LOST_LABELS = (
+    "This result was saved or copied, and lacks the model's own labels of {}. If they differ from "
+    "those given here, `pymc.sample_posterior_predictive` draws from the prior. Call `to_arviz` on "
+    "what `sample` returns, or give the model labels that are text."
+)
+_UNMATCHED = (
+    "PyMC will not recognise {} in these data, so `pymc.sample_posterior_predictive` may draw from "
+    "the prior. Use `to_arviz(posterior_predictive=True)`, or change the model: avoid the names "
+    "'chain' and 'draw', a slash in a name, a name that is used twice, and missing labels."
 )
 
 
@@ -51,35 +53,29 @@ def to_arviz(
             "`to_arviz` needs draws, and this result has none. Pass `run` a `keep_every` that is "
             "at most `num_steps`, or use `sample`, which keeps draws."
         )
-    arviz = import_extra("arviz")
-    import xarray  # It comes with ArviZ, and unlike `arviz.from_dict` is the same for 0.x and 1.x.
+    import_extra("arviz")
+    from gmala_jax._results.arviz_data import arviz_data  # It needs the extra.
 
-    layout, stats = Layout.of(result.draws), result.draw_stats or {}
-    groups = {
-        "posterior": dict(
-            zip(_free_names(layout), layout.structure.leaves(result.draws), strict=True)
-        ),
-        "sample_stats": {"lp" if name == "logdensity" else name: v for name, v in stats.items()},
-    }
-    data = {"observed_data": result._observed_data, "constant_data": result._constant_data}
-    groups |= {group: arrays for group, arrays in data.items() if arrays}
+    groups, cautions = {}, [_UNWEIGHTED_DRAWS] if result.settings.get("is_weighted") else []
     if log_likelihood or posterior_predictive:
         option = "log_likelihood" if log_likelihood else "posterior_predictive"
         observations, draws, _ = _checked(result, source, option)
         if log_likelihood:
             groups["log_likelihood"] = observations.log_likelihood(draws)
+            if observations.weighted:
+                cautions.append(_UNWEIGHTED_ROWS.format(_listed(observations.weighted)))
         if posterior_predictive:
             seed = result.settings["seed"] % 2**32
             groups["posterior_predictive"] = observations.replicates(draws, result.draws, seed)
-    dims = dict(zip(groups["posterior"], map(_dims(result).get, layout.leaf_names()), strict=True))
-    dims, coords = _dims(result) | dims, result.settings.get("coords") or {}
-    attributes, datasets = _attributes(result), {}
-    for group, arrays in groups.items():
-        leading = () if group in data else _SAMPLE_DIMS
-        datasets[group] = xarray.Dataset(*_labelled(arrays, leading, dims, coords), attributes)
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(attrs=attributes, **datasets)
-    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **datasets})
+    own, lost = own_labels(result.settings, source.observations.pymc_coords if source else None)
+    data, unmatched = arviz_data(result, groups, own)
+    if lost:
+        cautions.append(_LOST_LABELS.format(_listed(lost)))
+    if unmatched:
+        cautions.append(_UNMATCHED.format(_listed(unmatched)))
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
+    return data
 
 
 def pointwise_bytes(result: ResultFields) -> int:
@@ -117,57 +113,5 @@ def _has_changed(source: Source, result: ResultFields) -> bool:
     return not np.allclose(now, then, rtol=tolerance, atol=10 * tolerance)
 
 
-def _dims(result: ResultFields) -> dict[str, Any]:
-    return (result.settings.get("observed_dims") or {}) | (result.settings.get("dims") or {})
-
-
-def _free_names(layout: Layout) -> list[str]:
-    names: list[str] = []
-    for name in layout.leaf_names():
-        names.append(_free_name(name, {*_SAMPLE_DIMS, *names}))
-    return names
-
-
-def _labelled(
-    arrays: Mapping[str, np.ndarray],
-    leading: tuple[str, ...],
-    dims: Mapping[str, Any],
-    coords: Mapping[str, Any],
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Return each array with the names of its axes, and the labels along every axis."""
-    variables, labels = {}, {}
-    for given_name, array in arrays.items():
-        name, declared = _free_name(given_name, _SAMPLE_DIMS), dims.get(given_name) or ()
-        labels |= dict(zip(leading, map(np.arange, array.shape), strict=False))
-        axes = list(leading)
-        for axis, size in enumerate(array.shape[len(leading) :]):
-            dim = (axis < len(declared) and declared[axis]) or f"{name}_dim_{axis}"
-            other_sizes = (other for other in labels if len(labels[other]) != size)
-            axes.append(_free_name(dim, {*arrays, *_SAMPLE_DIMS, *axes, *other_sizes}))
-            has_labels = dim in coords and len(coords[dim]) == size
-            labels[axes[-1]] = labels_from_json(coords[dim]) if has_labels else np.arange(size)
-        is_flag = array.dtype == bool and name != "diverging"  # ArviZ subtracts draws.
-        variables[name] = axes, array.astype(np.int8) if is_flag else array
-    return variables, labels
-
-
-def _free_name(name: str, taken: Container[str]) -> str:
-    name = name.replace("/", ".")  # NetCDF reads a slash as a group.
-    return _free_name(f"{name}_", taken) if name in taken else name
-
-
-def _attributes(result: ResultFields) -> dict[str, Any]:
-    """NetCDF holds text and 64-bit numbers, so everything else is written as JSON text."""
-
-    def is_storable(value: Any) -> bool:
-        return isinstance(value, str | float) or (type(value) is int and abs(value) < 2**63)
-
-    values = {
-        "inference_library": "gmala_jax",
-        "inference_library_version": result.settings.get("versions", {}).get("gmala-jax"),
-        "sampling_time": result.seconds,
-        **{field: getattr(result, field) for field in _RUN_FIELDS},
-        "warning_codes": [warning.code for warning in with_codes(result.warnings)],
-        **{key: value for key, value in result.settings.items() if key not in _LABELS},
-    }
-    return {key: v if is_storable(v) else json.dumps(v) for key, v in values.items()}
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(map(repr, names))

@@ -103,6 +103,13 @@ def test_labels_keep_their_kind_through_json_or_become_text(result, labels, expe
     assert list(data.posterior["kind"].to_index()) == list(expected)
 
 
+def test_draws_of_a_weighted_run_come_with_a_warning(result):
+    weighted = dataclasses.replace(result, settings=result.settings | {"is_weighted": True})
+    with pytest.warns(UserWarning, match=r"carry no weights.*`log_weight`") as caught:
+        weighted.to_arviz()
+    assert caught[0].filename == __file__
+
+
 def test_a_result_without_draws_is_refused(result):
     for draws in None, result.draws["mu"][:, :0]:
         with pytest.raises(ValueError, match=r"needs draws.*`keep_every`"):

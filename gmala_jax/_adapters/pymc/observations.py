@@ -40,4 +40,5 @@ def observations(pymc: Any, model: Any) -> Callable[[], Observations]:
         return dict(zip(names, columns, strict=True))
 
     dims = {k: list(v) for k, v in model.named_vars_to_dims.items() if k in data | constants}
-    return lambda: Observations(data, dims, log_likelihood, replicates, constants)
+    coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
+    return lambda: Observations(data, dims, log_likelihood, replicates, constants, coords)
