@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import gmala_jax as gj
+from gmala_jax._results.to_arviz import Source
 
 az = pytest.importorskip("arviz")
 numpyro = pytest.importorskip("numpyro")
@@ -137,6 +138,57 @@ def test_the_log_likelihood_sums_out_discrete_sites_given_the_other_observations
     np.testing.assert_allclose(
         pointwise(gj.from_numpyro(model), {"shift": 0.2})[1]["y"], exact, 1e-6
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_log_likelihood_under_a_summed_out_site_is_right_at_any_depth(dtype):
+    """The rows share one state, and one of them disagrees. Some priors disagree with them all."""
+    y = np.array([0.5, 0.4, -0.5, 0.3, 1.5, np.nan])
+    grid = np.meshgrid([0.5, 3, 10, 25, 50, 100, 1000], [-75, -50, -1, 1, 50], indexing="ij")
+    gap, logit = np.array(grid, dtype)
+
+    def model():
+        gap, logit = (numpyro.sample(name, dist.Normal()) for name in ("gap", "logit"))
+        z = numpyro.sample("z", dist.Bernoulli(logits=logit))
+        with numpyro.plate("row", len(y)), numpyro.handlers.mask(mask=~np.isnan(y)):
+            numpyro.sample("y", dist.Laplace(2 * z - 1, 2 / gap), obs=np.nan_to_num(y))
+
+    with jax.enable_x64(dtype == np.float64):
+        seen = gj.from_numpyro(model)._observations()
+        found = seen.log_likelihood({"gap": gap, "logit": logit})["y"]
+    rate = grid[0][..., None, None] / 2
+    parts = np.log(rate / 2) - rate * abs(y[:-1, None] - [-1, 1])
+    others = grid[1][..., None, None] * [0, 1] + parts.sum(axis=-2, keepdims=True) - parts
+    exact = special.logsumexp(special.log_softmax(others, axis=-1) + parts, axis=-1)
+    assert found.dtype == dtype and exact.min() < -700
+    tolerance = np.finfo(dtype).eps ** 0.5
+    np.testing.assert_allclose(found, exact, tolerance, 2 * tolerance)
+
+
+@pytest.mark.parametrize("is_mixture", [False, True])
+def test_weighted_rows_have_numpyros_own_log_likelihood_and_a_warning(result, is_mixture):
+    y, weights = np.array([-0.3, 0.4, 2.0]), np.array([1, 5, 0.5])
+
+    def model(is_enumerated):
+        shift = numpyro.sample("shift", dist.Normal())
+        with numpyro.plate("row", 3), numpyro.handlers.scale(scale=weights):
+            law = dist.Normal(shift)
+            if is_enumerated:
+                law = dist.Normal(shift + numpyro.sample("z", dist.Bernoulli(0.3)))
+            elif is_mixture:
+                parts = dist.Normal(shift + np.arange(2))
+                law = dist.MixtureSameFamily(dist.Categorical(np.array([0.7, 0.3])), parts)
+            numpyro.sample("y", law, obs=y)
+
+    adapted, draws = gj.from_numpyro(model, is_mixture), {"shift": np.array([[0.2, -1.0]])}
+    seen, flat = adapted._observations(), {"logdensity": np.zeros((1, 2))}
+    source = Source(seen, draws, lambda position: 0 * position["shift"])
+    fit = result._but(source, draws=draws, draw_stats=flat, _observed_data=seen.data)
+    with pytest.warns(UserWarning, match=r"scales the log density of 'y'.*leaves those weights"):
+        found = fit.to_arviz(log_likelihood=True).log_likelihood["y"]
+    own = numpyro.infer.log_likelihood(model, draws, False, batch_ndims=2)["y"]
+    np.testing.assert_allclose(found, own)
+    assert not result._source.observations.weighted
 
 
 def test_an_occupancy_model_has_a_finite_likelihood_where_a_state_is_impossible():

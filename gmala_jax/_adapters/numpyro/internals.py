@@ -76,6 +76,11 @@ def scale(site: Site) -> Any:
     return _entry(site, "scale")
 
 
+def drop_scale(site: Site) -> None:
+    if scale(site) is not None:
+        site["scale"] = None
+
+
 def base(law: Any) -> Any:
     """The distribution inside a masked, an expanded or an independent one."""
     return _NUMPYRO.attribute(law, "base_dist")

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._adapters.numpyro import discrete, internals
-from gmala_jax._adapters.numpyro.sites import Sites
+from gmala_jax._adapters.numpyro import internals
+from gmala_jax._adapters.numpyro.leave_one_out import pointwise_log_likelihood
+from gmala_jax._adapters.numpyro.sites import Site, Sites
 from gmala_jax._density.observations import ByName, Observations
 from gmala_jax._density.over_draws import over_draws
 from gmala_jax._density.types import PyTree
@@ -21,20 +22,26 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
     def latent(position: PyTree) -> PyTree:
         return internals.constrain(handlers.seed(model, 0), position)
 
-    def observed_sites(position: PyTree, key: Any = 0) -> dict[str, Any]:
+    def all_sites(position: PyTree, key: Any = 0) -> dict[str, Site]:
         given = handlers.substitute(handlers.seed(model, key), data=latent(position))
-        trace = handlers.trace(given).get_trace()
+        return handlers.trace(given).get_trace()
+
+    def observed_sites(position: PyTree, key: Any = 0) -> dict[str, Site]:
+        trace = all_sites(position, key)
         return {name: trace[name] for name in sites.observed}
 
-    def data_and_masks(position: PyTree) -> dict[str, Any]:
-        found = observed_sites(position)
-        return {name: _data_and_mask(numpyro.distributions, site) for name, site in found.items()}
+    def survey(position: PyTree) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Each observed site's data and mask, and which sites of the likelihood have weights."""
+        trace = all_sites(position)
+        pairs = {
+            name: _data_and_mask(numpyro.distributions, trace[name]) for name in sites.observed
+        }
+        return pairs, {name: _has_weights(trace[name]) for name in [*pairs, *sites.discrete]}
 
     def pointwise(position: PyTree) -> dict[str, Any]:
         if sites.discrete:
-            shapes = {name: mask.shape for name, (_, mask) in pairs.items()}
-            seeded, values = handlers.seed(model, 0), latent(position)
-            return discrete.pointwise_log_likelihood(numpyro, seeded, sites, values, shapes)
+            is_used = {name: mask for name, (_, mask) in pairs.items()}
+            return pointwise_log_likelihood(numpyro, model, sites, latent(position), is_used)
         found = observed_sites(position)
         return {name: site["fn"].log_prob(site["value"]) for name, site in found.items()}
 
@@ -53,17 +60,23 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
         every = (slice(None),) * num_axes
         return {k: v[*every, masks[k]] if k in masks else v for k, v in values.items()}
 
-    pairs = jax.tree.map(np.asarray, jax.jit(data_and_masks)(sites.start))
+    pairs, has_weights = jax.tree.map(np.asarray, jax.jit(survey)(sites.start))
     masks = {name: mask for name, (_, mask) in pairs.items() if not mask.all()}
     return Observations(
         unmasked({name: data for name, (data, _) in pairs.items()}, 0),
         {name: sites.dims[name] for name in pairs if name in sites.dims and name not in masks},
         lambda draws: unmasked(over_draws(pointwise, draws), 2),
         replicates,
+        weighted=[name for name in has_weights if has_weights[name]],
     )
 
 
-def _data_and_mask(distributions: Any, site: dict[str, Any]) -> tuple[Any, Any]:
+def _has_weights(site: Site) -> Any:
+    scale = internals.scale(site)
+    return scale is not None and jnp.any(jnp.asarray(scale) != 1)
+
+
+def _data_and_mask(distributions: Any, site: Site) -> tuple[Any, Any]:
     law, value, is_used = site["fn"], jnp.asarray(site["value"]), True
     shape = jnp.broadcast_shapes(law.batch_shape, value.shape[: value.ndim - law.event_dim])
     while isinstance(law, distributions.MaskedDistribution | distributions.ExpandedDistribution):
