@@ -6,7 +6,6 @@ Under `jax.distributed` every process makes these calls, and only the first prin
 import argparse
 import shutil
 import sys
-import tempfile
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,11 +18,8 @@ from gmala_jax._experiments.documents import write_document
 from gmala_jax._results.atomic import rehearse, replacing
 from gmala_jax._results.result import Result
 from gmala_jax._results.text import encodable, printable
-from gmala_jax._results.to_arviz import pointwise_bytes
 from gmala_jax._system.hardware import local_devices
 from gmala_jax._system.installation import versions
-
-_LARGEST_LIKELIHOOD = 10**9  # In bytes.
 
 
 def say(text: str, stream: Any = None) -> None:
@@ -74,28 +70,6 @@ def write_figure(figure: Figure, path: Path) -> None:
 def write_result(result: Result, path: Path) -> None:
     if hosts.is_first():
         result.save(path)
-
-
-def write_netcdf(result: Result, path: Path) -> None:
-    """With any log likelihood. What cannot be written is a note, and not an error."""
-    if not hosts.is_first():
-        return
-    try:
-        data = result.to_arviz()
-    except ModuleNotFoundError as error:
-        path.unlink(missing_ok=True)  # It would be taken for this run's.
-        say(f"Note: {path} is not written. {error}", sys.stderr)
-        return
-    try:
-        if pointwise_bytes(result) > _LARGEST_LIKELIHOOD:
-            raise ValueError(f"It would take over {_LARGEST_LIKELIHOOD // 10**9} GB.")
-        if result._observed_data:
-            data = result.to_arviz(log_likelihood=True)
-    except Exception as error:  # It runs the model again.
-        say(f"Note: {path} has no log_likelihood. {error}", sys.stderr)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:
-        data.to_netcdf(str(draft := Path(folder, path.name)))
-        draft.replace(path)
 
 
 def write_report(arguments: argparse.Namespace, content: dict[str, Any]) -> None:

@@ -6,15 +6,8 @@ import warnings
 from gmala_jax._cli import flags
 from gmala_jax._cli.inputs import load_inputs
 from gmala_jax._cli.model_file import ModelFiles
-from gmala_jax._cli.output import (
-    report_path,
-    require_writable,
-    say,
-    write_figure,
-    write_netcdf,
-    write_report,
-    write_result,
-)
+from gmala_jax._cli.optional_files import write_optional_files
+from gmala_jax._cli.output import report_path, require_writable, say, write_report, write_result
 from gmala_jax._experiments.measurement import measure, measurement_fields
 from gmala_jax._sample import sample, spelling
 from gmala_jax._statistics.diagnostic import SamplingWarning, with_remedies
@@ -54,7 +47,5 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
         if arguments.out:
             write_result(result, arguments.out / "result.npz")
             write_report(arguments, inputs.describe() | measurement_fields(measure(result)))
-            if result._has_draws:
-                write_figure(result.plot(), arguments.out / "sample.png")
-                write_netcdf(result, arguments.out / "result.nc")
+            write_optional_files(result, arguments.out)
     return not result.is_partial

@@ -1,0 +1,87 @@
+"""The figure and the netCDF file of `gmala sample`, which never fail a run.
+
+Both can be made again from `result.npz`, so whatever goes wrong with one is only a note.
+"""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from gmala_jax._cli.output import say, write_figure
+from gmala_jax._engine import hosts
+from gmala_jax._results.atomic import replacing
+from gmala_jax._results.result import Result
+from gmala_jax._results.to_arviz import pointwise_bytes
+from gmala_jax._system.installation import install_command
+
+_LARGEST_LIKELIHOOD = 10**9  # In bytes.
+
+
+def write_optional_files(result: Result, folder: Path) -> None:
+    if not hosts.is_first():
+        return
+    load = f"gj.Result.load({str(folder / 'result.npz')!r})"
+    _attempt(_write_figure, result, folder / "sample.png", f"To try again, call {load}.plot().")
+    _attempt(
+        _write_netcdf,
+        result,
+        folder / "result.nc",
+        f"It needs ArviZ and a netCDF backend, which come with: {install_command('arviz')}. "
+        f"To try again, call {load}.to_arviz().to_netcdf(path).",
+    )
+
+
+def _attempt(
+    write: Callable[[Result, Path], None], result: Result, path: Path, remedy: str
+) -> None:
+    try:
+        if path.is_file():  # An earlier run's would be taken for this run's.
+            path.resolve().unlink()
+        if result._has_draws:
+            write(result, path)
+    except Exception as error:
+        _note(f"{path} is not written ({_cause(error)}). {remedy}")
+
+
+def _write_figure(result: Result, path: Path) -> None:
+    write_figure(result.plot(), path)
+
+
+def _write_netcdf(result: Result, path: Path) -> None:
+    with _warnings_as_notes():
+        data = _with_any_log_likelihood(result, path)
+    with replacing(path) as draft:
+        data.to_netcdf(draft.name)  # ArviZ opens the file by its name, once for each group.
+
+
+def _with_any_log_likelihood(result: Result, path: Path) -> Any:
+    data = result.to_arviz()
+    try:
+        if pointwise_bytes(result) > _LARGEST_LIKELIHOOD:
+            raise ValueError(f"It would take over {_LARGEST_LIKELIHOOD // 10**9} GB.")
+        return result.to_arviz(log_likelihood=True) if result._observed_data else data
+    except Exception as error:  # It runs the model again.
+        _note(f"{path} has no log_likelihood. {error}")
+        return data
+
+
+@contextlib.contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    """Those of `to_arviz`. What a library says of its own future is nothing to act on here."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for text in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):
+        _note(text)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, ModuleNotFoundError) and error.name:  # Its text repeats the remedy.
+        return f"{error.name} is not installed"
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
+def _note(text: str) -> None:
+    say(f"Note: {text}", sys.stderr)
