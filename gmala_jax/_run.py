@@ -20,6 +20,7 @@ from gmala_jax._engine.checkpoints.signals import deferred_signals
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
 from gmala_jax._engine.goal import Goal
+from gmala_jax._engine.index_check import check_indices
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
@@ -80,6 +81,7 @@ def run(
     """
     if not isinstance(sampler, Sampler):
         raise TypeError(f"`sampler` must be a MALA, GMALA, GHMALA or HMC, not {type(sampler)}.")
+    checks.require_untraced(sampler, positions, key, num_steps, burn_in, keep_every)
     num_steps = checks.count(num_steps, "num_steps")
     burn_in = checks.count(burn_in, "burn_in", 0)
     layout, flat = _flatten_chains(positions)
@@ -106,6 +108,7 @@ def run(
         progress_bar(progress) as show,
     ):
         problem = Problem.of(Density.of(sampler.logdensity_fn, layout), observable, log_weight)
+        faults = check_indices(problem, flat[0])
         simulation = Simulation(problem, sampler, len(flat), seed, burn_in, draws)
         if file and file.saved:
             file.resume(simulation, num_steps)
@@ -113,13 +116,12 @@ def run(
             simulation.start(flat)
         del flat
         result = drive(simulation, Goal(num_steps), show, signals, file)
-    return dataclasses.replace(result, warnings=with_remedies(result.warnings, RUN_SPELLING))
+    warnings = with_remedies((*faults, *result.warnings), RUN_SPELLING)
+    return dataclasses.replace(result, warnings=warnings)
 
 
 def _flatten_chains(positions: PyTree) -> tuple[Layout, np.ndarray]:
     """Return the layout of one position, and all of them shaped (chain, coordinate)."""
-    if checks.is_traced(positions):
-        raise TypeError("`run` cannot be traced by JAX. Under `jit` or `vmap`, use `sampler.step`.")
     positions = as_arrays(positions, "positions")
     shapes = [leaf.shape for leaf in sampled_leaves(positions)]
     if len({shape[:1] for shape in shapes}) > 1 or () in shapes or shapes[0][0] == 0:

@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from gmala_jax._density.model import Model
 from gmala_jax._density.over_draws import over_draws
 from gmala_jax._density.tracing import trace
@@ -18,33 +16,32 @@ from gmala_jax._engine.checkpoints.signals import deferred_signals
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
 from gmala_jax._engine.goal import Goal
+from gmala_jax._engine.index_check import check_indices
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._maps.map import FittedMap
+from gmala_jax._postchecks.checks import checked
+from gmala_jax._results.pymc_labels import observation_settings
 from gmala_jax._results.result import Result
 from gmala_jax._results.to_arviz import Source
 from gmala_jax._statistics.diagnostic import (
-    Diagnostic,
     SamplingWarning,
     Spelling,
     arguments,
     warning_on_failure,
     with_remedies,
 )
-from gmala_jax._statistics.ladder_record import many_modes, unvisited_mode, wanted_round_trips
-from gmala_jax._statistics.tails import map_tails
+from gmala_jax._statistics.ladder_record import wanted_round_trips
 from gmala_jax._warmup.request import Request
 from gmala_jax._warmup.schedule import warm_up
 from gmala_jax._warmup.settings import Settings
-from gmala_jax._warmup.tempering.mode_search import unvisited
 from gmala_jax._warmup.tuned import Stage, Tuned
 
 # The options that a remedy may name.
 SPELLING = arguments(
     "num_steps", "min_ess", "max_standard_error", "observable", "method", "checkpoint", "reference"
 ) | {"force_map": "`learn_map=True`", "tempering": "`tempering=True`"}
-_DRAWS_FOR_MODES = 20_000  # Enough to tell a notable mode that was missed.
 
 
 def sample(
@@ -115,6 +112,7 @@ def sample(
         choices = observable, method, num_chains, precondition, learn_map
         request = Request.of(logdensity_fn, initial_position, key, *choices, goal)
         request = request.with_tempering(tempering, reference)
+        faults = check_indices(request.problem, request.position)
         call = request.describe()
         hosts.require_same(**call, **vars(goal))
         with (
@@ -127,7 +125,8 @@ def sample(
             simulation = _begin(request, tuned, goal, file)
             goal = _with_default_lengths(request, tuned, simulation.num_steps)
             result = drive(simulation, goal, show, signals, file)
-        result = _finish(result, request, tuned)
+        result = checked(result._but(warnings=(*faults, *result.warnings)), request, tuned)
+        result = _in_models_terms(result, request.model)
     return _announce(result, spelling(SPELLING, min_ess, max_standard_error, tempering))
 
 
@@ -217,32 +216,21 @@ def _constrained_size(problem: Problem, model: Model | None) -> int:
     return trace(model.constrain, problem.layout, "constrain", is_differentiated=False)[1].size
 
 
-def _finish(result: Result, request: Request, tuned: Tuned) -> Result:
-    """Add what warm-up found of tails and modes, and a model's own values and data."""
-    ess, model = result.num_chains * result.num_steps / tuned.time, request.model
-    found, draws = [*result.warnings, *map_tails(tuned.valid_radius, ess)], result.draws
-    if tuned.modes:
-        with warning_on_failure("its modes could not be checked", found):
-            found += _mode_warnings(result, request, tuned)
+def _in_models_terms(result: Result, model: Model | None) -> Result:
+    """Give the draws a model's own values, and add its data."""
+    found, draws = list(result.warnings), result.draws
     if model is not None and draws is not None:
         with warning_on_failure("its draws are in unconstrained space", found):
             result = result._but(draws=over_draws(model.constrain, draws))
     if model is not None and model._observations is not None:
         with warning_on_failure("its model's data could not be read", found):
             seen = model._observations()
-            settings = result.settings | {"observed_dims": seen.dims}
+            settings = result.settings | observation_settings(seen, model.coords)
             data = {"_observed_data": seen.data, "_constant_data": seen.constants}
             result = result._but(
                 Source(seen, draws, model.logdensity_fn), **data, settings=settings
             )
     return result._but(warnings=tuple(found))
-
-
-def _mode_warnings(result: Result, request: Request, tuned: Tuned) -> list[Diagnostic]:
-    draws = request.problem.layout.pack(result.draws, 2).reshape(-1, len(request.position))
-    missed = unvisited(tuned.modes, draws[:: len(draws) // _DRAWS_FOR_MODES + 1])
-    found = [unvisited_mode(np.asarray(mode.map.centre)) for mode in missed[:1]]
-    return found + [many_modes(len(tuned.modes))] * tuned.has_more_modes
 
 
 def _announce(result: Result, options: Spelling) -> Result:

@@ -10,9 +10,11 @@ from gmala_jax._density.model import Model
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine.checkpoints.signals import deferred_signals
 from gmala_jax._engine.goal import Goal
+from gmala_jax._engine.index_check import check_indices
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._statistics.diagnosis import nonfinite_gradient
+from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.tails import map_tails
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.request import Request
@@ -47,15 +49,20 @@ def tune(
     with deferred_signals(has_checkpoint=False) as signals:
         choices = observable, method, num_chains, precondition, learn_map
         request = Request.of(logdensity_fn, initial_position, key, *choices, Goal(None))
+        _warn(*check_indices(request.problem, request.position))
         with progress_bar(progress) as show:
             tuned = warm_up(request, show, signals)
     layout, positions = request.problem.layout, tuned.positions
     fault = nonfinite_gradient(tuned.example, layout.names())
-    for warning in filter(None, [fault, *map_tails(tuned.valid_radius, ess=None)]):
-        warnings.warn(warning.with_remedy({}), RuntimeWarning, stacklevel=2)
+    _warn(fault, *map_tails(tuned.valid_radius, ess=None))
     if fault:
         positions = _with_gradients(TuningChains(request, tuned, show), positions)
     return tuned.settings.sampler(request.problem.density.fn), layout.unpack(positions)
+
+
+def _warn(*findings: Diagnostic | None) -> None:
+    for finding in filter(None, findings):
+        warnings.warn(finding.with_remedy({}), RuntimeWarning, stacklevel=3)
 
 
 def _with_gradients(chains: TuningChains, positions: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ LAYERS = [
     ("_results",),
     ("_engine",),
     ("_warmup",),
+    ("_postchecks",),
     ("_adapters",),
     ("_sample", "_tune", "_run"),
     ("_experiments", "_cli"),

@@ -5,12 +5,22 @@ import numbers
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
+
+from gmala_jax._system import jax_internals
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(jax_internals.is_tracer, jax.tree.leaves(tree)))
+
+
+def require_untraced(*arguments: Any) -> None:
+    """Refuse a call from inside `jit`, `vmap` or `grad`, where a run cannot read its chains."""
+    if is_traced((arguments, jax.device_put(0))):  # Under `jit` even a constant is traced.
+        raise TypeError(
+            "`sample`, `tune` and `run` cannot be traced by JAX, since they decide in Python how "
+            "to go on. Call them in a Python loop. Under `jit` or `vmap`, use `sampler.step`."
+        )
 
 
 def floats(value: Any, argument: str) -> Any:

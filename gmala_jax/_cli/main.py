@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 @contextlib.contextmanager
 def _precision(dtype: str) -> Iterator[None]:
     """Set for all threads, and before a model file makes its arrays."""
-    before = jax.enable_x64.value
+    before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", dtype == "float64")
     try:
         yield

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.model import from_numpyro
 from gmala_jax._adapters.pymc.model import from_pymc, is_pymc_model
 from gmala_jax._density.model import Model
@@ -32,11 +33,10 @@ def as_target(named: Any, data: dict[str, Any] | None, label: str) -> Callable[.
 
 
 def _call(fn: Callable[..., Any], data: dict[str, Any]) -> Any:
-    numpyro = sys.modules.get("numpyro")
-    if numpyro is None:
+    if "numpyro" not in sys.modules:
         return fn(**data)
 
-    class Watch(numpyro.primitives.Messenger):
+    class Watch(internals.messenger()):
         def process_message(self, site: dict[str, Any]) -> None:
             raise _HasSitesError
 

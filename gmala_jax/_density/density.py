@@ -78,6 +78,12 @@ class Density:
         both = jax.value_and_grad(flat_scalar(as_pytree(fn, name), layout, name))
         return cls(fn, layout, Traced.of(both, layout, name, is_differentiated=True))
 
+    @property
+    def sites(self) -> SumOfSites | None:
+        """The density by site, if it is that of a NumPyro or PyMC model."""
+        fn = getattr(self.fn, "func", self.fn)  # A sampler holds it in a Partial.
+        return fn if isinstance(fn, SumOfSites) else None
+
     def check_start(self, points: Point) -> None:
         """Refuse starts that no chain could leave. `points` are stacked along the first axis."""
         for name, values in (
@@ -104,9 +110,8 @@ class Density:
             )
 
     def _blame_sites(self, position: Any) -> str | None:
-        model = getattr(self.fn, "func", self.fn)  # A sampler holds it in a Partial.
         terms = {}
-        if isinstance(model, SumOfSites):
+        if model := self.sites:
             with contextlib.suppress(Exception):  # The plain message is better than another error.
                 terms = {name: np.sum(term) for name, term in model.terms(position).items()}
         sites = [f"{name!r} ({term})" for name, term in terms.items() if not np.isfinite(term)]

@@ -9,15 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
-import jaxlib.version
 from jax.custom_batching import custom_vmap
 
 from gmala_jax._density.program_size import program_size
+from gmala_jax._system import jax_internals
 from gmala_jax._system.hardware import is_accelerated, local_devices
 
-_IS_AFFECTED = jaxlib.version.__version_info__ < (0, 12)
+_IS_AFFECTED = jax_internals.JAXLIB_RELEASE < (0, 12)
 # jaxlib splits from 200,000 operations, and its costliest routines count about 10n³.
 _MOST_CUBES = 20_000
 
@@ -50,8 +49,8 @@ def safe_under_vmap(factorise: Callable[..., Any]) -> jax.custom_jvp:
 def in_safe_batches(fn: Callable[[Any], Any], chains: Any) -> Any:
     """`fn(chains)`, a few chains at a time if need be. The chain axis is last, in and out."""
     closed, outputs = jax.make_jaxpr(fn, return_shape=True)(chains)
-    if (factor := excess(closed.jaxpr)) <= 1:
-        values = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(chains))
+    if (factor := excess(closed)) <= 1:
+        values = jax_internals.evaluate(closed, *jax.tree.leaves(chains))
         return jax.tree.structure(outputs).unflatten(values)
     count = jax.tree.leaves(chains)[0].shape[-1]
     parts = next((n for n in range(math.ceil(factor), count) if count % n == 0), count)

@@ -1,20 +1,15 @@
 """A density that comes with its own parameters."""
 
 import dataclasses
-import datetime
-import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
+from gmala_jax._density.labels import labels_to_json
 from gmala_jax._density.observations import Observations
+from gmala_jax._density.prior_terms import PriorTerms
 from gmala_jax._density.reference import Law
 from gmala_jax._density.tracing import as_pytree
 from gmala_jax._density.types import PyTree, Scalar
-
-_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,11 +37,12 @@ class Model:
     coords: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
     _: dataclasses.KW_ONLY
     _prior: Callable[[], Law] | None = dataclasses.field(default=None, repr=False)
+    _prior_terms: PriorTerms | None = dataclasses.field(default=None, repr=False)
     _observations: Callable[[], Observations] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         dims = {name: [v] if isinstance(v, str) else list(v) for name, v in self.dims.items()}
-        coords = {dim: list(map(_to_json, labels)) for dim, labels in self.coords.items()}
+        coords = {dim: labels_to_json(labels) for dim, labels in self.coords.items()}
         object.__setattr__(self, "dims", dims)
         object.__setattr__(self, "coords", coords)
 
@@ -61,20 +57,3 @@ def observable_of_position(
         return model.constrain
     fn = as_pytree(observable, "observable")
     return lambda position: fn(model.constrain(position))
-
-
-def labels_from_json(labels: Sequence[Any]) -> np.ndarray:
-    """Return one entry of `Model.coords` as an array, with timestamps as dates again."""
-    are_dates = all(isinstance(label, str) and _TIMESTAMP.fullmatch(label) for label in labels)
-    return np.array(labels, "datetime64" if are_dates else None)
-
-
-def _to_json(label: Any) -> Any:
-    if isinstance(label, datetime.datetime):
-        return label.isoformat()
-    if isinstance(label, datetime.date | np.datetime64):
-        return str(np.datetime64(label) + np.timedelta64(0, "s"))
-    if getattr(label, "shape", None) == () and not isinstance(label, np.timedelta64):
-        label = label.item()
-    is_json = isinstance(label, int | str) or (isinstance(label, float) and math.isfinite(label))
-    return label if is_json else str(label)

@@ -10,4 +10,4 @@ def full_precision() -> contextlib.AbstractContextManager[object]:
 
     By default an accelerator rounds float32 factors to 10 bits or to 7, which changes the density.
     """
-    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")

@@ -11,21 +11,25 @@ from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.types import Vector
+from gmala_jax._system import jax_internals
 
 # These hold a derivative rule as a new function at every trace. It has no part in their value.
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 _RULE = "a derivative rule"
+_SMALL_TABLE = 1024  # Entries. A table of this size is part of the code, and no data set.
 
 
 class Program:
     """A jaxpr of some data and one vector. The data are arguments, and are not compared.
+
+    Attributes:
+        jaxpr: A copy of the given one, without its data.
+        fingerprint: What is compared. It refers to no array, and to no jaxpr.
 
     Args:
         is_differentiated: Whether a sampler may take its Jacobian. Derivative rules are then
@@ -33,19 +37,25 @@ class Program:
     """
 
     def __init__(self, jaxpr: Any, is_differentiated: bool) -> None:
-        self.jaxpr = jaxpr
-        own = _Outline.of(_operations(jaxpr))
+        self.jaxpr = jax_internals.without_constants(jaxpr)
+        own = _Outline.of(_operations(self.jaxpr))
         has_rules = is_differentiated and _RULE in own.symbols
-        self._outlines = own, self._jacobian if has_rules else None
+        self.fingerprint = own, self._jacobian if has_rules else None
 
     def __call__(self, data: list[Any], x: Vector) -> Any:
-        return jax.core.eval_jaxpr(self.jaxpr, data, x)
+        return jax_internals.evaluate(self.jaxpr, *data, x)
 
     def __hash__(self) -> int:
-        return hash(self._outlines)
+        return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._outlines == other._outlines
+        return isinstance(other, Program) and self.fingerprint == other.fingerprint
+
+    @functools.cached_property
+    def data_holders(self) -> list[Any]:
+        """The jaxprs of inner `jit`s that keep data inside. JAX frees each with its function."""
+        inners = (j for e in equations(self.jaxpr) for j in jax_internals.inner_jaxprs(e))
+        return [j for j in inners if sum(map(np.size, jax_internals.constants(j))) > _SMALL_TABLE]
 
     @property
     def has_jacobian(self) -> bool:
@@ -54,15 +64,20 @@ class Program:
 
     @functools.cached_property
     def _jacobian(self) -> "_Outline | None":
-        *data, x = (
-            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
-            for v in (*self.jaxpr.constvars, *self.jaxpr.invars)
-        )
+        *data, x = jax_internals.input_shapes(self.jaxpr)
         try:
             with full_precision():
                 return _Outline.of(_symbols(jax.make_jaxpr(jax.jacfwd(self, 1))(data, x)))
         except Exception:  # Every library refuses with an error of its own.
             return None
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of a jaxpr's operations, with those inside its loops, branches and calls."""
+    for equation in jax_internals.body(jaxpr).eqns:
+        yield equation
+        for inner in jax_internals.inner_jaxprs(equation):
+            yield from equations(inner)
 
 
 class _Outline(NamedTuple):
@@ -85,7 +100,7 @@ def _operations(jaxpr: Any) -> Iterator[Hashable]:
         yield len(group)
         for atom in group:
             yield atom.aval
-            is_literal = isinstance(atom, jex.Literal)
+            is_literal = jax_internals.is_literal(atom)
             yield _contents(atom.val) if is_literal else numbers.setdefault(atom, len(numbers))
 
     yield from atoms(jaxpr.constvars)
@@ -105,9 +120,9 @@ def _operations(jaxpr: Any) -> Iterator[Hashable]:
 
 def _symbols(value: Any) -> Iterator[Hashable]:
     yield type(value)
-    if isinstance(value, jex.Jaxpr | jex.ClosedJaxpr):
-        yield from _operations(getattr(value, "jaxpr", value))
-        yield from map(_contents, getattr(value, "consts", ()))
+    if jax_internals.is_jaxpr(value):
+        yield from _operations(jax_internals.body(value))
+        yield from map(_contents, jax_internals.constants(value))
     elif isinstance(value, tuple | list):
         yield len(value)
         for item in value:

@@ -2,11 +2,9 @@
 
 import collections
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.extend.core as jex
+from gmala_jax._system import jax_internals
 
 _FACTORISATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve"
@@ -29,13 +27,16 @@ class ProgramSize(NamedTuple):
     cubes: int
 
 
-def program_size(jaxpr: Any) -> ProgramSize:
-    varying, work, width, cubes = set(jaxpr.invars), 0, 1, 0
+def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
+    """The first `num_shared` arguments are data, which are the same for all chains."""
+    jaxpr = jax_internals.body(jaxpr)
+    varying, work, width, cubes = set(jaxpr.invars[num_shared:]), 0, 1, 0
     last_use = {v: i for i, e in enumerate(jaxpr.eqns) for v in _variables(e.invars)}
     last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
     held, peak, freed = 0, 1, collections.Counter[int]()
     for index, equation in enumerate(jaxpr.eqns):
-        inputs, inners = _variables(equation.invars), list(map(program_size, _inner(equation)))
+        inputs = _variables(equation.invars)
+        inners = list(map(program_size, jax_internals.inner_jaxprs(equation)))
         cubes = max([cubes, _cubes(equation), *(inner.cubes for inner in inners)])
         if not varying.isdisjoint(inputs):
             varying.update(equation.outvars)
@@ -59,14 +60,8 @@ def _cubes(equation: Any) -> int:
     return is_batch * max(map(math.prod, shapes)) * max(shapes[0][-2:])
 
 
-def _inner(equation: Any) -> Iterator[Any]:
-    for value in jax.tree.leaves(list(equation.params.values())):
-        if isinstance(value, jex.Jaxpr | jex.ClosedJaxpr):
-            yield getattr(value, "jaxpr", value)
-
-
 def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if isinstance(atom, jex.Var)]
+    return [atom for atom in atoms if not jax_internals.is_literal(atom)]
 
 
 def _size(variable: Any) -> int:

@@ -7,9 +7,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 
 from gmala_jax._density.types import PyTree
+from gmala_jax._system import jax_internals
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +67,7 @@ def computed_as_floats(value: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
         return (
             leaf.astype(float)
-            if isinstance(leaf, jax.core.Tracer) and not eqx.is_inexact_array(leaf)
+            if jax_internals.is_tracer(leaf) and not eqx.is_inexact_array(leaf)
             else leaf
         )
 

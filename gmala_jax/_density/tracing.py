@@ -17,6 +17,7 @@ from gmala_jax._density.program_size import ProgramSize, program_size
 from gmala_jax._density.structure import computed_as_floats, map_sampled, sampled_leaves
 from gmala_jax._density.trace_errors import checked_jaxpr
 from gmala_jax._density.types import PyTree, Scalar, Vector
+from gmala_jax._system import jax_internals
 
 
 class Traced(eqx.Module):
@@ -32,7 +33,7 @@ class Traced(eqx.Module):
         vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         with full_precision():
             closed = checked_jaxpr(fn, argument, vector)
-        return cls(Program(closed.jaxpr, is_differentiated), list(closed.consts))
+        return cls(Program(closed, is_differentiated), jax_internals.constants(closed))
 
     def __call__(self, x: Vector) -> Any:
         outputs = self.program(self.data, x)
@@ -40,7 +41,7 @@ class Traced(eqx.Module):
 
     @property
     def size(self) -> ProgramSize:
-        return program_size(self.program.jaxpr)
+        return program_size(self.program.jaxpr, len(self.data))
 
 
 def trace(
@@ -79,18 +80,14 @@ def as_pytree(fn: Any, argument: str) -> Any:
     """Wrap a plain function so that a module that holds it can cross `jax.jit`."""
     if not callable(fn):
         raise TypeError(f"`{argument}` must be a function of one position, not {type(fn)}.")
+    # A jitted function would keep the data that it closes over as constants.
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(fn))
-    return jax.tree_util.Partial(_without_jit(fn)) if is_leaf else fn
+    return jax.tree_util.Partial(jax_internals.without_jit(fn)) if is_leaf else fn
 
 
 def _real_arrays(fn: Callable[[PyTree], PyTree], position: PyTree, argument: str) -> PyTree:
-    value = map_sampled(jnp.asarray, computed_as_floats(_without_jit(fn)(position)))
+    value = map_sampled(jnp.asarray, computed_as_floats(jax_internals.without_jit(fn)(position)))
     leaves = sampled_leaves(value)
     if not any(leaf.size for leaf in leaves) or any(map(jnp.iscomplexobj, leaves)):
         raise TypeError(f"`{argument}` must return real numbers, but it returned {value}.")
     return value
-
-
-def _without_jit(fn: Any) -> Any:
-    # A jitted function would keep the data that it closes over as constants.
-    return getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn

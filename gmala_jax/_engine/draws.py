@@ -78,8 +78,12 @@ class Draws:
         self.store = self.store[:limit]
         self.reserve(len(values) * keep_every)
         own = hosts.own_chains(self.num_chains)
+        missing = (
+            (0, self.store.shape[1] - values.shape[1]),
+            (0, 0),
+        )  # Older files have fewer stats.
         for draw in values:
-            self.append(draw[None, :, own])
+            self.append(np.pad(draw[:, own], missing, constant_values=np.nan)[None])
 
     def append(self, draws: np.ndarray) -> None:
         self.store[self.count : self.count + len(draws)] = draws

@@ -13,10 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from gmala_jax._arguments.seeds import Seed
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._engine import hosts, loop
 from gmala_jax._engine.loop import Buffers, Carry, Schedule
-from gmala_jax._engine.placement import QUICK_COMPILATION, by_chain, place, release_freed_memory
+from gmala_jax._engine.placement import by_chain, place, release_freed_memory
 from gmala_jax._engine.workload import Offsets, Problem, Workload
 from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._kernels.moves import Chain
@@ -56,25 +57,25 @@ class Ensemble:
 
     def use(self, workload: Workload) -> None:
         """Change the kernel or the offsets. After a change of coordinates, `load` again."""
-        self.workload = workload
-        arrays, others = eqx.partition(workload, eqx.is_array)
-        leaves, treedef = jax.tree.flatten(others, is_leaf=lambda leaf: leaf is None)
-        self._arrays = self.placement.replicate(jax.tree.leaves(arrays))
-        self._static = treedef, tuple(leaves), jax.tree.structure(arrays)
+        self.workload, placement = workload, self.placement
+        fixed = placement.replicate(workload), placement.mesh
+        self._start = Compiled(_start, *fixed, options=placement.compiler_options(is_loop=False))
+        self._advance = Compiled(
+            _advance,
+            *fixed,
+            placement.buffers,
+            reuses_memory=True,
+            options=placement.compiler_options(is_loop=True),
+        )
         self._is_compiled = False
 
     def evaluate(self, positions: np.ndarray) -> tuple[Chain, Offsets]:
         """Return the chains at one position for each, or each rung, in the user's coordinates."""
         positions = positions.astype(self.problem.layout.dtype, copy=False)
 
-        def evaluate_group(index: int) -> Any:
-            group = self._group(positions, index)
-            start, _ = _programs(self.placement.compiles_quickly)
-            return start(self._static, self.placement.mesh, self._arrays, group)
-
         count = self.placement.num_groups * self.placement.group_size
         self.num_gradients += hosts.total(count * self.workload.kernel.num_rungs)
-        return self._join(self._map(evaluate_group))
+        return self._join(self._map(lambda index: self._start(self._group(positions, index))))
 
     def probe(self, kernel: Kernel, positions: np.ndarray) -> None:
         self.num_gradients += hosts.total(kernel.probe_cost)
@@ -148,14 +149,11 @@ class Ensemble:
         return np.array(schedule, np.uint32)
 
     def _call(self, index: int, words: np.ndarray) -> tuple[int, Any]:
-        static = self._static, self.placement.mesh, self.placement.buffers
-        _, advance = _programs(self.placement.compiles_quickly)
-        carry, costs, draws = advance(*static, self._arrays, self._groups[index], words)
-        self._groups[index] = carry
+        self._groups[index], costs, draws = self._advance(self._groups[index], words)
         return int(np.asarray(costs).sum(dtype=np.int64)), draws
 
     def _map(self, fn: Callable[[int], Any]) -> list[Any]:
-        has_x64, num_threads = jax.enable_x64.value, self.placement.num_threads
+        has_x64, num_threads = jax.config.jax_enable_x64, self.placement.num_threads
 
         def call(index: int) -> Any:
             with jax.enable_x64(has_x64):  # The caller's setting may be local to its thread.
@@ -212,45 +210,32 @@ def _pool(num_threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(num_threads, thread_name_prefix="gmala")
 
 
-def _workload(static: Any, arrays: list[Any]) -> Workload:
-    treedef, others, array_treedef = static
-    return eqx.combine(array_treedef.unflatten(arrays), treedef.unflatten(others))
-
-
-@functools.cache
-def _programs(compiles_quickly: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    options = QUICK_COMPILATION if compiles_quickly else {}
-    wide = options | {"xla_cpu_prefer_vector_width": 512}
-    return (
-        jax.jit(_start, static_argnums=(0, 1), compiler_options=options),
-        jax.jit(_advance, static_argnums=(0, 1, 2), donate_argnums=4, compiler_options=wide),
-    )
-
-
-def _start(static: Any, mesh: Mesh | None, arrays: list[Any], positions: Any) -> Any:
-    return _sharded(lambda a, x: loop.start(_workload(static, a), x), mesh, arrays, positions)
+def _start(workload: Workload, mesh: Mesh | None, positions: Any) -> Any:
+    return _sharded(loop.start, mesh, workload, positions)
 
 
 def _advance(
-    static: Any, mesh: Mesh | None, buffers: Buffers, arrays: list[Any], carry: Carry, words: Any
+    workload: Workload, mesh: Mesh | None, buffers: Buffers, carry: Carry, words: Any
 ) -> Any:
-    def advance(shared: Any, carry: Carry) -> Any:
-        return loop.advance(_workload(static, shared[0]), carry, shared[1], buffers)
+    def advance(shared: tuple[Workload, Any], carry: Carry) -> Any:
+        return loop.advance(shared[0], carry, shared[1], buffers)
 
-    return _sharded(advance, mesh, (arrays, words), carry)
+    return _sharded(advance, mesh, (workload, words), carry)
 
 
 def _sharded(fn: Callable[[Any, Any], Any], mesh: Mesh | None, shared: Any, chains: Any) -> Any:
     """Call `fn` on each device's own chains, so that no device waits for another's solver."""
 
-    def on_device(shared: Any, chains: Any) -> Any:
-        return in_safe_batches(lambda some: fn(shared, some), chains)
+    arrays, others = eqx.partition(shared, eqx.is_array)
+
+    def on_device(arrays: Any, chains: Any) -> Any:
+        return in_safe_batches(functools.partial(fn, eqx.combine(arrays, others)), chains)
 
     if mesh is None:
-        return on_device(shared, chains)
+        return on_device(arrays, chains)
     in_specs = PartitionSpec(), jax.tree.map(by_chain, chains)
-    out_specs = jax.tree.map(by_chain, jax.eval_shape(fn, shared, chains))
+    out_specs = jax.tree.map(by_chain, jax.eval_shape(functools.partial(fn, shared), chains))
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
-    return sharded(shared, chains)
+    return sharded(arrays, chains)

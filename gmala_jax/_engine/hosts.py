@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+
+from gmala_jax._system import jax_internals
 
 # Messages are padded to a power of four between these sizes, since each size is compiled once.
 _LEAST_BYTES, _MOST_BYTES = 4**3, 4**12
@@ -91,6 +92,6 @@ def _gather(message: np.ndarray, senders: slice = slice(None)) -> np.ndarray:
     for start in range(0, len(message), _MOST_BYTES):
         piece = message[start : start + _MOST_BYTES]
         size = max(_LEAST_BYTES, 4 ** (((len(piece) - 1).bit_length() + 1) // 2))
-        gathered = multihost_utils.process_allgather(np.pad(piece, (0, size - len(piece))))
+        gathered = jax_internals.all_gather(np.pad(piece, (0, size - len(piece))))
         rows[:, start : start + len(piece)] = gathered[senders, : len(piece)]
     return rows

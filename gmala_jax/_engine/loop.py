@@ -14,7 +14,7 @@ from jaxtyping import Array
 from gmala_jax._engine.noise import draw_noise, shared_uniform, threefry
 from gmala_jax._engine.unrolling import concatenate, join, map_chains, split, unrolling_pays
 from gmala_jax._engine.workload import Offsets, Workload
-from gmala_jax._kernels.kernels import Noise
+from gmala_jax._kernels.kernels import Noise, TrajectoryStats
 from gmala_jax._kernels.moves import Chain, Info
 from gmala_jax._maps.linalg import total
 from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, Window
@@ -64,6 +64,7 @@ class _Record(NamedTuple):
     """What one step adds to the window. `example` is the proposed point."""
 
     info: Info
+    trajectory: TrajectoryStats | None
     series: Series
     has_nonfinite_gradient: Array
     example: Any
@@ -93,13 +94,13 @@ def advance(
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
     def step_one(shared: Array, chain: Chain, noise: Noise, scale: Any) -> tuple[Chain, _Record]:
-        moved, info, proposed = kernel(chain, noise._replace(shared=shared), scale)
+        moved, info, proposed, trajectory = kernel(chain, noise._replace(shared=shared), scale)
         info = info._replace(num_gradients=kernel.dynamics._evaluated(info.num_gradients))
         x, logdensity, gradient, _ = proposed.original
         is_dense = logdensity > chain.point.original.logdensity - _NEGLIGIBLE_DROP
         is_faulty = is_dense & jnp.isfinite(logdensity) & ~jnp.isfinite(total(gradient))
         example = NonfiniteGradient(x, jnp.where(jnp.isfinite(gradient), 0, jnp.ones_like(x)))
-        return moved, _Record(info, workload.series(moved), is_faulty, example)
+        return moved, _Record(info, trajectory, workload.series(moved), is_faulty, example)
 
     def take_block(block: Array, state: Any) -> Any:
         done = block * buffers.noise
@@ -116,9 +117,7 @@ def advance(
             window = _add(window, record, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every
-                draws = jax.lax.dynamic_update_index_in_dim(
-                    draws, _draw(chain, record.info), slot, 0
-                )
+                draws = jax.lax.dynamic_update_index_in_dim(draws, _draw(chain, record), slot, 0)
             return chain, window, cost + record.info.num_gradients, draws
 
         if buffers.noise == 1:
@@ -139,10 +138,11 @@ def advance(
     return carry._replace(chain=join(chain), window=window), cost, draws
 
 
-def _draw(chain: Chain, info: Info) -> Array:
-    x, logdensity, _, _ = chain.point.original
-    stats = logdensity, chain.direction, info.acceptance_rate, info.is_divergent
-    return concatenate([x, *(s[None].astype(logdensity.dtype) for s in stats if s is not None)])
+def _draw(chain: Chain, record: _Record) -> Array:
+    """The position, and then the kernel's `draw_stats`."""
+    (x, logdensity, _, _), info = chain.point.original, record.info
+    stats = logdensity, chain.direction, info.acceptance_rate, info.is_divergent, record.trajectory
+    return concatenate([x, *(s[None].astype(logdensity.dtype) for s in jax.tree.leaves(stats))])
 
 
 def _add(window: Any, record: _Record, is_first: Array) -> Any:

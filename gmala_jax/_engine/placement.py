@@ -10,8 +10,8 @@ import dataclasses
 import sys
 from typing import Any
 
+import equinox as eqx
 import jax
-import jaxlib.version
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -19,6 +19,7 @@ from gmala_jax._density import lapack_batches
 from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._engine.loop import Buffers
 from gmala_jax._engine.workload import Problem, Workload
+from gmala_jax._system import jax_internals
 from gmala_jax._system.hardware import is_accelerated, local_devices, num_cores, require_memory
 
 CHAINS = "chains"
@@ -30,8 +31,7 @@ _VECTOR_LANES = 16  # Of float32, in 512 bits.
 _FEW_CHAINS, _SMALL_GROUP = (4, 8, 12, 16), 4
 # For few chains on a small target, compiling is most of the wait. jaxlib 0.10 still has an older
 # code generator, which takes half the time. Later versions are as quick without it.
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_HAS_QUICK_COMPILATION = jaxlib.version.__version_info__ < (0, 11)
+_HAS_QUICK_COMPILATION = jax_internals.JAXLIB_RELEASE < (0, 11)
 _SMALL_TARGET = 256
 _ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of starting an operation.
 
@@ -51,8 +51,17 @@ class Placement:
     def mesh(self) -> Mesh | None:
         return Mesh(np.array(self.devices), (CHAINS,)) if len(self.devices) > 1 else None
 
+    def compiler_options(self, is_loop: bool) -> dict[str, Any]:
+        """XLA's options for the loop over steps, or for one evaluation. All are for a CPU."""
+        if is_accelerated(self.devices[0]):
+            return {}
+        quick = jax_internals.QUICK_COMPILATION if self.compiles_quickly else {}
+        return quick | jax_internals.WIDE_VECTORS if is_loop else quick
+
     def replicate(self, tree: Any) -> Any:
-        return jax.device_put(tree, self._sharding(PartitionSpec()))
+        """Put the arrays of any pytree on every device."""
+        arrays, others = eqx.partition(tree, eqx.is_array)
+        return eqx.combine(jax.device_put(arrays, self._sharding(PartitionSpec())), others)
 
     def shard(self, tree: Any) -> Any:
         return jax.device_put(tree, jax.tree.map(lambda a: self._sharding(by_chain(a)), tree))
@@ -99,7 +108,7 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
         noise=int(np.clip(room // (step_bytes * kernel.num_rungs), 1, 16)),
         draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
     )
-    is_small = size <= _SMALL_GROUP and problem.layout.size <= _SMALL_TARGET and not is_accelerator
+    is_small = size <= _SMALL_GROUP and problem.layout.size <= _SMALL_TARGET
     is_quick = (
         _HAS_QUICK_COMPILATION and is_small and (kernel.adapts_by_chain or kernel.num_rungs > 1)
     )

@@ -4,16 +4,16 @@ import functools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from gmala_jax._density.density import Point
-from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._density.layout import Layout
+from gmala_jax._density.over_rows import over_rows
 from gmala_jax._density.tracing import Traced
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler, State, cast
+from gmala_jax._kernels.kernels import TrajectoryStats
 from gmala_jax._kernels.samplers import GHMALA, GMALA, HMC
 from gmala_jax._kernels.skews import DenseSkew, PlaneRotations
 from gmala_jax._results.result import Result
@@ -23,13 +23,15 @@ from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
 from gmala_jax._statistics.divergences import hidden_mass
 from gmala_jax._statistics.estimates import Estimates, estimate, observed_batches
 from gmala_jax._statistics.ladder_record import LadderRecord
+from gmala_jax._statistics.rounding import rough_density
 from gmala_jax._statistics.run_record import RunRecord
 from gmala_jax._statistics.running_sums import RunningSums
 from gmala_jax._statistics.series import monitored
 from gmala_jax._statistics.tails import heavy_tails
 from gmala_jax._system.installation import versions
 
-_MOST_TAIL_NUMBERS, _BLOCK_NUMBERS = 2**23, 2**22
+_MOST_TAIL_NUMBERS = 2**23
+_STAT_TYPES = {"diverging": bool, "n_steps": np.int32}
 
 
 def report(simulation: Simulation, is_partial: bool = False) -> Result:
@@ -54,6 +56,8 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
                 warnings += filter(None, [_heavy_tails(problem, values, record.observed_names)])
         if not {"runaway", "stuck"} & {warning.code for warning in warnings}:  # Their symptom.
             warnings += filter(None, [hidden_mass(record, draw_stats)])
+    with warning_on_failure("it could not be checked for rounding", warnings):
+        warnings[:0] = filter(None, [_rounding_behind(warnings, simulation, x)])
     with warning_on_failure("its settings could not be described", warnings):
         settings = _settings(simulation)
     normalizer = None, None
@@ -83,6 +87,25 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         is_partial=is_partial,
         settings=settings,
     )
+
+
+def _rounding_behind(
+    warnings: list[Diagnostic], simulation: Simulation, positions: np.ndarray
+) -> Diagnostic | None:
+    """In float32, ask whether rounding explains the other warnings. It takes a few gradients."""
+    codes, ensemble = {warning.code for warning in warnings}, simulation.ensemble
+    if positions.dtype != np.float32 or not codes or "rounding" in codes:
+        return None
+
+    def logdensity(x: np.ndarray) -> np.ndarray:
+        if simulation.ladder is not None:
+            x = np.broadcast_to(x, (simulation.ladder.num_rungs, *x.shape))
+        return np.asarray(ensemble.evaluate(x)[0].point.original.logdensity)
+
+    before = ensemble.num_gradients
+    found = rough_density(logdensity, positions)
+    simulation.num_warmup_gradients += ensemble.num_gradients - before
+    return found
 
 
 def _settle_constants(estimates: Estimates, record: RunRecord) -> Estimates:
@@ -123,8 +146,10 @@ def _unpack_draws(
 ) -> tuple[Any, dict[str, np.ndarray]]:
     values = values.transpose(2, 0, 1)
     stats = {name: values[..., layout.size + i] for i, name in enumerate(names)}
-    if "diverging" in stats:
-        stats["diverging"] = stats["diverging"].astype(bool)
+    for name in TrajectoryStats._fields:  # Draws from a checkpoint before version 4 lack them.
+        if name in stats and np.isnan(stats[name][:, :1]).all() and values.shape[1]:
+            del stats[name]
+    stats |= {name: stats[name].astype(kind) for name, kind in _STAT_TYPES.items() if name in stats}
     return layout.unpack(values[..., : layout.size]), stats
 
 
@@ -140,17 +165,8 @@ def _heavy_tails(problem: Problem, draws: np.ndarray, names: list[str]) -> Diagn
 
 
 def _observe(observable: Traced, positions: np.ndarray) -> np.ndarray:
-    """In blocks of one size, so that no number of draws compiles again."""
-    rows = positions.reshape(-1, positions.shape[2])
-    size = int(np.clip(_BLOCK_NUMBERS // observable.size.peak, 1, 1024))
-    blocks = np.resize(np.arange(len(rows)), (-(-len(rows) // size), size))
-    values = np.concatenate([_map_rows(observable, rows[block]) for block in blocks])
-    return values[: len(rows)].reshape(*positions.shape[:2], -1)
-
-
-@jax.jit
-def _map_rows(fn: Traced, rows: Any) -> jax.Array:
-    return in_safe_batches(jax.vmap(fn, -1, -1), rows.T).T
+    values = over_rows(observable, positions.reshape(-1, positions.shape[2]))
+    return values.reshape(*positions.shape[:2], -1)
 
 
 def _settings(simulation: Simulation) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
+
+from gmala_jax._system import jax_internals
 
 LARGEST = 16  # Entries. Each one makes the program longer to compile.
 
@@ -46,7 +47,7 @@ def _cells(scalars: Any, shape: Sequence[int]) -> np.ndarray:
 
 
 def _to_cells(array: Any) -> Any:
-    if not is_tiny(np.shape(array)):
+    if _is_split(array) or not is_tiny(np.shape(array)):
         return array
     return _cells(jnp.ravel(array) if np.ndim(array) else [array], np.shape(array))
 
@@ -66,17 +67,10 @@ def _from_entries(entries: Any, like: Any) -> Any:
 
 
 def _call(closed: Any, args: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.constvars, map(_to_cells, closed.consts), strict=True))
-    values.update(zip(jaxpr.invars, args, strict=True))
+    def perform(equation: Any, operands: list[Any]) -> list[Any]:
+        return _apply(equation, list(map(_to_cells, operands)))
 
-    def read(atom: Any) -> Any:
-        return _to_cells(atom.val) if isinstance(atom, jex.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return list(map(_to_cells, jax_internals.interpret(closed, args, perform)))
 
 
 def _apply(equation: Any, args: list[Any]) -> list[Any]:
@@ -89,12 +83,12 @@ def _apply(equation: Any, args: list[Any]) -> list[Any]:
     if outputs and all(map(_is_split, args)) and all(is_tiny(output.shape) for output in outputs):
         if primitive.name in _ELEMENTWISE:
             entries = zip(*(a.flat for a in np.broadcast_arrays(*args)), strict=True)
-            return [_cells((primitive.bind(*e, **params) for e in entries), outputs[0].shape)]
+            results = (jax_internals.apply(equation, entry)[0] for entry in entries)
+            return [_cells(results, outputs[0].shape)]
         results = _rearrange(primitive.name, args, params, outputs[0])
         if results is not None:
             return results
-    results = primitive.bind(*map(_whole, args), **primitive.get_bind_params(params))
-    return list(map(_to_cells, results if primitive.multiple_results else [results]))
+    return list(map(_to_cells, jax_internals.apply(equation, list(map(_whole, args)))))
 
 
 def _rearrange(name: str, args: list[Any], params: Any, output: Any) -> list[Any] | None:

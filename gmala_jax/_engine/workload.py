@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._arguments import checks
 from gmala_jax._density.density import Density, Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.model import Model, observable_of_position
@@ -90,6 +91,7 @@ class Problem:
         if log_weight is not None:
             fn = flat_scalar(as_pytree(log_weight, "log_weight"), layout, "log_weight")
             log_weight = Traced.of(lambda x: fn(x)[None], layout, "log_weight", False)
+        checks.require_untraced(density.value_and_gradient, observable, log_weight)
         observed = dataclasses.replace(observed, dtype=np.dtype(float))
         return cls(density, observed, observable, log_weight, observes_parameters)
 

@@ -96,6 +96,11 @@ class Sampler(Displayed):
     def init(self, position: PyTree, rng_key: Any = None) -> State:
         """Return the state of one chain. Its direction is random given a key, and +1 without.
 
+        A loop that calls this whenever the density changes, such as a Gibbs sweep, is biased if the
+        direction restarts at +1 each time. Carry it over with
+        `sampler.init(position)._replace(direction=state.direction)`. A new key each time is exact
+        too, but the chain then loses its momentum.
+
         Returns:
             The `State` of one chain.
 
@@ -150,7 +155,7 @@ def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
         jnp.asarray(v, layout.dtype) for v in (state.logdensity, state.direction)
     )
     point = Point(layout.flatten(state.position), logdensity, layout.flatten(state.logdensity_grad))
-    chain, info, _ = kernel(Chain(in_coordinates(kernel.dynamics.map, point), direction), noise)
+    chain, info, *_ = kernel(Chain(in_coordinates(kernel.dynamics.map, point), direction), noise)
     return _state(chain, layout), info
 
 

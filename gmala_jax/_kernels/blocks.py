@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._kernels.skews import DenseSkew, PlaneRotations, Skew
 
 
 def first_block(skew: Skew) -> Bool[np.ndarray | Array, " d"]:
     """Mark a block A such that J couples A only with the rest, if there is one."""
     if isinstance(skew, DenseSkew):
-        return _two_colouring(skew.matrix != 0)
+        return Compiled(_two_colouring)(skew.matrix != 0)
     assert isinstance(skew, PlaneRotations)
     return skew.partners >= np.arange(len(skew.partners), dtype=np.int32)
 
@@ -24,7 +25,6 @@ def couples_within(skew: Skew, in_first: np.ndarray) -> bool:
     return bool(np.asarray(skew.weights)[in_first == in_first[skew.partners]].any())
 
 
-@jax.jit
 def _two_colouring(is_coupled: Bool[Array, "d d"]) -> Bool[Array, " d"]:
     """Mark the coordinates at an even distance from the lowest one that they are connected to."""
     size = len(is_coupled)

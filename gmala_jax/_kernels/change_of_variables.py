@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.tracing import as_pytree, trace
@@ -91,7 +92,8 @@ class ChangeOfVariables(Integrator):
     def _probe(self, dynamics: Dynamics, positions: np.ndarray) -> None:
         # Starts may be special, such as all zero, so look around them as well.
         nudges = np.random.default_rng(0).standard_normal(positions.shape).astype(positions.dtype)
-        errors = np.asarray(_round_trip(self, dynamics, np.vstack([positions, positions + nudges])))
+        probes = np.vstack([positions, positions + nudges])
+        errors = np.asarray(Compiled(_round_trip, self, dynamics)(probes))
         if errors.any():
             raise ValueError(
                 "ChangeOfVariables needs `inverse` to undo `forward`, but the round-trip error "
@@ -123,7 +125,6 @@ def _slack(u: Vector, v: Vector) -> Scalar:
     return jnp.finfo(u.dtype).eps ** 0.5 * (max_norm(u) + max_norm(v))
 
 
-@eqx.filter_jit
 def _round_trip(maps: ChangeOfVariables, dynamics: Dynamics, positions: np.ndarray) -> Vector:
     def error_at(x: Vector) -> Scalar:
         z = maps.forward(x)

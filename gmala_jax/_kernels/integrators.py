@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from gmala_jax._arguments import checks
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.types import Flag, Scalar, Vector
@@ -77,7 +78,7 @@ class Leapfrog(Integrator):
         # Starts may be special, such as all zero, so look around them as well.
         rng = np.random.default_rng(0)
         nudges = rng.standard_normal((2, *positions.shape)).astype(positions.dtype)
-        if np.any(_is_coupled(dynamics, self._in_first, positions, *nudges)):
+        if np.any(Compiled(_is_coupled, dynamics, self._in_first)(positions, *nudges)):
             raise ValueError(
                 "Leapfrog needs a separable target, ℓ = ℓ_A + ℓ_B for the two blocks that `skew` "
                 "couples, and this one is not separable. Use integrator=Midpoint()."
@@ -124,7 +125,6 @@ def _differ(u: Vector, v: Vector) -> Flag:
     return max_norm(u - v) > jnp.finfo(u.dtype).eps ** 0.5 * max_norm(u + v)
 
 
-@eqx.filter_jit
 def _is_coupled(dynamics: Dynamics, in_first: Any, *probes: Any) -> Array:
     def at(x: Vector, offset: Vector, nudge: Vector) -> Flag:
         z = offset + (x if dynamics.map is None else dynamics.map.forward(x))

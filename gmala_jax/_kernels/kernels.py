@@ -13,6 +13,7 @@ from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.moves import Chain, Info, accept_or_flip
 from gmala_jax._kernels.proposals import langevin_move
+from gmala_jax._maps.linalg import squared_norm
 from gmala_jax._maps.map import in_coordinates
 
 _NUM_PROBED = 8
@@ -30,12 +31,26 @@ class Noise(NamedTuple):
     shared: Scalar | None = None
 
 
+class TrajectoryStats(NamedTuple):
+    """What a draw of HMC records beside its `Info`, under ArviZ's names.
+
+    Attributes:
+        energy: |p|²/2 − ℓ(z) at the draw, in the coordinates that the chain moves in.
+        n_steps: The substeps of the trajectory.
+    """
+
+    energy: Scalar
+    step_size: Scalar
+    n_steps: Scalar
+
+
 class Transition(NamedTuple):
     """What a step gave. `proposed` is where its first move ended, accepted or not."""
 
     chain: Chain
     info: Info
     proposed: Point
+    trajectory: TrajectoryStats | None = None
 
 
 class Kernel(eqx.Module):
@@ -115,7 +130,7 @@ class GHMALAKernel(Kernel):
     num_decisions: ClassVar[int] = 2
 
     def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
-        chain, langevin, proposed = _mala_step(self, chain, h, noise)
+        chain, langevin, proposed, _ = _mala_step(self, chain, h, noise)
         move = self.mover.integrate(self.dynamics, chain.point, h, chain.direction)
         chain, hybrid = accept_or_flip(chain, move, noise.uniform[1])
         info = langevin._replace(
@@ -131,7 +146,11 @@ class GHMALAKernel(Kernel):
 class HMCKernel(Kernel):
     num_decisions: ClassVar[int] = 2
     adapts_by_chain: ClassVar[bool] = True
-    draw_stats: ClassVar[tuple[str, ...]] = *Kernel.draw_stats, "diverging"
+    draw_stats: ClassVar[tuple[str, ...]] = (
+        *Kernel.draw_stats,
+        "diverging",
+        *TrajectoryStats._fields,
+    )
 
     def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
         # The momentum is drawn afresh, so the direction changes nothing in the law of the chain.
@@ -140,7 +159,10 @@ class HMCKernel(Kernel):
         move = self.mover.follow(self.dynamics, chain.point, momentum, step_size, count)
         chain, info = accept_or_flip(chain, move, noise.uniform[0])
         info = info._replace(solver_failed=jnp.asarray(False), is_divergent=~move.is_reversible)
-        return Transition(chain, info, move.point)
+        # The correction is the kinetic energy that the trajectory lost.
+        kinetic = squared_norm(momentum) / 2 - jnp.where(info.is_accepted, move.log_correction, 0)
+        stats = TrajectoryStats(kinetic - chain.point.logdensity, step_size, count)
+        return Transition(chain, info, move.point, stats)
 
 
 def _mala_step(kernel: Kernel, chain: Chain, h: Scalar, noise: Noise) -> Transition:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Point
 from gmala_jax._density.types import Vector
 from gmala_jax._maps.map import Map, in_coordinates
@@ -54,7 +55,6 @@ def matrix_power(covariance: np.ndarray, exponent: float) -> np.ndarray:
     return vectors * values**exponent @ vectors.T
 
 
-@jax.jit
 def to_map(map: Map, positions: jax.Array, gradients: jax.Array) -> Mapped:
     def one(x: Vector, gradient: Vector) -> Mapped:
         # Where ℓ is taken as 0, the mapped log density is the log volume.
@@ -64,9 +64,10 @@ def to_map(map: Map, positions: jax.Array, gradients: jax.Array) -> Mapped:
 
 
 def in_blocks(fn: Any, map: Map, *tables: np.ndarray) -> Any:
-    """Return `fn(map, *tables)` in float64 NumPy arrays, for a compiled `fn` that works by rows."""
+    """Return `fn(map, *tables)` in float64 NumPy arrays, for a JAX function that works by rows."""
     dtype, count = jnp.result_type(*jax.tree.leaves(map)), len(tables[0])
     tables = tuple(np.asarray(table, dtype) for table in tables)
     blocks = np.resize(np.arange(count), (-(-count // _BLOCK), _BLOCK))
-    results = [fn(map, *(table[rows] for table in tables)) for rows in blocks]
+    compiled = Compiled(fn, map)
+    results = [compiled(*(table[rows] for table in tables)) for rows in blocks]
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *results)

@@ -96,6 +96,18 @@ class History(NamedTuple):
     evaluate: Callable[[np.ndarray], Point]
     rng: np.random.Generator
 
+    @classmethod
+    def blank(
+        cls,
+        dimension: int,
+        dtype: np.dtype,
+        evaluate: Callable[[np.ndarray], Point],
+        rng: np.random.Generator,
+    ) -> "History":
+        """One with no rows yet, for a fit that asks the density for its own."""
+        nothing = np.zeros((0, dimension))
+        return cls(nothing, nothing, dtype, False, evaluate, rng)
+
 
 class Fitter(Protocol):
     def __call__(self, history: History, previous: Any) -> FittedMap | None:

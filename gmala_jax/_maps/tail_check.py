@@ -100,6 +100,5 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a * b).sum(1, keepdims=True)
 
 
-@jax.jit
 def _from_map(map: Map, z: jax.Array) -> jax.Array:
     return jax.vmap(map.inverse)(z)[0]

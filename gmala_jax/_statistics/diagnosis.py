@@ -4,6 +4,7 @@ import numpy as np
 
 from gmala_jax._statistics import mixing, stationarity
 from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.rounding import coarse_density
 from gmala_jax._statistics.run_record import RunRecord, listed
 from gmala_jax._statistics.running_sums import NonfiniteGradient
 
@@ -14,7 +15,7 @@ def diagnose(record: RunRecord) -> tuple[Diagnostic, ...]:
     if cause := stationarity.runaway(record):
         warnings = [cause]
     elif cause := mixing.frozen(record):
-        warnings = [_rounding(record), cause]
+        warnings = [coarse_density(record.logdensity), cause]
     else:
         spread = (
             mixing.stuck_chains(record) or mixing.separate_modes(record) or mixing.too_short(record)
@@ -22,7 +23,7 @@ def diagnose(record: RunRecord) -> tuple[Diagnostic, ...]:
         bias = stationarity.drift(record) or stationarity.late_arrival(record)
         if not (spread or bias):  # These two tests need batches that are long and alike.
             bias = mixing.high_rhat(record) or stationarity.broken_identity(record)
-        warnings = [_rounding(record), bias, spread]
+        warnings = [coarse_density(record.logdensity), bias, spread]
     warnings += [_solver_failures(record), _bad_weights(record) or _nonfinite_values(record)]
     return tuple(filter(None, [nonfinite_gradient(record.totals.example, record.names), *warnings]))
 
@@ -39,18 +40,6 @@ def nonfinite_gradient(example: NonfiniteGradient | None, names: list[str]) -> D
         f"density is finite, for example at {point}. Chains cross such places only by a random "
         "walk, and may miss mass there. The usual cause is a jnp.where, or a library's switch, "
         "whose unused branch is NaN or overflows.",
-    )
-
-
-def _rounding(record: RunRecord) -> Diagnostic | None:
-    dtype, size = record.logdensity.dtype, np.median(np.abs(record.logdensity))
-    error = np.finfo(dtype).eps * size
-    if not error > 0.03:
-        return None
-    return Diagnostic(
-        "rounding",
-        f"Rounding swamps the acceptance ratio: the log density is about {size:.2g} in size, which "
-        f"{dtype} holds only to {error:.2g}.",
     )
 
 

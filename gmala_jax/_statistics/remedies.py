@@ -53,7 +53,16 @@ REMEDIES: dict[str, tuple[str, ...]] = {
         "give the unused branch a safe argument, as in jnp.sqrt(jnp.where(x > 0, x, 1))",
         "bring a truncation's far bounds nearer or drop them",
     ),
-    "rounding": ("drop its constant terms", "in float32, {use_float64}"),
+    "rounding": (
+        "in float32, {use_float64}",
+        "drop the density's constant terms",
+        "centre the data and the parameters",
+    ),
+    "lost_mass": ("weigh the modes with {tempering}", "reparametrise a funnel"),
+    "prior_mass": (
+        "give that variable a proper prior on its whole range",
+        "subtract the log of each entry's mass from the normalizer",
+    ),
     "solver_failures": (
         "lower h * alpha, the product of {step_size} and the strength of {skew}",
         "allow the {solver} more iterations",

@@ -15,7 +15,7 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 def local_devices() -> tuple[Any, ...]:
     """This process's devices of the default kind, or the one that `jax.default_device` names."""
-    chosen = jax.default_device.value
+    chosen = jax.config.jax_default_device
     if chosen is not None and not isinstance(chosen, str):
         return (chosen,)
     devices = tuple(jax.local_devices(backend=chosen))

@@ -9,8 +9,9 @@ import urllib.request
 from types import ModuleType
 
 import jax
-import jaxlib.version
 import numpy as np
+
+from gmala_jax._system.jax_internals import JAXLIB_VERSION
 
 VERSION = "0.1.0"
 _ORIGIN = "direct_url.json"
@@ -21,7 +22,7 @@ def versions() -> dict[str, str]:
     return {
         "gmala-jax": VERSION,
         "jax": jax.__version__,
-        "jaxlib": jaxlib.version.__version__,
+        "jaxlib": JAXLIB_VERSION,
         "numpy": np.__version__,
         "python": platform.python_version(),
     }

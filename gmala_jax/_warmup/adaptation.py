@@ -11,7 +11,7 @@ from gmala_jax._maps.map import History
 from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, RunningSums
 from gmala_jax._warmup.chains import LONGEST_TIME, TuningChains
 from gmala_jax._warmup.settings import QUARTER_TURN, Settings
-from gmala_jax._warmup.tuned import Tuned
+from gmala_jax._warmup.tuned import Peak, Tuned
 
 _ACCEPTANCE = 0.8
 # log ε moves by a gain × the excess acceptance: fast at first, since the map has just changed.
@@ -86,7 +86,14 @@ class Round(NamedTuple):
             wanted_ess=chains.request.wanted_ess(self.cost, self.spread),
             has_edge=self.has_edge,
             example=self.example or tuned.example,
+            peak=self._highest(tuned.peak),
         )
+
+    def _highest(self, earlier: Peak | None) -> Peak | None:
+        x, heights = (np.asarray(a) for a in self.points.original[:2])
+        index = np.unravel_index(heights.argmax(), heights.shape)
+        is_higher = earlier is None or heights[index] > earlier.height
+        return Peak(float(heights[index]), x[index]) if is_higher else earlier
 
 
 class _Snapshot(NamedTuple):

@@ -65,6 +65,7 @@ class Request:
         learn_map: bool | None,
         goal: Goal,
     ) -> Self:
+        checks.require_untraced(position, key, num_chains, precondition, vars(goal))
         model = target if isinstance(target, Model) else None
         if position is None and model is None:
             raise TypeError("`initial_position` is missing. Pass one position, such as zeros.")
@@ -97,6 +98,7 @@ class Request:
                 "`tempering` fits linear coordinates to each rung, and takes no others. Leave out "
                 "`precondition` and `learn_map`."
             )
+        checks.require_untraced(reference)
         problem = dataclasses.replace(self.problem, reference=self._reference(reference))
         return dataclasses.replace(self, problem=problem)
 

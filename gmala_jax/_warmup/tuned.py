@@ -46,6 +46,13 @@ class Stage(enum.StrEnum):
     DONE = "done"
 
 
+class Peak(NamedTuple):
+    """The highest point that a chain has held, in the user's coordinates."""
+
+    height: float
+    position: np.ndarray
+
+
 class Tuned(NamedTuple):
     """The outcome of warm-up so far.
 
@@ -79,6 +86,7 @@ class Tuned(NamedTuple):
     modes: tuple[Mode, ...] = ()
     has_more_modes: bool = False
     trip_time: float = 0.0
+    peak: Peak | None = None
 
     @property
     def target_positions(self) -> np.ndarray:
@@ -101,6 +109,7 @@ class Tuned(NamedTuple):
         fields |= {name: describe_part(fields[name]) for name in ("map", "ladder")}
         kept = {name: getattr(self, name) for name in _KEPT}
         kept["modes"] = describe_part(self.modes)
+        kept["peak"] = self.peak and self.peak._asdict()
         return kept | {"reach": self.valid_radius, "design": fields, "stage": self.stage.name}
 
     @classmethod
@@ -115,6 +124,7 @@ class Tuned(NamedTuple):
         fields["ladder"] = _build(Ladder, fields.get("ladder"))
         kept = {name: saved[name] for name in _KEPT if name in saved}
         kept["modes"] = tuple(_build(Mode, part) for part in saved.get("modes", ()))
+        kept["peak"] = saved.get("peak") and Peak(**saved["peak"])
         stage = Stage[saved.get("stage", Stage.DONE.name)]
         return cls(Settings(**fields), **kept, valid_radius=saved["reach"], stage=stage)
 

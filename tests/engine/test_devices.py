@@ -1,6 +1,5 @@
 """The answer does not depend on the devices, nor on the layout that suits them."""
 
-import functools
 from unittest import mock
 
 import jax
@@ -10,6 +9,7 @@ import pytest
 
 import gmala_jax as gj
 from gmala_jax._arguments.seeds import Seed
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Density
 from gmala_jax._density.layout import Layout
 from gmala_jax._engine import ensemble, placement
@@ -95,9 +95,7 @@ def test_a_density_that_needs_much_memory_is_evaluated_in_batches_that_fit(logde
     positions = np.zeros((1000, 2))  # All at once, they would need over 6 GB.
     chains = ensemble_of(gj.MALA(logdensity_fn, 0.1), positions)
     group = positions[: chains.placement.group_size].T
-    program = (
-        ensemble._programs(False)[0].lower(chains._static, None, chains._arrays, group).compile()
-    )
+    program = chains._start.jitted().lower(chains._start.arrays, group).compile()
     assert program.memory_analysis().temp_size_in_bytes < 600e6
 
 
@@ -108,18 +106,15 @@ class Lowered(Exception):
 def lowered_for(platform, start_run):
     """The text of the chunk that a run would call."""
 
-    def export(*arguments):
-        static, traced = arguments[:3], arguments[3:]
-        exported = jax.export.export(advance, platforms=[platform])(*static, *traced)
-        raise Lowered(exported.mlir_module())
-
-    def start_shapes(*arguments):
-        shapes = jax.eval_shape(functools.partial(start, *arguments[:2]), *arguments[2:])
+    def trace_only(program, *arguments):
+        if program._fn is ensemble._advance:
+            export = jax.export.export(program.jitted(), platforms=[platform])
+            raise Lowered(export(program.arrays, *arguments).mlir_module())
+        shapes = jax.eval_shape(program.jitted(), program.arrays, *arguments)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
-    start, advance = ensemble._programs(False)
     with (
-        mock.patch.object(ensemble, "_programs", return_value=(start_shapes, export)),
+        mock.patch.object(Compiled, "__call__", trace_only),
         mock.patch("gmala_jax._kernels.base.Kernel.probe"),
         pytest.raises(Lowered) as lowered,
     ):

@@ -12,7 +12,7 @@ import numpy as np
 
 from gmala_jax._adapters.numpyro import discrete, internals, tables
 from gmala_jax._adapters.numpyro.observations import observations
-from gmala_jax._adapters.numpyro.prior import prior
+from gmala_jax._adapters.numpyro.prior import prior, prior_terms
 from gmala_jax._adapters.numpyro.sites import Site, Sites
 from gmala_jax._density.density import SumOfSites
 from gmala_jax._density.model import Model
@@ -119,6 +119,7 @@ def _adapt(numpyro: Any, model: Callable[[], Any]) -> Model:
         constrain,
         {name: axes for name, axes in sites.dims.items() if name not in left_out},
         _prior=functools.partial(prior, numpyro, fixed, list(sites.start)),
+        _prior_terms=prior_terms(numpyro, fixed, sites),
         _observations=functools.partial(observations, numpyro, model, sites),
     )
 

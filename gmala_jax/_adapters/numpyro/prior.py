@@ -1,11 +1,15 @@
-"""A NumPyro model's prior in unconstrained space, as the reference of tempering."""
+"""A NumPyro model's prior in unconstrained space, as the reference of tempering or term by term."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gmala_jax._adapters.numpyro.sites import Site, unwrapped
+from gmala_jax._adapters.numpyro import internals
+from gmala_jax._adapters.numpyro.sites import Site, Sites, unwrapped
+from gmala_jax._density.prior_terms import PriorTerms
 from gmala_jax._density.reference import Law
 from gmala_jax._density.types import PyTree, Scalar
 
@@ -25,8 +29,7 @@ def prior(numpyro: Any, model: Callable[[], Any], names: list[str]) -> Law:
         return {name: transform(sites[name]).inv(sites[name]["value"]) for name in names}
 
     def log_prob(position: PyTree) -> Scalar:
-        values = numpyro.infer.util.constrain_fn(handlers.seed(model, 0), (), {}, position)
-        sites = handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace()
+        sites = _sites_at(numpyro, model, position)
         terms = (term(sites[name], z) for name, z in position.items() if jnp.size(z))
         return jnp.asarray(sum(terms))
 
@@ -38,3 +41,43 @@ def prior(numpyro: Any, model: Callable[[], Any], names: list[str]) -> Law:
         return jnp.sum(height) + jnp.sum(transform(site).log_abs_det_jacobian(z, site["value"]))
 
     return Law(log_prob, sample)
+
+
+def prior_terms(numpyro: Any, model: Callable[[], Any], sites: Sites) -> PriorTerms:
+    """As they enter the density, with any mask or scale."""
+    distributions = numpyro.distributions
+    # The latent twin that `obs_mask` makes is masked, and the adapter fills in a proper law.
+    twins = {f"{name.removesuffix('_observed')}_unobserved" for name in sites.observed}
+    names = [name for name in sites.start if name not in {*twins, *sites.empty}]
+
+    def evaluate(position: PyTree) -> dict[str, Any]:
+        found = _sites_at(numpyro, model, position)
+        return {name: by_entry(found[name], position[name]) for name in names}
+
+    def by_entry(site: Site, z: Any) -> Any:
+        law, value, scale = site["fn"], site["value"], internals.scale(site)
+        while scale is None and isinstance(law, distributions.Independent):
+            law = internals.base(law)
+        log_jacobian = distributions.biject_to(law.support).log_abs_det_jacobian(z, value)
+        return (law.log_prob(value) + log_jacobian) * (1 if scale is None else scale)
+
+    def draw(name: str, position: PyTree, count: int, seed: int) -> np.ndarray | None:
+        def one(key: Any) -> Any:
+            site = _sites_at(numpyro, model, jax.tree.map(jnp.asarray, position))[name]
+            law = site["fn"]
+            value = law.sample(key, site["kwargs"].get("sample_shape", ()))
+            return distributions.biject_to(law.support).inv(value)
+
+        try:
+            draws = jax.jit(lambda s: jax.vmap(one)(jax.random.split(jax.random.key(s), count)))
+            return np.asarray(draws(seed))
+        except NotImplementedError:
+            return None
+
+    return PriorTerms({name: name for name in names}, evaluate, draw)
+
+
+def _sites_at(numpyro: Any, model: Callable[[], Any], position: PyTree) -> dict[str, Site]:
+    handlers = numpyro.handlers
+    values = internals.constrain(handlers.seed(model, 0), position)
+    return handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace()

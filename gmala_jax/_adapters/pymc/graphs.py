@@ -64,12 +64,12 @@ def jax_backend() -> Any:
 
     Only turning x64 on is left to stand: a float64 model needs it for as long as it is used.
     """
-    flags, had_x64 = os.environ.get("XLA_FLAGS"), jax.enable_x64.value
+    flags, had_x64 = os.environ.get("XLA_FLAGS"), jax.config.jax_enable_x64
     try:
         return import_extra("pymc.sampling.jax")
     finally:
         os.environ.pop("XLA_FLAGS", None)
         if flags is not None:
             os.environ["XLA_FLAGS"] = flags
-        if had_x64 and not jax.enable_x64.value:
+        if had_x64 and not jax.config.jax_enable_x64:
             jax.config.update("jax_enable_x64", True)

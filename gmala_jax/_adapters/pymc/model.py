@@ -7,7 +7,7 @@ from typing import Any
 from gmala_jax._adapters.pymc import internals
 from gmala_jax._adapters.pymc.graphs import checked, to_jax
 from gmala_jax._adapters.pymc.observations import observations
-from gmala_jax._adapters.pymc.prior import prior
+from gmala_jax._adapters.pymc.prior import prior, prior_terms
 from gmala_jax._density.density import SumOfSites
 from gmala_jax._density.model import Model
 from gmala_jax._density.types import PyTree
@@ -59,6 +59,7 @@ def from_pymc(model: Any) -> Model:
         dims={name: dims for name, dims in model.named_vars_to_dims.items() if name in names},
         coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
         _prior=functools.partial(prior, model),
+        _prior_terms=prior_terms(pymc, model),
         _observations=observations(pymc, model),
     )
 

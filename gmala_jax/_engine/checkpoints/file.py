@@ -24,7 +24,7 @@ from gmala_jax._results import atomic
 from gmala_jax._results.archive import Archive
 from gmala_jax._system.installation import versions
 
-_CHECKPOINT = Archive("checkpoint", version=3)
+_CHECKPOINT = Archive("checkpoint", version=4)
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT
 
 
@@ -82,7 +82,10 @@ class Checkpoint:
         began = time.monotonic()
         with self._warning_on_failure():
             state = snapshot.capture(simulation)
-            self._write(simulation.problem, simulation.sampler, state["point"]["position"], state)
+            positions = state["point"]["position"]
+            if state["rungs"]:  # They reach the tails, on which a normalizer also depends.
+                positions = np.hstack([positions, *state["rungs"]["points"]["position"]])
+            self._write(simulation.problem, simulation.sampler, positions, state)
             self._saved_step = simulation.ensemble.step
         # Longer saves are spaced further apart, so that they take at most 1/`every` of the time.
         now = time.monotonic()

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.reference import Reference
 from gmala_jax._density.tracing import Traced, trace
@@ -23,6 +24,8 @@ from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.skews import Field
 
 _MOST_POINTS, _MOST_NUMBERS = 256, 2**18
+_REACH = 4  # Rounding is measured on a line of this many points to each side of a saved one.
+_LAST_BITS = 8  # Units in the last place, by which two machines may differ on any function.
 
 
 def describe_layout(layout: Layout) -> dict[str, Any]:
@@ -72,11 +75,13 @@ def probe(problem: Problem, sampler: Sampler, positions: np.ndarray) -> dict[str
 def changed_function(problem: Problem, sampler: Sampler, saved: dict[str, Any]) -> str | None:
     """Name the first function whose values at the points of a `probe` are not the saved ones."""
     points = saved["points"]
-    # Cancellation can magnify rounding, so measure how much the last bits of a point matter.
-    nudge = 4 * np.finfo(points.dtype).eps * np.random.default_rng(0).choice([-1, 1], points.shape)
-    nudged = _values(problem, sampler, points * (1 + nudge).astype(points.dtype))
-    for name, values in _values(problem, sampler, points).items():
-        if name in saved["values"] and not _agree(saved["values"][name], values, nudged[name]):
+    # Along a short line a smooth function has no fourth difference, so what is left is rounding.
+    signs = np.random.default_rng(0).choice([-1, 1], points.shape)
+    step = np.finfo(points.dtype).eps ** 0.5 * np.where(points == 0, 1, points) * signs
+    line = [(points + i * step).astype(points.dtype) for i in range(-_REACH, _REACH + 1)]
+    along = [_values(problem, sampler, nearby) for nearby in line]
+    for name in along[0]:
+        if name in saved["values"] and not _agree(saved["values"][name], [v[name] for v in along]):
             return name
     return None
 
@@ -95,7 +100,7 @@ def _values(problem: Problem, sampler: Sampler, points: np.ndarray) -> dict[str,
         "skew": flat(skew.fn) if isinstance(skew, Field) else None,
         "integrator": flat(mover.forward) if isinstance(mover, ChangeOfVariables) else None,
     }
-    density, others = jax.tree.map(np.asarray, _evaluate(dynamics, functions, points))
+    density, others = jax.tree.map(np.asarray, Compiled(_evaluate, dynamics, functions)(points))
     return {"logdensity_fn": density, **others}
 
 
@@ -103,7 +108,6 @@ def _height(reference: Reference, x: Any) -> Any:
     return reference.value_and_gradient(x)[0]
 
 
-@eqx.filter_jit
 def _evaluate(dynamics: Dynamics, functions: dict[str, Any], points: Any) -> Any:
     def at(x: Any) -> Any:
         return jnp.hstack(dynamics.density(x)[1:3]), {
@@ -114,11 +118,15 @@ def _evaluate(dynamics: Dynamics, functions: dict[str, Any], points: Any) -> Any
 
 
 @np.errstate(all="ignore")
-def _agree(saved: Any, values: Any, nudged: Any) -> bool:
+def _agree(saved: np.ndarray | None, along: list[Any]) -> bool:
+    """`along` holds the new values on a line through the saved points, which are in its middle."""
+    values = along[_REACH]
     if saved is None or values is None or saved.shape != values.shape:
         return saved is values
-    slack = np.finfo(values.dtype).eps ** 0.5 * np.abs(saved) + 16 * np.abs(nudged - values)
-    slack = np.where(np.isfinite(slack), slack, 0)
+    noise = np.abs(np.diff(np.array(along, float), 4, axis=0))
+    noise = np.where(np.isfinite(noise), noise, 0).max(axis=0)
+    last_bits = _LAST_BITS * np.spacing(np.abs(values))
+    slack = 2 * noise + np.where(np.isfinite(last_bits), last_bits, 0)
     is_near = np.abs(saved - values) <= slack + np.median(slack, axis=0)
     return bool(np.where(np.isfinite(saved), is_near, ~np.isfinite(values)).all())
 

@@ -49,7 +49,7 @@ class LadderKernel(Kernel):
         terms, origins = exchange((terms, rungs.origins), is_swapped)
 
         local_noise = Noise(normal, for_moves.reshape(count, -1), noise.shared)
-        moved, info, proposed = self._move(terms, rungs.directions, h, local_noise, for_draws)
+        moved, info, *outcome = self._move(terms, rungs.directions, h, local_noise, for_draws)
         rungs = Rungs(
             points=moved.point.original,
             directions=moved.direction,
@@ -61,11 +61,11 @@ class LadderKernel(Kernel):
             arrival=origins[ladder.target],
         )
         cost = info.num_gradients.max() * count  # Every rung waits for the slowest.
-        point, info, proposed = self._at_target((rungs.points, info, proposed))
+        point, info, outcome = self._at_target((rungs.points, info, outcome))
         if info.is_divergent is not None:
             info = info._replace(is_divergent=info.is_divergent & ~self._is_covered(terms))
         chain = Chain(point, -chain.direction, rungs)
-        return Transition(chain, info._replace(num_gradients=cost), proposed)
+        return Transition(chain, info._replace(num_gradients=cost), *outcome)
 
     def start(self, position: Array) -> Chain:
         """From a position for each rung."""

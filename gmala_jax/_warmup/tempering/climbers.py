@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.reference import NUM_DRAW_UNIFORMS, Reference
 from gmala_jax._maps.map import History
 from gmala_jax._warmup.chains import TuningChains
@@ -14,7 +15,7 @@ from gmala_jax._warmup.tuned import Stage, Tuned
 _LOCAL_MOVES = {"mala": "mala", "gmala": "gmala-exponential", "ghmala": "ghmala-midpoint"}
 _JITTER = 0.15  # A rung has one scale, so a narrow mode needs some short steps.
 _NUM_CLIMBERS = 64  # The points that a search evaluates in one call.
-_draw = jax.jit(jax.vmap(Reference.draw, (None, 0, 0)))
+_draw = jax.vmap(Reference.draw, (None, 0, 0))
 
 
 def before_tempering(request: Request) -> Tuned:
@@ -26,8 +27,8 @@ def before_tempering(request: Request) -> Tuned:
 
 
 def blank_history(climbers: TuningChains) -> History:
-    nothing, dtype = np.zeros((0, climbers.problem.layout.size)), climbers.problem.layout.dtype
-    return History(nothing, nothing, dtype, False, climbers.evaluate, climbers.rng)
+    layout = climbers.problem.layout
+    return History.blank(layout.size, layout.dtype, climbers.evaluate, climbers.rng)
 
 
 def reference_draws(chains: TuningChains) -> np.ndarray:
@@ -36,7 +37,7 @@ def reference_draws(chains: TuningChains) -> np.ndarray:
     count = int(np.clip(chains.request.trial_gradients / 2**8, 256, 1024))
     uniform = rng.uniform(1e-6, 1 - 1e-6, (count, NUM_DRAW_UNIFORMS))
     noise = (a.astype(layout.dtype) for a in (rng.standard_normal((count, layout.size)), uniform))
-    draws = np.asarray(_draw(chains.problem.reference, *noise), float)
+    draws = np.asarray(Compiled(_draw, chains.problem.reference)(*noise), float)
     draws = draws[np.isfinite(draws).all(axis=1)]
     if len(draws) < _NUM_CLIMBERS:
         raise ValueError(

@@ -55,7 +55,9 @@ class Mode(eqx.Module):
         return is_near and abs(log_volume(self.map) - log_volume(other.map)) < len(self.summit) / 2
 
 
-def fit_mode(summit: np.ndarray, height: float, width: float, history: History) -> Mode:
+def fit_mode(
+    summit: np.ndarray, height: float, width: float | np.ndarray, history: History
+) -> Mode:
     """Fit a Gaussian to the gradients at its own draws, again and again, and keep the best.
 
     On a Gaussian mode that ends exact. On a flat or a skewed one it sees more than a Hessian would.

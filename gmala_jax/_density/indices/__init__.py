@@ -1,0 +1,1 @@
+"""Indices past the end of an array."""

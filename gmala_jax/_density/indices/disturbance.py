@@ -1,0 +1,43 @@
+"""A copy of a program in which an index past the end gives another value than JAX's own."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmala_jax._density.indices.ranges import indexed_axes, indices_of
+from gmala_jax._density.program import equations
+from gmala_jax._system import jax_internals
+
+
+def disturbed(jaxpr: Any, chosen: set[int]) -> Any:
+    """`chosen` holds the `id` of each operation to disturb."""
+    if not any(id(equation) in chosen for equation in equations(jaxpr)):
+        return jaxpr
+
+    def rewritten(value: Any) -> Any:
+        if type(value) is tuple:  # The branches of a `cond`.
+            return tuple(map(rewritten, value))
+        return disturbed(value, chosen) if jax_internals.is_jaxpr(value) else value
+
+    def perform(equation: Any, operands: list[Any]) -> list[Any]:
+        params = {name: rewritten(value) for name, value in equation.params.items()}
+        results = jax_internals.apply(equation, operands, **params)
+        if id(equation) not in chosen:
+            return results
+        (value,) = results
+        other = ~value if value.dtype == bool else value + 1
+        return [jnp.where(_is_outside(equation, operands), other, value)]
+
+    trace = jax.make_jaxpr(lambda *arguments: jax_internals.interpret(jaxpr, arguments, perform))
+    return jax_internals.like(jaxpr, trace(*jax_internals.input_shapes(jaxpr)))
+
+
+def _is_outside(operation: Any, operands: list[Any]) -> jax.Array:
+    """For each entry that a gather reads, and for the whole of any other result."""
+    shape = jnp.shape(operands[0])
+    if operation.primitive.name == "gather":
+        nowhere, fill = jnp.zeros(shape, bool), jax.lax.GatherScatterMode.FILL_OR_DROP
+        return jax_internals.apply(operation, [nowhere, operands[1]], mode=fill, fill_value=True)[0]
+    pairs = zip(indexed_axes(operation), indices_of(operation, operands), strict=True)
+    return jnp.any(jnp.stack([jnp.any((i < 0) | (i > shape[axis] - 1)) for axis, i in pairs]))

@@ -1,0 +1,114 @@
+"""Indices past the end of an array, which NumPy would refuse and JAX does not.
+
+JAX reads the last entry in their place, and drops what is written there. So two groups merge, and
+the gradient no longer belongs to the density. Only indices that come from the data are checked:
+one that depends on the position has no one value.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gmala_jax._density.compile_cache import Compiled
+from gmala_jax._density.indices.disturbance import disturbed
+from gmala_jax._density.indices.ranges import INDEXING, index_ranges, indexed_axes
+from gmala_jax._density.indices.source import Expression, expression_of, has_no_mode
+from gmala_jax._density.program import equations
+from gmala_jax._density.tracing import Traced
+from gmala_jax._density.types import Vector
+from gmala_jax._system import jax_internals
+
+# At a start of zero an effect times wrong data is still zero, so the test is made around it.
+_NUM_PROBES, _PROBE_RADIUS = 4, 0.5
+
+
+class Overrun(NamedTuple):
+    """The indices along one axis run from `lowest` to `highest`, and it has `size` entries."""
+
+    lowest: int
+    highest: int
+    size: int
+    expression: Expression | None
+
+    def describe(self, subject: str) -> str:
+        # JAX has added the size to a negative index.
+        index = self.highest if self.highest >= self.size else self.lowest - self.size
+        place = f", in {self.expression}" if self.expression else ""
+        return (
+            f"{subject} uses the index {index} on an axis of size {self.size}{place}. JAX would "
+            f"take another entry for it, or none, so groups merge or are lost. {self._remedy} If "
+            "that is what you want, say so with a `mode`, as in x.at[i].get(mode='clip')."
+        )
+
+    @property
+    def _remedy(self) -> str:
+        if self.highest < self.size:
+            return "If that is a code for a missing value, drop those rows."
+        if (self.lowest, self.highest) == (1, self.size):
+            return f"The indices run from 1 to {self.size} and Python counts from 0, so subtract 1."
+        return (
+            f"The indices run from {self.lowest} to {self.highest}, and must lie from 0 to "
+            f"{self.size - 1}: either the codes have gaps, or the array is too short. Renumber "
+            "them with np.unique(codes, return_inverse=True)[1], or give the array "
+            f"{self.highest + 1} entries."
+        )
+
+
+def find_overrun(fn: Traced, position: np.ndarray) -> Overrun | None:
+    """The first one that has no explicit `mode`, and on which `fn` depends near `position`."""
+    for overrun, numbers in _overruns(fn).items():
+        if _matters(fn, frozenset(numbers), position):
+            return overrun
+    return None
+
+
+def _overruns(fn: Traced) -> dict[Overrun, list[int]]:
+    """Each with the numbers of its operations. A loop in Python makes many of one expression."""
+    found: dict[Overrun, list[int]] = {}
+    if not (operations := _indexing(fn)):
+        return found
+    for number, ranges in jax.device_get(Compiled(_ranges_by_number, fn)()).items():
+        for lowest, highest, size in _outside(operations[number], ranges):
+            if has_no_mode(operations[number]):
+                overrun = Overrun(lowest, highest, size, expression_of(operations[number]))
+                found.setdefault(overrun, []).append(number)
+    return found
+
+
+def _indexing(fn: Traced) -> list[Any]:
+    return [e for e in equations(fn.program.jaxpr) if e.primitive.name in INDEXING]
+
+
+def _ranges_by_number(fn: Traced) -> dict[int, list[jax.Array]]:
+    ranges = index_ranges(fn.program.jaxpr, [*fn.data, None])
+    return {n: ranges[id(e)] for n, e in enumerate(_indexing(fn)) if id(e) in ranges}
+
+
+def _outside(operation: Any, ranges: list[np.ndarray]) -> Iterator[tuple[int, int, int]]:
+    shape = operation.invars[0].aval.shape
+    for axis, (lowest, highest) in zip(indexed_axes(operation), ranges, strict=True):
+        if lowest < 0 or highest >= shape[axis]:
+            yield int(lowest), int(highest), shape[axis]
+
+
+def _matters(fn: Traced, numbers: frozenset[int], position: np.ndarray) -> bool:
+    """Whether `fn` changes when these operations give other values. Behind a mask it does not."""
+    offsets = np.random.default_rng(0).uniform(-1, 1, (_NUM_PROBES, len(position)))
+    probes = (position + _PROBE_RADIUS * offsets).astype(position.dtype)
+    plain, changed = map(np.asarray, Compiled(_both_ways, fn, numbers)(probes))
+    is_finite = np.isfinite(plain)
+    rounding = 100 * np.finfo(plain.dtype).eps
+    return not (is_finite.any() and np.allclose(changed[is_finite], plain[is_finite], rounding, 0))
+
+
+def _both_ways(fn: Traced, numbers: frozenset[int], probes: jax.Array) -> list[jax.Array]:
+    chosen = {id(operation) for n, operation in enumerate(_indexing(fn)) if n in numbers}
+
+    def value(jaxpr: Any, x: Vector) -> jax.Array:
+        return jax_internals.evaluate(jaxpr, *fn.data, x)[0]
+
+    programs = fn.program.jaxpr, disturbed(fn.program.jaxpr, chosen)
+    return [jax.lax.map(functools.partial(value, jaxpr), probes) for jaxpr in programs]

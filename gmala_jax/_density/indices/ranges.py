@@ -1,0 +1,118 @@
+"""The range of every index that a program takes from its data.
+
+The program is evaluated in part. A value that depends on the position is unknown, which None
+stands for, and so is whatever is computed from it. Compiling then drops all but the indices.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gmala_jax._density.program import equations
+from gmala_jax._system import jax_internals
+
+_SCATTERS = "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"
+_SLICES = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # With the place of their first index.
+INDEXING = "gather", *_SCATTERS, *_SLICES
+_CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"
+
+Known = jax.Array | None
+# By the `id` of an equation: the lowest and the highest index, for each of its `indexed_axes`.
+Ranges = dict[int, list[jax.Array]]
+
+
+def indexed_axes(operation: Any) -> tuple[int, ...]:
+    if operation.primitive.name in _SLICES:
+        return tuple(range(operation.invars[0].aval.ndim))
+    numbers = operation.params["dimension_numbers"]
+    is_read = operation.primitive.name == "gather"
+    return numbers.start_index_map if is_read else numbers.scatter_dims_to_operand_dims
+
+
+def indices_of(operation: Any, operands: list[Any]) -> list[Any]:
+    """One array for each of its `indexed_axes`."""
+    if operation.primitive.name in _SLICES:
+        return operands[_SLICES[operation.primitive.name] :]
+    return [None] if operands[1] is None else list(jnp.unstack(operands[1], axis=-1))
+
+
+def index_ranges(jaxpr: Any, arguments: list[Known]) -> Ranges:
+    ranges: Ranges = {}
+    _evaluate(jaxpr, arguments, ranges)
+    return ranges
+
+
+def _evaluate(jaxpr: Any, arguments: list[Known], ranges: Ranges) -> list[Known]:
+    """Return the known results, and add to `ranges`."""
+
+    def perform(equation: Any, operands: list[Known]) -> list[Known]:
+        name, inners = equation.primitive.name, list(jax_internals.inner_jaxprs(equation))
+        if name in INDEXING:
+            indices = indices_of(equation, operands)
+            if indices and all(index is not None and jnp.size(index) for index in indices):
+                _widen(ranges, id(equation), [jnp.stack([jnp.min(i), jnp.max(i)]) for i in indices])
+        elif name in _CALLS:
+            return _evaluate(inners[0], operands, ranges)
+        elif any(e.primitive.name in INDEXING for inner in inners for e in equations(inner)):
+            _enter(equation, operands, ranges)
+        if equation.effects or any(operand is None for operand in operands):
+            return [None] * len(equation.outvars)
+        return jax_internals.apply(equation, operands)
+
+    return jax_internals.interpret(jaxpr, arguments, perform)
+
+
+def _enter(equation: Any, operands: list[Known], ranges: Ranges) -> None:
+    """Look inside a loop or a branch. A branch counts whether or not it is taken."""
+    params = equation.params
+    match equation.primitive.name:
+        case "scan" if params["length"]:
+            _scan(equation, operands, ranges)
+        case "cond":
+            for branch in params["branches"]:
+                _evaluate(branch, operands[1:], ranges)
+        case "while":
+            constants = operands[params["cond_nconsts"] :][: params["body_nconsts"]]
+            _evaluate(params["body_jaxpr"], constants + [None] * len(equation.outvars), ranges)
+
+
+def _scan(equation: Any, operands: list[Known], ranges: Ranges) -> None:
+    step = equation.params["jaxpr"]
+    # What a scan slices or stacks has one more axis outside than inside.
+    num_sliced = _num_stacked(equation.invars, jax_internals.body(step).invars)
+    num_stacked = _num_stacked(equation.outvars, jax_internals.body(step).outvars)
+    num_carried, end = len(equation.outvars) - num_stacked, len(operands) - num_sliced
+    constants, start = operands[: end - num_carried], operands[end - num_carried : end]
+
+    def take_step(carry: list[Known], slices: list[Known]) -> tuple[list[Known], Ranges]:
+        found: Ranges = {}
+        results = _evaluate(step, [*constants, *carry, *slices], found)
+        return _where_known(carry, results[:num_carried]), found
+
+    # A carried value, such as a counter, stays known only if no unknown one ever enters it.
+    first = [None if rows is None else rows[0] for rows in operands[end:]]
+    while _num_known(after := take_step(start, first)[0]) < _num_known(start):
+        start = _where_known(after, start)
+    options = {name: equation.params[name] for name in ("length", "reverse")}
+    for key, by_step in jax.lax.scan(take_step, start, operands[end:], **options)[1].items():
+        _widen(ranges, key, by_step)
+
+
+def _widen(ranges: Ranges, key: int, bounds: list[jax.Array]) -> None:
+    """An operation in a loop, or in a function that is called twice, is met more than once."""
+    both = zip(bounds, ranges.get(key, bounds), strict=True)
+    joined = (jnp.append(new, old) for new, old in both)
+    ranges[key] = [jnp.stack([values.min(), values.max()]) for values in joined]
+
+
+def _num_stacked(outside: list[Any], inside: list[Any]) -> int:
+    return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+
+def _num_known(values: list[Known]) -> int:
+    return sum(value is not None for value in values)
+
+
+def _where_known(pattern: list[Known], values: list[Known]) -> list[Known]:
+    return [None if p is None else value for p, value in zip(pattern, values, strict=True)]

@@ -1,0 +1,23 @@
+"""What an index past the end means for a call: a model is refused, and a plain density warned."""
+
+import numpy as np
+
+from gmala_jax._density.indices.overruns import find_overrun
+from gmala_jax._engine.workload import Problem
+from gmala_jax._statistics.diagnostic import Diagnostic
+
+
+def check_indices(problem: Problem, position: np.ndarray) -> tuple[Diagnostic, ...]:
+    """A plain density may rely on JAX's rule, which a model's author never has in mind."""
+    density, is_model = problem.density, problem.density.sites is not None
+    functions = (
+        ("The log density", density.value_and_gradient, is_model),
+        ("The observable", problem.observable, is_model and problem.observes_parameters),
+        ("The log weight", problem.log_weight, False),
+    )
+    for subject, fn, is_of_model in functions:
+        if fn is not None and (overrun := find_overrun(fn, position)):
+            if is_of_model:
+                raise ValueError(overrun.describe("The model"))
+            return (Diagnostic("index_out_of_range", overrun.describe(subject)),)
+    return ()

@@ -1,0 +1,1 @@
+"""Checks after the last step that ask the density for more points."""

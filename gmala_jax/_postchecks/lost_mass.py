@@ -1,0 +1,85 @@
+"""Whether the highest place that warm-up reached holds mass that the run does not show.
+
+A high density proves nothing, since a funnel's neck or a spike of no width is high and holds no
+mass. So the mass there is estimated, too low if anything, and set against an upper bound on the
+mass that the run covers.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gmala_jax._maps.fisher import in_blocks, to_map
+from gmala_jax._maps.linear.fit import from_linear, log_volume
+from gmala_jax._maps.map import History, Map
+from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._warmup.tempering.modes import fit_mode
+from gmala_jax._warmup.tuned import Peak
+
+_TOP_SHARE = 0.01  # The run's highest draws. Their least log density is called the ceiling.
+_FEWEST_DRAWS = 1000  # Fewer do not show where the ceiling is.
+# Under an exponential tail of ℓ, as in a funnel, one draw in 300,000 rises this many times further
+# above the ceiling than the ceiling lies above the 90% quantile.
+_RISES = 3.5
+_NOTABLE = 0.04  # Of the mass above the ceiling: four times what the run shows there.
+_RADII = 10.0 ** -np.arange(16)  # In standard deviations of the draws.
+_NUM_PROBES, _MOST_NUMBERS = 128, 2**22
+
+
+class Sample(NamedTuple):
+    """The run's draws as rows, with their log densities, and the map that the chains moved in."""
+
+    positions: np.ndarray
+    heights: np.ndarray
+    map: Map | None
+
+
+def towers_over(peak: Peak, heights: np.ndarray) -> bool:
+    """Whether `peak` is higher than chance would take the run. It costs no gradient to tell."""
+    if heights.size < _FEWEST_DRAWS:
+        return False
+    high, ceiling = np.quantile(heights, [0.9, 1 - _TOP_SHARE])
+    return bool(peak.height > ceiling + _RISES * (ceiling - high))
+
+
+@np.errstate(all="ignore")
+def lost_mass(peak: Peak, sample: Sample, history: History) -> Diagnostic | None:
+    ceiling = float(np.quantile(sample.heights, 1 - _TOP_SHARE))
+    log_odds = _log_mass_above(ceiling, peak, sample, history) - _most_log_mass(sample)
+    if not (share := special.expit(log_odds)) > _NOTABLE:
+        return None
+    place = np.array2string(peak.position, precision=3, threshold=8, max_line_width=200)
+    return Diagnostic(
+        "lost_mass",
+        f"In warm-up a chain reached a log density of {peak.height:.4g} near {place}, in "
+        f"unconstrained space, and 99% of the run stays below {ceiling:.4g}. That place seems to "
+        f"hold {min(share, 0.99):.0%} of the mass or more, which the estimates leave out.",
+    )
+
+
+def _log_mass_above(ceiling: float, peak: Peak, sample: Sample, history: History) -> float:
+    """By importance sampling from a Gaussian at the peak, which misses mass more than it adds."""
+    d, rng = len(peak.position), history.rng
+    widths = _RADII[:, None] * sample.positions.std(axis=0)
+    around = history.evaluate(peak.position + widths * rng.standard_normal(d)).logdensity
+    widest = widths[np.argmax(around > (peak.height + ceiling) / 2)]
+    map = fit_mode(peak.position, -math.inf, widest, history).map
+    z = rng.standard_normal((_NUM_PROBES, d))
+    heights = np.asarray(history.evaluate(from_linear(map, z)).logdensity, float)
+    log_proposal = -np.sum(z * z + math.log(math.tau), axis=1) / 2 - log_volume(map)
+    is_above = np.isfinite(heights) & (heights > ceiling)
+    log_weights = np.sort(np.where(is_above, heights - log_proposal, -np.inf))
+    # Without the two largest, a few lucky probes cannot raise a false alarm.
+    return float(special.logsumexp(log_weights[:-2]) - math.log(_NUM_PROBES))
+
+
+def _most_log_mass(sample: Sample) -> float:
+    """log ∫exp(ℓ) is E[ℓ] plus the entropy, and no law has more entropy than a Gaussian."""
+    z, log_volumes = sample.positions[:: sample.positions.size // _MOST_NUMBERS + 1], np.zeros(1)
+    heights = sample.heights[:: sample.positions.size // _MOST_NUMBERS + 1]
+    if sample.map is not None:
+        z, log_volumes, _ = in_blocks(to_map, sample.map, z, np.zeros_like(z))
+    entropy = np.log(math.tau * math.e * z.var(axis=0, dtype=float)).sum() / 2
+    return float(np.mean(heights + log_volumes, dtype=float) + entropy)

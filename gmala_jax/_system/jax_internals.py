@@ -1,0 +1,163 @@
+"""Every name of JAX, jaxlib and XLA that we use and that they do not promise to keep.
+
+No other module imports `jax.core`, `jax.extend` or `jax.experimental`. Besides the names below,
+the modules that read jaxprs rely on:
+
+- the fields of a jaxpr (`constvars`, `invars`, `outvars`, `eqns`, `replace`), of an equation
+  (`primitive`, `params`, `effects`), of a variable (`aval`) and of a literal (`val`);
+- the names and parameters of primitives. One that they do not know is compiled again
+  (`program.py`), costed by its size (`program_size.py`) or left whole (`scalar_program.py`).
+  `indices/` would pass over it, which its tests would show.
+"""
+
+import importlib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib.version
+import numpy as np
+
+JAXLIB_VERSION = jaxlib.version.__version__
+JAXLIB_RELEASE = tuple(map(int, re.findall(r"\d+", JAXLIB_VERSION)[:2]))
+
+# XLA's options for a CPU. None changes a result, so code is compiled without any that is refused.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+def _optional(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except ImportError:
+        return None
+
+
+def _required(module: str, name: str) -> Any:
+    if (found := _optional(module, name)) is None:
+        raise ImportError(
+            f"gmala-jax needs {module}.{name}, which jax {jax.__version__} does not have. Upgrade "
+            'gmala-jax, or install a JAX that it was tested with: pip install "jax<0.13".'
+        )
+    return found
+
+
+_Tracer = _required("jax.core", "Tracer")
+_eval_jaxpr = _required("jax.core", "eval_jaxpr")
+_Jaxpr = _required("jax.extend.core", "Jaxpr")
+_Literal = _required("jax.extend.core", "Literal")
+# Before jax 0.12, this wraps a jaxpr with its constants. Since then a jaxpr holds them itself.
+_ClosedJaxpr = _optional("jax.extend.core", "ClosedJaxpr") or _Jaxpr
+
+
+class SourceSpan(NamedTuple):
+    """Where an expression stands. Lines count from 1, and columns from 0 in UTF-8 bytes."""
+
+    file: str
+    start_line: int
+    start_column: int
+    end_line: int
+    end_column: int
+
+
+def is_tracer(value: object) -> bool:
+    return isinstance(value, _Tracer)
+
+
+def is_literal(atom: object) -> bool:
+    return isinstance(atom, _Literal)
+
+
+def is_jaxpr(value: object) -> bool:
+    return isinstance(value, _Jaxpr | _ClosedJaxpr)
+
+
+def body(jaxpr: Any) -> Any:
+    """The object that has the variables and the equations."""
+    return jaxpr if isinstance(jaxpr, _Jaxpr) else jaxpr.jaxpr
+
+
+def constants(jaxpr: Any) -> list[Any]:
+    """The arrays that a jaxpr holds, one for each of its `constvars`."""
+    return list(jaxpr.consts) if isinstance(jaxpr, _ClosedJaxpr) else []
+
+
+def without_constants(jaxpr: Any) -> Any:
+    """A copy that holds no arrays, and takes them as its first arguments."""
+    jaxpr = body(jaxpr)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def like(jaxpr: Any, traced: Any) -> Any:
+    """What `jax.make_jaxpr` gave, in the form that can take the place of `jaxpr`."""
+    return body(traced) if isinstance(jaxpr, _Jaxpr) else traced
+
+
+def input_shapes(jaxpr: Any) -> list[jax.ShapeDtypeStruct]:
+    types = (variable.aval for variable in body(jaxpr).invars)
+    return [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
+    """The bodies of a loop, a branch or a call."""
+    for value in equation.params.values():
+        yield from filter(is_jaxpr, value if isinstance(value, tuple | list) else [value])
+
+
+def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
+    return _eval_jaxpr(body(jaxpr), constants(jaxpr), *arguments)
+
+
+def interpret(
+    jaxpr: Any, arguments: Sequence[Any], perform: Callable[[Any, list[Any]], Sequence[Any]]
+) -> list[Any]:
+    """`evaluate`, with `perform(equation, operands)` in the place of each operation."""
+    values = dict(zip(body(jaxpr).constvars, constants(jaxpr), strict=True))
+    values.update(zip(body(jaxpr).invars, arguments, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if is_literal(atom) else values[atom] for atom in atoms]
+
+    for equation in body(jaxpr).eqns:
+        values.update(zip(equation.outvars, perform(equation, read(equation.invars)), strict=True))
+    return read(body(jaxpr).outvars)
+
+
+def apply(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
+    """Perform an equation's operation on other operands, with any changes to its parameters."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
+    return results if primitive.multiple_results else [results]
+
+
+def source_span(equation: Any) -> SourceSpan | None:
+    """The expression outside JAX that made an equation, or None if JAX does not tell."""
+    try:
+        frame = _required("jax._src.source_info_util", "user_frame")(equation.source_info.traceback)
+        return SourceSpan(
+            frame.file_name, frame.start_line, frame.start_column, frame.end_line, frame.end_column
+        )
+    except (AttributeError, ImportError, TypeError):
+        return None
+
+
+def without_jit(fn: Any) -> Any:
+    """The function inside `jax.jit`. If that is hidden, its data become constants of the code."""
+    return getattr(fn, "__wrapped__", fn) if isinstance(fn, jax.stages.Wrapped) else fn
+
+
+def clear_with_jax(cache: object, name: str) -> None:
+    """Have `jax.clear_caches` call `cache.cache_clear`. Without the hook it is only bounded."""
+    if register := _optional("jax.extend.backend", "register_backend_cache"):
+        register(cache, name)
+
+
+def is_unknown_option(error: Exception) -> bool:
+    return "No such compile option" in str(error)
+
+
+def all_gather(array: np.ndarray) -> np.ndarray:
+    """Every process's array, stacked."""
+    gather: Callable[..., Any] = _required("jax.experimental.multihost_utils", "process_allgather")
+    return gather(array)
