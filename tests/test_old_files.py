@@ -21,7 +21,7 @@ from gmala_jax._experiments.measurement import measurement_from_json
 from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NUM_STEPS, NEWEST = 23, 3
+NUM_STEPS, NEWEST = 23, 4
 # A call, and one exact mean: x₁² under the weight, which makes x₁ ~ N(0.1, 1), and x₂.
 CALLS = {"run": (run, 0, 1.01), "sample": (sample, 1, 0.3)}
 
@@ -101,13 +101,15 @@ def tempered(**options):
 
 
 @pytest.mark.slow
-def test_a_tempered_checkpoint_gives_its_result_and_goes_on(tmp_path):
-    path = shutil.copy(FIXTURES / "tempered-checkpoint-3.npz", tmp_path)
-    then = gj.Result.load(FIXTURES / "tempered-result-3.npz")
+@pytest.mark.parametrize("version", range(3, NEWEST + 1))
+def test_a_tempered_checkpoint_gives_its_result_and_goes_on(version, tmp_path):
+    path = shutil.copy(FIXTURES / f"tempered-checkpoint-{version}.npz", tmp_path)
+    then = gj.Result.load(FIXTURES / f"tempered-result-{version}.npz")
     now = tempered(num_steps=NUM_STEPS, checkpoint=path)
     assert now.log_normalizer == pytest.approx(then.log_normalizer)
     assert "round trips" in str(then.summary()) and then._observed_data["y"] == 3
     later = tempered(num_steps=2000, checkpoint=path)
+    assert set(later.draw_stats) == set(then.draw_stats)  # No energy where early draws lack it.
     exact = np.log(stats.norm.pdf([-2, 4], scale=np.hypot(3, 0.2)).sum())
     assert abs(later.log_normalizer - exact) < 4.5 * later.log_normalizer_error
 

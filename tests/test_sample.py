@@ -236,3 +236,19 @@ def test_reference_means_are_matched_from_zeros(name):
     assert outcome.distances(*target.truth).max() < LIMIT
     assert outcome.ess_per_gradient > 0.03
     assert "warns" not in outcome.remark
+
+
+@pytest.mark.parametrize("front_door", [gj.sample, gj.tune])
+def test_a_call_under_a_jax_transformation_is_refused(front_door):
+    def normal(x):
+        return -x @ x
+
+    calls = (
+        lambda v: front_door(normal, v),
+        lambda v: front_door(lambda x: normal(x - v), np.zeros(2)),
+        lambda v: front_door(normal, np.zeros(2), key=jax.random.key(v[0].astype(int))),
+        lambda v: front_door(normal, np.zeros(2), observable=lambda x: x * v),
+    )
+    for call in *map(jax.vmap, calls), jax.jit(lambda _: front_door(normal, np.zeros(2))):
+        with pytest.raises(TypeError, match="cannot be traced by JAX"):
+            call(jnp.ones((3, 2)))

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,8 @@ import numpy as np
 from gmala_jax._cli import compare_text
 from gmala_jax._cli.inputs import Inputs, load_inputs
 from gmala_jax._cli.model_file import ModelFiles
-from gmala_jax._cli.output import report_path, require_writable, say, write_figure, write_report
+from gmala_jax._cli.optional_files import write_optional_figure
+from gmala_jax._cli.output import report_path, require_writable, say, write_report
 from gmala_jax._density.structure import map_sampled
 from gmala_jax._density.types import PyTree
 from gmala_jax._experiments import figures
@@ -66,7 +68,8 @@ def _compare_runs(arguments: argparse.Namespace, inputs: Inputs) -> bool:
         if arguments.out and runs:
             content = {"samplers": _with_gains(runs), "is_partial": not is_complete}
             write_report(arguments, inputs.describe() | content)
-            write_figure(figures.gain_figure(inputs.name, runs), arguments.out / "compare.png")
+            figure = functools.partial(figures.gain_figure, inputs.name, runs)
+            write_optional_figure(figure, arguments.out / "compare.png")
     return is_complete
 
 
@@ -94,8 +97,8 @@ def _compare_sweeps(arguments: argparse.Namespace, inputs: Inputs) -> bool:
             points = {name: found.points for name, found in sweeps.items()}
             content = {"samplers": _with_gains(best), "sweeps": points}
             write_report(arguments, inputs.describe() | content | {"is_partial": not is_complete})
-            figure = figures.variance_figure(inputs.name, points)
-            write_figure(figure, arguments.out / "compare-sweep.png")
+            figure = functools.partial(figures.variance_figure, inputs.name, points)
+            write_optional_figure(figure, arguments.out / "compare-sweep.png")
             say(f"\nThe figure and the JSON are in {arguments.out}.")
     return is_complete
 

@@ -12,6 +12,7 @@ from gmala_jax._cli import compare, paper, sample
 from gmala_jax._cli.arguments import parse
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.output import complain
+from gmala_jax._system import jax_internals
 from gmala_jax._system.installation import install_command
 
 _COMMANDS = {"compare": compare.command, "sample": sample.command, "paper": paper.command}
@@ -48,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 @contextlib.contextmanager
 def _precision(dtype: str) -> Iterator[None]:
     """Set for all threads, and before a model file makes its arrays."""
-    before = jax.config.jax_enable_x64
+    before = jax_internals.setting("jax_enable_x64")
     jax.config.update("jax_enable_x64", dtype == "float64")
     try:
         yield

@@ -1,6 +1,6 @@
-"""The figure and the netCDF file of `gmala sample`, which never fail a run.
+"""Figures and the netCDF file, which never fail a run.
 
-Both can be made again from `result.npz`, so whatever goes wrong with one is only a note.
+Each can be made again from the other files, so whatever goes wrong with one is only a note.
 """
 
 import contextlib
@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+from matplotlib.figure import Figure
 
 from gmala_jax._cli.output import say, write_figure
 from gmala_jax._engine import hosts
@@ -21,33 +23,34 @@ _LARGEST_LIKELIHOOD = 10**9  # In bytes.
 
 
 def write_optional_files(result: Result, folder: Path) -> None:
-    if not hosts.is_first():
-        return
+    """Those of `gmala sample`, which need draws."""
     load = f"gj.Result.load({str(folder / 'result.npz')!r})"
-    _attempt(_write_figure, result, folder / "sample.png", f"To try again, call {load}.plot().")
-    _attempt(
-        _write_netcdf,
-        result,
-        folder / "result.nc",
-        f"It needs ArviZ and a netCDF backend, which come with: {install_command('arviz')}. "
-        f"To try again, call {load}.to_arviz().to_netcdf(path).",
-    )
-
-
-def _attempt(
-    write: Callable[[Result, Path], None], result: Result, path: Path, remedy: str
-) -> None:
-    try:
-        if path.is_file():  # An earlier run's would be taken for this run's.
-            path.resolve().unlink()
+    with _optional(folder / "sample.png", f"To try again, call {load}.plot().") as path:
         if result._has_draws:
-            write(result, path)
+            write_figure(result.plot(), path)
+    remedy = (
+        f"It needs ArviZ and a netCDF backend, which come with: {install_command('arviz')}. "
+        f"To try again, call {load}.to_arviz().to_netcdf(path)."
+    )
+    with _optional(folder / "result.nc", remedy) as path:
+        if result._has_draws and hosts.is_first():
+            _write_netcdf(result, path)
+
+
+def write_optional_figure(draw: Callable[[], Figure], path: Path) -> None:
+    with _optional(path, "Its numbers are in the JSON beside it."):
+        write_figure(draw(), path)
+
+
+@contextlib.contextmanager
+def _optional(path: Path, remedy: str) -> Iterator[Path]:
+    with contextlib.suppress(OSError):  # The write will meet the same fault, and report it.
+        if hosts.is_first() and path.is_file():  # An earlier run's would be taken for this run's.
+            path.resolve().unlink()
+    try:
+        yield path
     except Exception as error:
         _note(f"{path} is not written ({_cause(error)}). {remedy}")
-
-
-def _write_figure(result: Result, path: Path) -> None:
-    write_figure(result.plot(), path)
 
 
 def _write_netcdf(result: Result, path: Path) -> None:

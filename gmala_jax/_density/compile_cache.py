@@ -131,7 +131,7 @@ jax_internals.clear_with_jax(_CACHE, "gmala_jax's compiled programs")
 
 
 def _setting(name: str) -> Hashable:
-    return getattr(jax.config, name, None)
+    return getattr(jax.config, name, None)  # One that JAX has dropped changes no trace.
 
 
 def _signature(arguments: PyTree) -> Hashable:

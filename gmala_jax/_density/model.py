@@ -37,7 +37,7 @@ class Model:
     coords: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
     _: dataclasses.KW_ONLY
     _prior: Callable[[], Law] | None = dataclasses.field(default=None, repr=False)
-    _prior_terms: PriorTerms | None = dataclasses.field(default=None, repr=False)
+    _prior_terms: Callable[[], PriorTerms] | None = dataclasses.field(default=None, repr=False)
     _observations: Callable[[], Observations] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:

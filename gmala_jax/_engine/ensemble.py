@@ -22,6 +22,7 @@ from gmala_jax._engine.workload import Offsets, Problem, Workload
 from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._kernels.moves import Chain
 from gmala_jax._statistics.running_sums import LONGEST_WINDOW, Counts, NonfiniteGradient, Window
+from gmala_jax._system import jax_internals
 
 _EPOCH = 2**30  # Steps that one 32-bit counter serves.
 _MANY_SUMS = 2**20  # Enough that their memory is worth giving back to the system.
@@ -153,7 +154,7 @@ class Ensemble:
         return int(np.asarray(costs).sum(dtype=np.int64)), draws
 
     def _map(self, fn: Callable[[int], Any]) -> list[Any]:
-        has_x64, num_threads = jax.config.jax_enable_x64, self.placement.num_threads
+        has_x64, num_threads = jax_internals.setting("jax_enable_x64"), self.placement.num_threads
 
         def call(index: int) -> Any:
             with jax.enable_x64(has_x64):  # The caller's setting may be local to its thread.

@@ -86,7 +86,7 @@ def upper_bound(logdensity: LogDensity, proposal: Mixture, draws: np.ndarray) ->
 
 def _least_log_mean(log_weights: np.ndarray) -> Bound:
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
-    estimate = special.logsumexp(log_weights) - math.log(len(log_weights))
+    estimate = np.logaddexp.reduce(log_weights) - math.log(len(log_weights))
     largest = np.quantile(log_weights, 1 - _CLIPPED, method="lower")
     weights = np.exp(np.minimum(log_weights - largest, 0))
     least = weights.mean() - _STANDARD_ERRORS * weights.std() / math.sqrt(len(weights))
@@ -96,6 +96,6 @@ def _least_log_mean(log_weights: np.ndarray) -> Bound:
 
 def _factor(rows: np.ndarray) -> np.ndarray:
     """From QR, which unlike Cholesky's method works however nearly singular the covariance is."""
-    factor = np.linalg.qr((rows - rows.mean(axis=0)) / math.sqrt(len(rows)), mode="r").T
+    factor = np.linalg.qr((rows - rows.mean(axis=0)) / math.sqrt(len(rows))).R.T
     np.fill_diagonal(factor, np.where(np.diag(factor) == 0, 1, np.diag(factor)))
     return factor * np.sign(np.diag(factor))

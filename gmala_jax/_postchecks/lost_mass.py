@@ -72,13 +72,13 @@ def _log_mass_above(ceiling: float, peak: Peak, sample: Sample, history: History
     is_above = np.isfinite(heights) & (heights > ceiling)
     log_weights = np.sort(np.where(is_above, heights - log_proposal, -np.inf))
     # Without the two largest, a few lucky probes cannot raise a false alarm.
-    return float(special.logsumexp(log_weights[:-2]) - math.log(_NUM_PROBES))
+    return float(np.logaddexp.reduce(log_weights[:-2]) - math.log(_NUM_PROBES))
 
 
 def _most_log_mass(sample: Sample) -> float:
     """log ∫exp(ℓ) is E[ℓ] plus the entropy, and no law has more entropy than a Gaussian."""
-    z, log_volumes = sample.positions[:: sample.positions.size // _MOST_NUMBERS + 1], np.zeros(1)
-    heights = sample.heights[:: sample.positions.size // _MOST_NUMBERS + 1]
+    stride = sample.positions.size // _MOST_NUMBERS + 1
+    z, heights, log_volumes = sample.positions[::stride], sample.heights[::stride], 0
     if sample.map is not None:
         z, log_volumes, _ = in_blocks(to_map, sample.map, z, np.zeros_like(z))
     entropy = np.log(math.tau * math.e * z.var(axis=0, dtype=float)).sum() / 2

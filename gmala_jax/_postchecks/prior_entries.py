@@ -39,7 +39,7 @@ class Entry(NamedTuple):
     term: Callable[[np.ndarray], np.ndarray]
 
     def is_resolved(self, rows: np.ndarray) -> np.ndarray:
-        return (np.abs(rows) < self.limits).all(axis=1)
+        return np.asarray((np.abs(rows) < self.limits).all(axis=1))
 
     def logdensity(self, rows: np.ndarray) -> np.ndarray:
         return np.where(self.is_resolved(rows), self.term(rows), -np.inf)
@@ -49,8 +49,8 @@ def prior_entries(
     model: Model, layout: Layout, position: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Entry]:
     """A variable's first and last entries, which stand for the rest."""
-    prior, values = model._prior_terms, layout.unpack(position)
-    assert prior is not None
+    assert model._prior_terms is not None
+    prior, values = model._prior_terms(), layout.unpack(position)
     terms, sizes = _end_terms(prior, layout)
     constrain, _ = trace(model.constrain, layout, "model", is_differentiated=False)
     places = layout.unpack(np.arange(layout.size))

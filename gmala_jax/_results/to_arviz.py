@@ -8,6 +8,7 @@ import numpy as np
 
 from gmala_jax._density.observations import Observations
 from gmala_jax._density.over_draws import over_draws
+from gmala_jax._density.same_values import are_the_same, lines_through
 from gmala_jax._density.structure import map_sampled, sampled_leaves
 from gmala_jax._density.types import PyTree
 from gmala_jax._results.fields import ResultFields
@@ -107,10 +108,9 @@ def _checked(result: ResultFields, source: Source | None, option: str) -> Source
 
 def _has_changed(source: Source, result: ResultFields) -> bool:
     assert result.draw_stats is not None
-    first = map_sampled(lambda draws: draws[:4, :1], source.unconstrained)
-    now, then = over_draws(source.logdensity_fn, first), result.draw_stats["logdensity"][:4, :1]
-    tolerance = np.finfo(then.dtype).eps ** 0.5
-    return not np.allclose(now, then, rtol=tolerance, atol=10 * tolerance)
+    lines = map_sampled(lambda draws: lines_through(draws[:8, 0]), source.unconstrained)
+    then = result.draw_stats["logdensity"][:8, 0]
+    return not are_the_same(then, over_draws(source.logdensity_fn, lines).astype(then.dtype))
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -17,6 +17,7 @@ REMEDIES: dict[str, tuple[str, ...]] = {
         "lower {step_size}",
         "give the sampler {jitter} or a {truncation}",
         "reparametrise a funnel",
+        "if they sit in a narrow mode, weigh it with {tempering}",
     ),
     "separate_modes": (
         "weigh the modes with {tempering}",
@@ -35,6 +36,7 @@ REMEDIES: dict[str, tuple[str, ...]] = {
         "{run_longer} tenfold",
         "tune {step_size}",
         "if that does not help, look for separate modes or an improper density",
+        "for modes of very different widths, use {tempering}",
     ),
     "drift": ("raise {burn_in}", "{run_longer}", "start inside the bulk"),
     "high_rhat": ("raise {burn_in}", "{run_longer}", "look for separate modes"),

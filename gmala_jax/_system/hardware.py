@@ -9,13 +9,15 @@ from typing import Any
 
 import jax
 
+from gmala_jax._system import jax_internals
+
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def local_devices() -> tuple[Any, ...]:
     """This process's devices of the default kind, or the one that `jax.default_device` names."""
-    chosen = jax.config.jax_default_device
+    chosen = jax_internals.setting("jax_default_device")
     if chosen is not None and not isinstance(chosen, str):
         return (chosen,)
     devices = tuple(jax.local_devices(backend=chosen))

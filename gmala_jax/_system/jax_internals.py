@@ -36,11 +36,15 @@ def _optional(module: str, name: str) -> Any:
 
 def _required(module: str, name: str) -> Any:
     if (found := _optional(module, name)) is None:
-        raise ImportError(
-            f"gmala-jax needs {module}.{name}, which jax {jax.__version__} does not have. Upgrade "
-            'gmala-jax, or install a JAX that it was tested with: pip install "jax<0.13".'
-        )
+        raise _lack_of(f"{module}.{name}")
     return found
+
+
+def _lack_of(name: str) -> ImportError:
+    return ImportError(
+        f"gmala-jax needs {name}, which jax {jax.__version__} does not have. Upgrade gmala-jax, "
+        'or install a JAX that it was tested with: pip install "jax<0.13".'
+    )
 
 
 _Tracer = _required("jax.core", "Tracer")
@@ -59,6 +63,13 @@ class SourceSpan(NamedTuple):
     start_column: int
     end_line: int
     end_column: int
+
+
+def setting(name: str) -> Any:
+    """The value of one of `jax.config`'s options in this thread."""
+    if not hasattr(jax.config, name):
+        raise _lack_of(f"jax.config.{name}")
+    return getattr(jax.config, name)
 
 
 def is_tracer(value: object) -> bool:

@@ -1,6 +1,8 @@
 """Compiled code is shared only between densities that compute the same thing."""
 
 import functools
+import gc
+import weakref
 
 import equinox as eqx
 import jax
@@ -11,6 +13,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gmala_jax as gj
+from gmala_jax._density import compile_cache
 from gmala_jax._density.density import Density
 from gmala_jax._density.layout import Layout
 
@@ -122,3 +125,41 @@ def on_host(fn):
 )
 def test_a_program_equals_a_fresh_copy_and_nothing_that_differs(make, one, other):
     assert program_of(make(one)) == program_of(make(one)) != program_of(make(other))
+
+
+def short_run(fn, dimension=1):
+    gj.run(gj.MALA(fn, 0.5), np.zeros((4, dimension)), key=0, num_steps=2)
+
+
+@pytest.mark.parametrize(
+    ("wrappers", "convert"),
+    [([], np.asarray), ([], jnp.asarray), (["jit"], np.asarray), (["custom_jvp"], jnp.asarray)],
+)
+def test_the_data_are_freed_after_the_call(wrappers, convert):
+    data = convert(np.random.default_rng(0).normal(size=4321))
+    watcher = weakref.ref(data)
+    short_run(around(data, wrappers))
+    del data
+    for _ in range(3):  # Each collection can let go of what the next one frees.
+        gc.collect()
+    assert watcher() is None
+    assert all(array.shape != (4321,) for array in jax.live_arrays())
+
+
+def test_only_the_programs_used_last_are_kept(monkeypatch):
+    monkeypatch.setattr(compile_cache, "_CACHE", compile_cache._Cache())
+    monkeypatch.setattr(compile_cache, "MOST_PROGRAMS", 2)
+    traced = []
+
+    def double(x):
+        traced.append(len(x))
+        return 2 * x
+
+    for size in 1, 2, 1, 3, 1, 2:
+        assert compile_cache.Compiled(double)(np.ones(size)).sum() == 2 * size
+    assert traced == [1, 2, 3, 2]
+
+
+def test_an_option_that_xla_does_not_know_is_dropped():
+    compiled = compile_cache.Compiled(jnp.negative, options={"xla_cpu_no_such_option": True})
+    assert compiled(np.ones(())) == -1

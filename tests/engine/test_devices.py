@@ -150,3 +150,8 @@ def test_that_check_would_see_a_callback(accelerator):
 
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lowered_for("cuda", short_run(gj.MALA(on_host, 0.1), np.ones((64, 2))))
+
+
+def test_an_accelerator_gets_no_option_for_a_cpu(accelerator):
+    chains = ensemble_of(gj.HMC(jnp.sum, 0.1, 2), np.zeros((4, 2)))
+    assert chains._start._options == chains._advance._options == {}

@@ -114,3 +114,22 @@ def test_a_result_without_draws_is_refused(result):
     for draws in None, result.draws["mu"][:, :0]:
         with pytest.raises(ValueError, match=r"needs draws.*`keep_every`"):
             dataclasses.replace(result, draws=draws).to_arviz()
+
+
+def test_hmc_records_what_arvizs_energy_diagnostics_need():
+    starts = np.random.default_rng(0).normal(size=(8, 6))
+    sampler = gj.HMC(lambda x: -x @ x / 2, 0.9, 3, precision=0.0)
+    result = gj.run(sampler, starts, key=0, num_steps=1000, keep_every=1)
+    data, stats = result.to_arviz(), result.draw_stats
+    kinetic = stats["energy"] + stats["logdensity"]  # Half a chi-square with 6 degrees of freedom.
+    assert kinetic.min() > 0
+    assert abs(kinetic.mean() - 3) < 4.5 * np.sqrt(gj.asymptotic_variance(kinetic) / kinetic.size)
+    assert data.sample_stats["n_steps"].sum() == result.num_gradients
+    assert np.all(np.abs(data.sample_stats["step_size"] / 0.9 - 1) <= 0.15)
+    fractions = az.bfmi(data)
+    assert np.all(
+        np.asarray(fractions["energy"] if hasattr(fractions, "data_vars") else fractions) > 0.3
+    )
+    matplotlib.use("agg")
+    az.plot_energy(data)
+    plt.close("all")

@@ -1,12 +1,16 @@
 """Runs that cannot be trusted say why, and sound ones with awkward series stay quiet."""
 
 import re
+import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmala_jax as gj
+from gmala_jax._statistics.batches import Batches
+from gmala_jax._statistics.mixing import separate_modes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -183,3 +187,40 @@ def test_constants_and_rare_events_raise_no_alarm():
 def test_sample_gives_the_same_warnings_as_run(pattern, target, options):
     start = np.zeros(2, target.get("dtype", float))
     assert says(gj.sample(wells(**target), start, **{"num_steps": 1000} | options), pattern)
+
+
+@pytest.mark.parametrize(("spread", "is_flagged"), [(30.0, False), (1.5, True)])
+def test_a_rare_gap_between_chains_means_modes_only_if_it_is_wide(spread, is_flagged):
+    """The chains' means vary 8 times more than their batches, as 1 in 20,000 do by chance."""
+    within = np.array([-1.0, -1, 1, 1])[:, None, None] * np.sqrt(3) / 2
+    means = within + np.sqrt(2 * 7 / 8) * np.array([-1.0, 1] * 4)
+    batches = Batches(400 * means, np.full(4, 400), np.array([spread**2 * 4]))
+    record = types.SimpleNamespace(watched=batches, level=3e-4, watched_names=["x"])
+    assert bool(separate_modes(record)) == is_flagged
+
+
+def narrow_for_its_place(x):
+    return -jnp.sum(((x - 1.7e9) / 40) ** 2) / 2
+
+
+def nearly_singular(x):
+    t = np.linspace(0, 1, 30, dtype=np.float32)
+    covariance = jnp.exp(-((t[:, None] - t) ** 2) * jnp.exp(x[0]) * 20) + 1e-6 * np.eye(
+        30, dtype="f"
+    )
+    return jax.scipy.stats.multivariate_normal.logpdf(np.sin(6 * t), 0 * t, covariance) - x @ x
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "start"), [(narrow_for_its_place, 1.7e9), (nearly_singular, 0)]
+)
+def test_float32_is_named_first_where_it_is_the_cause(logdensity, start):
+    starts = np.full((16, 1), start, np.float32)
+    first = gj.run(gj.MALA(logdensity, 0.01), starts, key=0, num_steps=30).warnings[0]
+    assert first.code == "rounding" and first.startswith("float32 is too coarse")
+    assert "jax_enable_x64" in first
+
+
+def test_float32_is_not_blamed_for_a_short_run():
+    result = run(normal(16, 2).astype(np.float32), 0.01, steps=30)
+    assert [warning.code for warning in result.warnings] == ["too_short"]

@@ -119,7 +119,7 @@ def _adapt(numpyro: Any, model: Callable[[], Any]) -> Model:
         constrain,
         {name: axes for name, axes in sites.dims.items() if name not in left_out},
         _prior=functools.partial(prior, numpyro, fixed, list(sites.start)),
-        _prior_terms=prior_terms(numpyro, fixed, sites),
+        _prior_terms=functools.partial(prior_terms, numpyro, fixed, sites),
         _observations=functools.partial(observations, numpyro, model, sites),
     )
 

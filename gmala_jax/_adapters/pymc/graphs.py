@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from gmala_jax._adapters.pymc import internals
 from gmala_jax._density.types import PyTree
+from gmala_jax._system import jax_internals
 from gmala_jax._system.installation import import_extra
 
 
@@ -64,12 +65,12 @@ def jax_backend() -> Any:
 
     Only turning x64 on is left to stand: a float64 model needs it for as long as it is used.
     """
-    flags, had_x64 = os.environ.get("XLA_FLAGS"), jax.config.jax_enable_x64
+    flags, had_x64 = os.environ.get("XLA_FLAGS"), jax_internals.setting("jax_enable_x64")
     try:
         return import_extra("pymc.sampling.jax")
     finally:
         os.environ.pop("XLA_FLAGS", None)
         if flags is not None:
             os.environ["XLA_FLAGS"] = flags
-        if had_x64 and not jax.config.jax_enable_x64:
+        if had_x64 and not jax_internals.setting("jax_enable_x64"):
             jax.config.update("jax_enable_x64", True)

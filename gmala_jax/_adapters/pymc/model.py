@@ -59,7 +59,7 @@ def from_pymc(model: Any) -> Model:
         dims={name: dims for name, dims in model.named_vars_to_dims.items() if name in names},
         coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
         _prior=functools.partial(prior, model),
-        _prior_terms=prior_terms(pymc, model),
+        _prior_terms=functools.partial(prior_terms, pymc, model),
         _observations=observations(pymc, model),
     )
 

@@ -1,5 +1,7 @@
 """A PyMC model's prior in unconstrained space, as the reference of tempering or term by term."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,28 +25,25 @@ def prior(model: Any) -> Law:
     values = clone_replace(values, data)
     generators = {v: v.type() for v in internals.graph_inputs(values) if internals.is_generator(v)}
 
+    # Translated while JAX traces, a graph's constant shapes would be traced too.
+    with _refusal_to_draw():
+        draw = jaxified(list(generators.values()), clone_replace(values, generators))
+
     def sample(key: Any) -> PyTree:
         states = list(map(internals.generator_state, jax.random.split(key, len(generators))))
-        try:
-            draw = jaxified(list(generators.values()), clone_replace(values, generators))
+        with _refusal_to_draw():
             return {v.name: x for v, x in zip(model.value_vars, draw(*states), strict=True)}
-        except Exception as error:  # Each operation that JAX lacks fails in a way of its own.
-            reason = str(error).strip().partition("\n")[0][:200]
-            raise ValueError(
-                f'`reference="prior"` must draw every free variable in JAX, and cannot ({reason}). '
-                "Replace any flat prior, or leave `reference` out."
-            ) from error
 
     return Law(lambda position: logp(position)[0], sample)
 
 
 def prior_terms(pymc: Any, model: Any) -> PriorTerms:
     variables = {model.rvs_to_values[variable].name: variable for variable in model.free_RVs}
+    terms = to_jax(model, [checked(model, logp) for logp in model.logp(model.free_RVs, sum=False)])
 
     def evaluate(position: PyTree) -> dict[str, Any]:
-        logps = model.logp(list(variables.values()), sum=False)
-        terms = to_jax(model, [checked(model, logp) for logp in logps])(position)
-        return {k: jnp.asarray(t) for k, t in zip(variables, terms, strict=True) if np.size(t)}
+        pairs = zip(variables, map(jnp.asarray, terms(position)), strict=True)
+        return {key: term for key, term in pairs if term.size}
 
     def draw(key: str, position: PyTree, count: int, seed: int) -> np.ndarray | None:
         variable = variables[key]
@@ -59,6 +58,18 @@ def prior_terms(pymc: Any, model: Any) -> PriorTerms:
             return None
 
     return PriorTerms({key: variable.name for key, variable in variables.items()}, evaluate, draw)
+
+
+@contextlib.contextmanager
+def _refusal_to_draw() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Each operation that JAX lacks fails in a way of its own.
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise ValueError(
+            f'`reference="prior"` must draw every free variable in JAX, and cannot ({reason}). '
+            "Leave `reference` out, or replace any flat prior."
+        ) from error
 
 
 def _unconstrained(model: Any, variable: Any, draws: Any) -> Any:

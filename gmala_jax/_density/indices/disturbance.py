@@ -26,11 +26,17 @@ def disturbed(jaxpr: Any, chosen: set[int]) -> Any:
         if id(equation) not in chosen:
             return results
         (value,) = results
-        other = ~value if value.dtype == bool else value + 1
-        return [jnp.where(_is_outside(equation, operands), other, value)]
+        return [jnp.where(_is_outside(equation, operands), _another(value), value)]
 
     trace = jax.make_jaxpr(lambda *arguments: jax_internals.interpret(jaxpr, arguments, perform))
     return jax_internals.like(jaxpr, trace(*jax_internals.input_shapes(jaxpr)))
+
+
+def _another(value: jax.Array) -> jax.Array:
+    """An integer may be an index in its turn, so it must not go past an end itself."""
+    if jnp.issubdtype(value.dtype, jnp.inexact):
+        return value + 1
+    return (value == jnp.zeros_like(value)).astype(value.dtype)
 
 
 def _is_outside(operation: Any, operands: list[Any]) -> jax.Array:

@@ -16,6 +16,7 @@ import numpy as np
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.reference import Reference
+from gmala_jax._density.same_values import are_the_same, lines_through
 from gmala_jax._density.tracing import Traced, trace
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler
@@ -24,8 +25,6 @@ from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.skews import Field
 
 _MOST_POINTS, _MOST_NUMBERS = 256, 2**18
-_REACH = 4  # Rounding is measured on a line of this many points to each side of a saved one.
-_LAST_BITS = 8  # Units in the last place, by which two machines may differ on any function.
 
 
 def describe_layout(layout: Layout) -> dict[str, Any]:
@@ -74,12 +73,7 @@ def probe(problem: Problem, sampler: Sampler, positions: np.ndarray) -> dict[str
 
 def changed_function(problem: Problem, sampler: Sampler, saved: dict[str, Any]) -> str | None:
     """Name the first function whose values at the points of a `probe` are not the saved ones."""
-    points = saved["points"]
-    # Along a short line a smooth function has no fourth difference, so what is left is rounding.
-    signs = np.random.default_rng(0).choice([-1, 1], points.shape)
-    step = np.finfo(points.dtype).eps ** 0.5 * np.where(points == 0, 1, points) * signs
-    line = [(points + i * step).astype(points.dtype) for i in range(-_REACH, _REACH + 1)]
-    along = [_values(problem, sampler, nearby) for nearby in line]
+    along = [_values(problem, sampler, points) for points in lines_through(saved["points"])]
     for name in along[0]:
         if name in saved["values"] and not _agree(saved["values"][name], [v[name] for v in along]):
             return name
@@ -117,18 +111,10 @@ def _evaluate(dynamics: Dynamics, functions: dict[str, Any], points: Any) -> Any
     return jax.lax.map(at, points)  # One at a time, so that large data need little memory.
 
 
-@np.errstate(all="ignore")
-def _agree(saved: np.ndarray | None, along: list[Any]) -> bool:
-    """`along` holds the new values on a line through the saved points, which are in its middle."""
-    values = along[_REACH]
-    if saved is None or values is None or saved.shape != values.shape:
-        return saved is values
-    noise = np.abs(np.diff(np.array(along, float), 4, axis=0))
-    noise = np.where(np.isfinite(noise), noise, 0).max(axis=0)
-    last_bits = _LAST_BITS * np.spacing(np.abs(values))
-    slack = 2 * noise + np.where(np.isfinite(last_bits), last_bits, 0)
-    is_near = np.abs(saved - values) <= slack + np.median(slack, axis=0)
-    return bool(np.where(np.isfinite(saved), is_near, ~np.isfinite(values)).all())
+def _agree(saved: np.ndarray | None, along: list[np.ndarray | None]) -> bool:
+    if saved is None or along[0] is None:
+        return saved is along[0]
+    return are_the_same(saved, np.array(along))
 
 
 def _is_close(saved: Any, given: Any) -> bool:

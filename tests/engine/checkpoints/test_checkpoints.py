@@ -29,7 +29,7 @@ from tests.long_runs import (
     start_script,
 )
 
-FORMAT = Archive("checkpoint", version=3)
+FORMAT = Archive("checkpoint", version=4)
 
 
 @pytest.fixture(scope="module")
@@ -271,3 +271,19 @@ def test_kill_9_at_random_moments_loses_nothing(path):
     num_steps = steps[-1] + 100
     assert_same(run(num_steps=num_steps, checkpoint=path), run(num_steps=num_steps))
     assert not list(path.parent.glob("*.tmp"))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_constant_is_another_target_and_another_order_of_summing_is_not(dtype, tmp_path):
+    readings = np.random.default_rng(0).normal(size=5000).astype(dtype)
+
+    def call(order=slice(None), constant=0.0, num_steps=5):
+        y, constant = readings[order].copy(), np.array([constant], dtype)
+        sampler = gj.MALA(lambda x: -jnp.sum((y - x) ** 2 / 2 + 0.9) + constant[0], 1e-4)
+        starts, path = np.zeros((8, 1), dtype), tmp_path / "readings.npz"
+        return gj.run(sampler, starts, key=0, num_steps=num_steps, checkpoint=path)
+
+    call()
+    with pytest.raises(ValueError, match="another target"):
+        call(constant=1e6 * np.finfo(dtype).eps)  # 0.12 in float32, where ℓ is −7000.
+    assert call(np.argsort(readings), num_steps=6).num_steps == 6

@@ -1,0 +1,34 @@
+"""Whether a function still has its old values, up to the rounding that it is measured to have.
+
+Along a short line a smooth function has no fourth difference, so what shows there is rounding
+(Moré and Wild, 2011). A tolerance in proportion to the value would let a large ℓ hide a change.
+"""
+
+import numpy as np
+
+_REACH = 4  # The points of a line on each side of its middle.
+_LAST_BITS = 8  # Units in the last place, by which two machines may differ on any function.
+
+
+def lines_through(points: np.ndarray) -> np.ndarray:
+    """Points on a short line through each, along a new first axis."""
+    signs = np.random.default_rng(0).choice([-1, 1], points.shape)
+    step = np.finfo(points.dtype).eps ** 0.5 * np.where(points == 0, 1, points) * signs
+    return (points + np.multiply.outer(np.arange(-_REACH, _REACH + 1), step)).astype(points.dtype)
+
+
+@np.errstate(all="ignore")
+def are_the_same(old: np.ndarray, on_lines: np.ndarray) -> bool:
+    """`old` has a row for each point, and `on_lines` the new values on `lines_through` them."""
+    new = on_lines[_REACH]
+    if old.shape != new.shape:
+        return False
+    noise = np.abs(np.diff(on_lines.astype(float), 4, axis=0))
+    slack = 2 * _or_zero(noise).max(axis=0) + _LAST_BITS * _or_zero(np.spacing(np.abs(new)))
+    # One point's noise can be small by chance, so each also gets a typical point's.
+    is_near = np.abs(old - new) <= slack + np.median(slack, axis=0)
+    return bool(np.where(np.isfinite(old), is_near, ~np.isfinite(new)).all())
+
+
+def _or_zero(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0)
