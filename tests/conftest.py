@@ -1,3 +1,5 @@
+import os
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -6,6 +8,19 @@ import pytest
 from gmala_jax._statistics.diagnostic import Diagnostic
 
 jax.config.update("jax_enable_x64", True)
+
+# Compiling is most of the suite's time. JAX's cache on disk shares it between workers, the scripts
+# that tests start, and later runs. It is keyed by the whole program, so it cannot go stale.
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gmala-jax-tests")
+for name, value in (
+    ("jax_compilation_cache_dir", str(CACHE)),
+    ("jax_persistent_cache_min_compile_time_secs", 0.2),
+):
+    if name.upper() not in os.environ:
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+# The workers already fill the cores, and compiling one program in parallel parts costs more in all.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
 def pytest_configure(config):

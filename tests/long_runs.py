@@ -42,11 +42,15 @@ def assert_close(result, expected):
 def full_disk(num_bytes=1000):
     """The system refuses to let any file of this process grow past a size."""
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    least_cached = jax.config.jax_persistent_cache_min_compile_time_secs
+    # JAX would leave a truncated file in its cache of compiled programs.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float("inf"))
     resource.setrlimit(resource.RLIMIT_FSIZE, (num_bytes, limits[1]))
     try:
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", least_cached)
 
 
 @contextlib.contextmanager

@@ -21,7 +21,7 @@ from gmala_jax._system import jax_internals
 # A call needs from two to a dozen programs. Each takes about 4 MB, and about 100 of the 65,530
 # memory maps that Linux allows a process.
 MOST_PROGRAMS = 64
-# JAX's settings that change what a trace gives.
+# JAX's settings that change what a trace or its compilation gives.
 _SETTINGS = (
     "jax_enable_x64",
     "jax_default_device",
@@ -29,6 +29,7 @@ _SETTINGS = (
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
     "jax_debug_key_reuse",
+    "jax_threefry_partitionable",
 )
 
 

@@ -7,13 +7,18 @@ Along a short line a smooth function has no fourth difference, so what shows the
 import numpy as np
 
 _REACH = 4  # The points of a line on each side of its middle.
+_SPREAD_SHARE = 1e-3  # A step along it, as a share of the distance between the points.
+_SHORTEST_STEP = 4  # In units of the last place, where the points all but coincide.
 _LAST_BITS = 8  # Units in the last place, by which two machines may differ on any function.
 
 
 def lines_through(points: np.ndarray) -> np.ndarray:
-    """Points on a short line through each, along a new first axis."""
-    signs = np.random.default_rng(0).choice([-1, 1], points.shape)
-    step = np.finfo(points.dtype).eps ** 0.5 * np.where(points == 0, 1, points) * signs
+    """Points on a short line through each row of `points`, along a new first axis."""
+    epsilon, size = np.finfo(points.dtype).eps, np.where(points == 0, 1, np.abs(points))
+    # A longer line shows more of the rounding, but must be far shorter than the target is wide.
+    spread = np.median(np.abs(points - np.median(points, axis=0)), axis=0)
+    step = np.clip(_SPREAD_SHARE * spread, _SHORTEST_STEP * epsilon * size, epsilon**0.5 * size)
+    step = step * np.random.default_rng(0).choice([-1, 1], points.shape)
     return (points + np.multiply.outer(np.arange(-_REACH, _REACH + 1), step)).astype(points.dtype)
 
 

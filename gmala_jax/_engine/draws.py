@@ -78,10 +78,8 @@ class Draws:
         self.store = self.store[:limit]
         self.reserve(len(values) * keep_every)
         own = hosts.own_chains(self.num_chains)
-        missing = (
-            (0, self.store.shape[1] - values.shape[1]),
-            (0, 0),
-        )  # Older files have fewer stats.
+        # A checkpoint before version 4 has fewer stats.
+        missing = (0, self.store.shape[1] - values.shape[1]), (0, 0)
         for draw in values:
             self.append(np.pad(draw[:, own], missing, constant_values=np.nan)[None])
 

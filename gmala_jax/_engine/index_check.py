@@ -4,7 +4,7 @@ import numpy as np
 
 from gmala_jax._density.indices.overruns import find_overrun
 from gmala_jax._engine.workload import Problem
-from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
 
 
 def check_indices(problem: Problem, position: np.ndarray) -> tuple[Diagnostic, ...]:
@@ -15,9 +15,13 @@ def check_indices(problem: Problem, position: np.ndarray) -> tuple[Diagnostic, .
         ("The observable", problem.observable, is_model and problem.observes_parameters),
         ("The log weight", problem.log_weight, False),
     )
+    warnings = list[Diagnostic]()
     for subject, fn, is_of_model in functions:
-        if fn is not None and (overrun := find_overrun(fn, position)):
-            if is_of_model:
-                raise ValueError(overrun.describe("The model"))
+        overrun = None
+        with warning_on_failure("its indices could not be checked", warnings):
+            overrun = fn and find_overrun(fn, position)
+        if overrun and is_of_model:
+            raise ValueError(overrun.describe("The model"))
+        if overrun:
             return (Diagnostic("index_out_of_range", overrun.describe(subject)),)
-    return ()
+    return tuple(warnings[:1])

@@ -82,7 +82,7 @@ def arguments(*names: str) -> dict[str, str]:
 
 @contextlib.contextmanager
 def warning_on_failure(consequence: str, warnings: list[Diagnostic]) -> Iterator[None]:
-    """For work that follows the last step, which must not cost the user the result."""
+    """For a check, or work that follows the last step, which must not cost the user the result."""
     try:
         yield
     except Exception as error:

@@ -65,6 +65,10 @@ def test_codes_from_one_are_found_and_codes_from_zero_pass(way):
     assert overrun_of(lambda x: fit(take(x, FROM_ONE - 1))) is None
 
 
+def uniforms(codes):
+    return jax.vmap(jax.random.uniform)(jax.random.split(jax.random.key(0), 4)[codes])
+
+
 LEGAL = {
     "negative": lambda x: x[-FROM_ONE],
     "clip": lambda x: x.at[FROM_ONE].get(mode="clip"),
@@ -77,6 +81,8 @@ LEGAL = {
     "repeat": lambda x: jnp.repeat(x, jnp.array([2, 3, 0, 0]), total_repeat_length=5),
     "behind where": lambda x: jnp.where(FROM_ONE < 4, x[FROM_ONE], 0),
     "times a mask": lambda x: (FROM_ONE < 4) * x[FROM_ONE],
+    "a masked sum": lambda x: jnp.zeros(4).at[FROM_ONE].add((FROM_ONE < 4) * x[0]) @ x,
+    "masked keys": lambda x: x[0] * jnp.where(FROM_ONE < 4, uniforms(FROM_ONE), 0),
     "from the position": lambda x: x[(9 * x[0]).astype(int)],
 }
 
@@ -84,6 +90,13 @@ LEGAL = {
 @pytest.mark.parametrize("way", LEGAL)
 def test_an_index_that_is_meant_or_harmless_passes(way):
     assert overrun_of(lambda x: fit(LEGAL[way](x))) is None
+
+
+@pytest.mark.parametrize("price", [3e5, 1e9])
+def test_an_overrun_is_not_lost_in_the_rounding_of_a_large_density(price):
+    start, prices = np.zeros(4, np.float32), np.full(5, price, np.float32)
+    density = Density.of(lambda x: -jnp.sum((prices - x[FROM_ONE]) ** 2), Layout.of(start))
+    assert find_overrun(density.value_and_gradient, start).highest == 4
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,7 @@ def test_pymc_priors_that_a_transform_cuts_or_repeats_are_named():
         pm.Gamma("vague", 0.001, 0.001)
         pm.Dirichlet("shares", np.ones((2, 4)))
         pm.Uniform("below", 0, pm.Exponential("top", 1), shape=3)
+        pm.Dirichlet("sparse", np.full(10, 0.01))
         pm.ZeroSumNormal("contrasts", shape=5)
     found = findings(gj.from_pymc(model))
     assert set(found) == {"pair", "angle", "flat"}

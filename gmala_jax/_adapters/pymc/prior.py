@@ -20,7 +20,7 @@ def prior(model: Any) -> Law:
     from pytensor.graph.replace import clone_replace
 
     logp = to_jax(model, [checked(model, model.logp(model.free_RVs))])
-    values = [_unconstrained(model, variable, variable) for variable in model.free_RVs]
+    values = [_unconstrained(model, rv, rv, rv.owner.inputs) for rv in model.free_RVs]
     data = {rv: rv.type.filter_variable(model.rvs_to_values[rv]) for rv in model.observed_RVs}
     values = clone_replace(values, data)
     generators = {v: v.type() for v in internals.graph_inputs(values) if internals.is_generator(v)}
@@ -49,7 +49,10 @@ def prior_terms(pymc: Any, model: Any) -> PriorTerms:
         variable = variables[key]
         try:
             many = pymc.distributions.shape_utils.change_dist_size(variable, count, expand=True)
-            given_others = model.replace_rvs_by_values([_unconstrained(model, variable, many)])
+            # A share that underflows to 0 would be NaN below, and pass for a value left out.
+            nonzero = pymc.math.switch(pymc.math.eq(many, 0), np.finfo(many.dtype).tiny, many)
+            z = _unconstrained(model, variable, nonzero, many.owner.inputs)
+            given_others = model.replace_rvs_by_values([z])
             # It is called once, so Python is quicker than compiling.
             options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore", "random_seed": seed}
             fn = pymc.compile(model.value_vars, given_others, allow_input_downcast=True, **options)
@@ -72,6 +75,6 @@ def _refusal_to_draw() -> Iterator[None]:
         ) from error
 
 
-def _unconstrained(model: Any, variable: Any, draws: Any) -> Any:
+def _unconstrained(model: Any, variable: Any, value: Any, parameters: list[Any]) -> Any:
     transform = model.rvs_to_transforms[variable]
-    return transform.forward(draws, *draws.owner.inputs) if transform else draws
+    return transform.forward(value, *parameters) if transform else value

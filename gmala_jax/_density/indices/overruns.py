@@ -21,8 +21,10 @@ from gmala_jax._density.tracing import Traced
 from gmala_jax._density.types import Vector
 from gmala_jax._system import jax_internals
 
-# At a start of zero an effect times wrong data is still zero, so the test is made around it.
-_NUM_PROBES, _PROBE_RADIUS = 4, 0.5
+# At a start of zero an effect times wrong data is still zero, so the test is made around it too.
+_PROBE_RADII = 0, 1e-3, 0.05, 0.5, 0.5
+# A small change can vanish in the rounding of a large ℓ, and a large one can overflow.
+_DISTURBANCES = 1.0, 1e6
 
 
 class Overrun(NamedTuple):
@@ -40,7 +42,7 @@ class Overrun(NamedTuple):
         return (
             f"{subject} uses the index {index} on an axis of size {self.size}{place}. JAX would "
             f"take another entry for it, or none, so groups merge or are lost. {self._remedy} If "
-            "that is what you want, say so with a `mode`, as in x.at[i].get(mode='clip')."
+            "that is what you want, say what should happen, as in x.at[i].get(mode='clip')."
         )
 
     @property
@@ -96,19 +98,22 @@ def _outside(operation: Any, ranges: list[np.ndarray]) -> Iterator[tuple[int, in
 
 def _matters(fn: Traced, numbers: frozenset[int], position: np.ndarray) -> bool:
     """Whether `fn` changes when these operations give other values. Behind a mask it does not."""
-    offsets = np.random.default_rng(0).uniform(-1, 1, (_NUM_PROBES, len(position)))
-    probes = (position + _PROBE_RADIUS * offsets).astype(position.dtype)
-    plain, changed = map(np.asarray, Compiled(_both_ways, fn, numbers)(probes))
-    is_finite = np.isfinite(plain)
-    rounding = 100 * np.finfo(plain.dtype).eps
-    return not (is_finite.any() and np.allclose(changed[is_finite], plain[is_finite], rounding, 0))
+    offsets = np.random.default_rng(0).uniform(-1, 1, (len(_PROBE_RADII), len(position)))
+    probes = (position + np.array(_PROBE_RADII)[:, None] * offsets).astype(position.dtype)
+    plain, slightly, greatly = map(np.asarray, Compiled(_values, fn, numbers)(probes))
+    is_finite, rounding = np.isfinite(plain), 100 * np.finfo(plain.dtype).eps
+    has_changed = ~np.isclose(slightly, plain, rounding, 0)
+    has_changed |= np.isfinite(greatly) & ~np.isclose(greatly, plain, rounding, 0)
+    return bool(has_changed[is_finite].any() or not is_finite.any())
 
 
-def _both_ways(fn: Traced, numbers: frozenset[int], probes: jax.Array) -> list[jax.Array]:
+def _values(fn: Traced, numbers: frozenset[int], probes: jax.Array) -> list[jax.Array]:
+    """At each probe: as it is, and then under each disturbance."""
     chosen = {id(operation) for n, operation in enumerate(_indexing(fn)) if n in numbers}
 
     def value(jaxpr: Any, x: Vector) -> jax.Array:
         return jax_internals.evaluate(jaxpr, *fn.data, x)[0]
 
-    programs = fn.program.jaxpr, disturbed(fn.program.jaxpr, chosen)
+    plain = fn.program.jaxpr
+    programs = plain, *(disturbed(plain, chosen, size) for size in _DISTURBANCES)
     return [jax.lax.map(functools.partial(value, jaxpr), probes) for jaxpr in programs]

@@ -161,7 +161,7 @@ def test_a_truncated_file_is_refused(share, saved):
 
 
 def test_a_newer_format_is_refused(saved):
-    Archive("checkpoint", version=4).write(saved, FORMAT.read(saved))
+    Archive("checkpoint", version=5).write(saved, FORMAT.read(saved))
     assert_refused(saved, "newer")
 
 
