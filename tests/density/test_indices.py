@@ -136,7 +136,8 @@ def test_a_pymc_model_is_refused(where):
             pm.Deterministic("fitted", effects[group])
         mean = {"likelihood": effects[group], "write": effects[group].inc(Y).sum()}
         pm.Normal("y", mean.get(where, effects[0]), observed=Y)
-    with pytest.raises(ValueError, match="index 4 on an axis of size 4"):
+    # It quotes no line of PyTensor's, and offers no remedy that only JAX code can use.
+    with pytest.raises(ValueError, match=r"index 4 on an axis of size 4\. .* subtract 1\.$"):
         gj.sample(gj.from_pymc(model))
 
 

@@ -39,10 +39,13 @@ class Overrun(NamedTuple):
         # JAX has added the size to a negative index.
         index = self.highest if self.highest >= self.size else self.lowest - self.size
         place = f", in {self.expression}" if self.expression else ""
+        escape = " If you mean that index, say what should happen, as in x.at[i].get(mode='clip')."
+        if self.expression and self.expression.is_in_library:
+            place = escape = ""  # The user neither wrote that line nor can give it a mode.
         return (
             f"{subject} uses the index {index} on an axis of size {self.size}{place}. JAX would "
-            f"take another entry for it, or none, so groups merge or are lost. {self._remedy} If "
-            "that is what you want, say what should happen, as in x.at[i].get(mode='clip')."
+            f"take another entry for it, or none, so groups merge or are lost. {self._remedy}"
+            f"{escape}"
         )
 
     @property

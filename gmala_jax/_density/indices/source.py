@@ -5,6 +5,7 @@ A jaxpr does not tell `x.at[i].add(v)` from the same call with `mode="drop"`. Th
 
 import ast
 import linecache
+import sysconfig
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,11 @@ class Expression(NamedTuple):
 
     def __str__(self) -> str:
         return f"`{self.text[:60]}` ({Path(self.file).name}, line {self.line})"
+
+    @property
+    def is_in_library(self) -> bool:
+        """As is all the indexing of a PyMC model, which PyTensor turns into JAX."""
+        return Path(self.file).is_relative_to(sysconfig.get_path("purelib"))
 
 
 def expression_of(operation: Any) -> Expression | None:
