@@ -5,7 +5,6 @@ import ast
 import contextlib
 import dataclasses
 import json
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from gmala_jax._adapters.pymc.model import is_pymc_model
 from gmala_jax._cli.data.entries import Value
 from gmala_jax._cli.data.file import DataFile
 from gmala_jax._cli.model_file import ModelFile, ModelFiles, split_reference
-from gmala_jax._cli.output import say
+from gmala_jax._cli.output import note
 from gmala_jax._cli.target import as_target
 from gmala_jax._density.layout import Layout, as_arrays
 from gmala_jax._density.model import Model, observable_of_position
@@ -125,10 +124,10 @@ def _read_data(
         )
     data = DataFile.read(path, fn)
     files.sources.append(data.digest)
-    for note in data.notes(fn):
-        say(f"Note: {note}", sys.stderr)
+    for text in data.notes(fn):
+        note(text)
     values = data.arguments(fn)
-    say(f"Note: {data.summary(values)}", sys.stderr)
+    note(data.summary(values))
     return data, values
 
 

@@ -4,7 +4,6 @@ Each can be made again from the other files, so whatever goes wrong with one is 
 """
 
 import contextlib
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from gmala_jax._cli.output import say, write_figure
+from gmala_jax._cli.output import note, write_figure
 from gmala_jax._engine import hosts
 from gmala_jax._results.atomic import replacing
 from gmala_jax._results.result import Result
@@ -50,7 +49,7 @@ def _optional(path: Path, remedy: str) -> Iterator[Path]:
     try:
         yield path
     except Exception as error:
-        _note(f"{path} is not written ({_cause(error)}). {remedy}")
+        note(f"{path} is not written ({_cause(error)}). {remedy}")
 
 
 def _write_netcdf(result: Result, path: Path) -> None:
@@ -67,7 +66,7 @@ def _with_any_log_likelihood(result: Result, path: Path) -> Any:
             raise ValueError(f"It would take over {_LARGEST_LIKELIHOOD // 10**9} GB.")
         return result.to_arviz(log_likelihood=True) if result._observed_data else data
     except Exception as error:  # It runs the model again.
-        _note(f"{path} has no log_likelihood. {error}")
+        note(f"{path} has no log_likelihood. {error}")
         return data
 
 
@@ -77,14 +76,10 @@ def _warnings_as_notes() -> Iterator[None]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield
     for text in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):
-        _note(text)
+        note(text)
 
 
 def _cause(error: Exception) -> str:
     if isinstance(error, ModuleNotFoundError) and error.name:  # Its text repeats the remedy.
         return f"{error.name} is not installed"
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
-
-
-def _note(text: str) -> None:
-    say(f"Note: {text}", sys.stderr)

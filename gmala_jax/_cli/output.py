@@ -27,6 +27,10 @@ def say(text: str, stream: Any = None) -> None:
         _print(text, stream or sys.stdout)
 
 
+def note(text: str) -> None:
+    say(f"Note: {text}", sys.stderr)
+
+
 def complain(text: str) -> None:
     """Every process reports its own failure, which the first may not share."""
     _print(text, sys.stderr)

@@ -21,16 +21,6 @@ from gmala_jax._system import jax_internals
 # A call needs from two to a dozen programs. Each takes about 4 MB, and about 100 of the 65,530
 # memory maps that Linux allows a process.
 MOST_PROGRAMS = 64
-# JAX's settings that change what a trace or its compilation gives.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_device",
-    "jax_default_matmul_precision",
-    "jax_numpy_dtype_promotion",
-    "jax_numpy_rank_promotion",
-    "jax_debug_key_reuse",
-    "jax_threefry_partitionable",
-)
 
 
 class Compiled:
@@ -58,7 +48,7 @@ class Compiled:
     def __call__(self, *arguments: PyTree) -> PyTree:
         signature = _signature(arguments)
         if signature not in self._code:
-            if checks.is_traced((self.arrays, arguments)) or _setting("jax_disable_jit"):
+            if checks.is_traced((self.arrays, arguments)) or jax_internals.is_jit_disabled():
                 return self._fn(*self._fixed, *arguments)
             self._code[signature] = self._cached_code(signature, arguments)
         return self._code[signature](self.arrays, *arguments)
@@ -78,7 +68,7 @@ class Compiled:
 
     def _cached_code(self, signature: Hashable, arguments: PyTree) -> Callable[..., PyTree]:
         parts, treedef = jax.tree.flatten(self._fixed, lambda node: isinstance(node, Traced))
-        how = self._donated, *self._options.items(), *map(_setting, _SETTINGS)
+        how = self._donated, *self._options.items(), jax_internals.trace_settings()
         key = self._fn, treedef, tuple(map(_describe, parts)), signature, how
         holders = [h for p in parts if isinstance(p, Traced) for h in p.program.data_holders]
         return _CACHE.get(key, lambda: self._compile(arguments), holders)
@@ -129,10 +119,6 @@ class _Cache:
 
 _CACHE = _Cache()
 jax_internals.clear_with_jax(_CACHE, "gmala_jax's compiled programs")
-
-
-def _setting(name: str) -> Hashable:
-    return getattr(jax.config, name, None)  # One that JAX has dropped changes no trace.
 
 
 def _signature(arguments: PyTree) -> Hashable:

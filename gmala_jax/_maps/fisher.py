@@ -11,6 +11,7 @@ import numpy as np
 
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Point
+from gmala_jax._density.over_rows import equal_blocks
 from gmala_jax._density.types import Vector
 from gmala_jax._maps.map import Map, in_coordinates
 
@@ -67,7 +68,7 @@ def in_blocks(fn: Any, map: Map, *tables: np.ndarray) -> Any:
     """Return `fn(map, *tables)` in float64 NumPy arrays, for a JAX function that works by rows."""
     dtype, count = jnp.result_type(*jax.tree.leaves(map)), len(tables[0])
     tables = tuple(np.asarray(table, dtype) for table in tables)
-    blocks = np.resize(np.arange(count), (-(-count // _BLOCK), _BLOCK))
+    blocks = equal_blocks(count, _BLOCK)
     compiled = Compiled(fn, map)
     results = [compiled(*(table[rows] for table in tables)) for rows in blocks]
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *results)

@@ -12,7 +12,7 @@ the modules that read jaxprs rely on:
 
 import importlib
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,16 @@ JAXLIB_RELEASE = tuple(map(int, re.findall(r"\d+", JAXLIB_VERSION)[:2]))
 # XLA's options for a CPU. None changes a result, so code is compiled without any that is refused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# JAX's settings that change what a trace or its compilation gives.
+_TRACE_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_debug_key_reuse",
+    "jax_threefry_partitionable",
+)
 
 
 def _optional(module: str, name: str) -> Any:
@@ -70,6 +80,15 @@ def setting(name: str) -> Any:
     if not hasattr(jax.config, name):
         raise _lack_of(f"jax.config.{name}")
     return getattr(jax.config, name)
+
+
+def trace_settings() -> tuple[Hashable, ...]:
+    """One that JAX has dropped changes no trace, so it is no error."""
+    return tuple(getattr(jax.config, name, None) for name in _TRACE_SETTINGS)
+
+
+def is_jit_disabled() -> bool:
+    return getattr(jax.config, "jax_disable_jit", False)
 
 
 def is_tracer(value: object) -> bool:

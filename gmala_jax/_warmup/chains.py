@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from gmala_jax._density.over_rows import equal_blocks
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.progress import Show
 from gmala_jax._engine.workload import Workload
@@ -75,8 +76,7 @@ class TuningChains:
 
     def evaluate(self, positions: np.ndarray) -> Any:
         """Return the points at any number of rows of positions, with that axis first."""
-        count = self.num_chains
-        blocks = np.resize(np.arange(len(positions)), (-(-len(positions) // count), count))
+        blocks = equal_blocks(len(positions), self.num_chains)
         points = [self.ensemble.evaluate(positions[rows].T)[0].point for rows in blocks]
         self._report()
         return jax.tree.map(lambda *a: np.concatenate(a, axis=-1).T[: len(positions)], *points)

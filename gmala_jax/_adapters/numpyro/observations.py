@@ -9,7 +9,7 @@ import numpy as np
 
 from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.leave_one_out import pointwise_log_likelihood
-from gmala_jax._adapters.numpyro.sites import Site, Sites
+from gmala_jax._adapters.numpyro.sites import Site, Sites, sites_at
 from gmala_jax._density.observations import ByName, Observations
 from gmala_jax._density.over_draws import over_draws
 from gmala_jax._density.types import PyTree
@@ -17,22 +17,14 @@ from gmala_jax._density.types import PyTree
 
 def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observations:
     """Entries that a mask hides are left out, which makes their site a flat list."""
-    handlers = numpyro.handlers
-
-    def latent(position: PyTree) -> PyTree:
-        return internals.constrain(handlers.seed(model, 0), position)
-
-    def all_sites(position: PyTree, key: Any = 0) -> dict[str, Site]:
-        given = handlers.substitute(handlers.seed(model, key), data=latent(position))
-        return handlers.trace(given).get_trace()
 
     def observed_sites(position: PyTree, key: Any = 0) -> dict[str, Site]:
-        trace = all_sites(position, key)
+        trace = sites_at(numpyro, model, position, key)
         return {name: trace[name] for name in sites.observed}
 
     def survey(position: PyTree) -> tuple[dict[str, Any], dict[str, Any]]:
         """Each observed site's data and mask, and which sites of the likelihood have weights."""
-        trace = all_sites(position)
+        trace = sites_at(numpyro, model, position)
         pairs = {
             name: _data_and_mask(numpyro.distributions, trace[name]) for name in sites.observed
         }
@@ -41,7 +33,8 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
     def pointwise(position: PyTree) -> dict[str, Any]:
         if sites.discrete:
             is_used = {name: mask for name, (_, mask) in pairs.items()}
-            return pointwise_log_likelihood(numpyro, model, sites, latent(position), is_used)
+            values = internals.constrain(numpyro.handlers.seed(model, 0), position)
+            return pointwise_log_likelihood(numpyro, model, sites, values, is_used)
         found = observed_sites(position)
         return {name: site["fn"].log_prob(site["value"]) for name, site in found.items()}
 

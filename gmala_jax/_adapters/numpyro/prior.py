@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._adapters.numpyro import internals
-from gmala_jax._adapters.numpyro.sites import Site, Sites, unwrapped
+from gmala_jax._adapters.numpyro.sites import Site, Sites, sites_at, unwrapped
 from gmala_jax._density.prior_terms import PriorTerms
 from gmala_jax._density.reference import Law
 from gmala_jax._density.types import PyTree, Scalar
@@ -29,7 +29,7 @@ def prior(numpyro: Any, model: Callable[[], Any], names: list[str]) -> Law:
         return {name: transform(sites[name]).inv(sites[name]["value"]) for name in names}
 
     def log_prob(position: PyTree) -> Scalar:
-        sites = _sites_at(numpyro, model, position)
+        sites = sites_at(numpyro, model, position)
         terms = (term(sites[name], z) for name, z in position.items() if jnp.size(z))
         return jnp.asarray(sum(terms))
 
@@ -51,7 +51,7 @@ def prior_terms(numpyro: Any, model: Callable[[], Any], sites: Sites) -> PriorTe
     names = [name for name in sites.start if name not in {*twins, *sites.empty}]
 
     def evaluate(position: PyTree) -> dict[str, Any]:
-        found = _sites_at(numpyro, model, position)
+        found = sites_at(numpyro, model, position)
         return {name: by_entry(found[name], position[name]) for name in names}
 
     def by_entry(site: Site, z: Any) -> Any:
@@ -63,7 +63,7 @@ def prior_terms(numpyro: Any, model: Callable[[], Any], sites: Sites) -> PriorTe
 
     def draw(name: str, position: PyTree, count: int, seed: int) -> np.ndarray | None:
         def one(key: Any) -> Any:
-            site = _sites_at(numpyro, model, jax.tree.map(jnp.asarray, position))[name]
+            site = sites_at(numpyro, model, jax.tree.map(jnp.asarray, position))[name]
             law = site["fn"]
             value = law.sample(key, site["kwargs"].get("sample_shape", ()))
             return distributions.biject_to(law.support).inv(value)
@@ -75,9 +75,3 @@ def prior_terms(numpyro: Any, model: Callable[[], Any], sites: Sites) -> PriorTe
             return None
 
     return PriorTerms({name: name for name in names}, evaluate, draw)
-
-
-def _sites_at(numpyro: Any, model: Callable[[], Any], position: PyTree) -> dict[str, Site]:
-    handlers = numpyro.handlers
-    values = internals.constrain(handlers.seed(model, 0), position)
-    return handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace()

@@ -11,6 +11,7 @@ import numpy as np
 from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.internals import Site
 from gmala_jax._density.trace_errors import checked_jaxpr
+from gmala_jax._density.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +83,15 @@ class Sites:
             self.start[name] = np.zeros(free_shape, jnp.result_type(float))
             if 0 in shape:
                 self.empty[name] = np.zeros(shape, jnp.result_type(float))
+
+
+def sites_at(
+    numpyro: Any, model: Callable[[], Any], position: PyTree, key: Any = 0
+) -> dict[str, Site]:
+    """The trace at an unconstrained position. `key` draws the sites that it leaves open."""
+    handlers = numpyro.handlers
+    values = internals.constrain(handlers.seed(model, 0), position)
+    return handlers.trace(handlers.substitute(handlers.seed(model, key), values)).get_trace()
 
 
 def unwrapped(distributions: Any, law: Any) -> Any:

@@ -46,6 +46,7 @@ def from_pymc(model: Any) -> Model:
     names = [variable.name for variable in variables]
     logdensity = to_jax(model, [checked(model, model.logp())])
     values = to_jax(model, model.replace_rvs_by_values(variables))
+    coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
 
     def terms(position: PyTree) -> dict[str, Any]:
         sites = [*model.basic_RVs, *model.potentials]
@@ -57,10 +58,10 @@ def from_pymc(model: Any) -> Model:
         initial_position=model.initial_point(random_seed=0),
         constrain=lambda position: dict(zip(names, values(position), strict=True)),
         dims={name: dims for name, dims in model.named_vars_to_dims.items() if name in names},
-        coords={dim: labels for dim, labels in model.coords.items() if labels is not None},
+        coords=coords,
         _prior=functools.partial(prior, model),
         _prior_terms=functools.partial(prior_terms, pymc, model),
-        _observations=observations(pymc, model),
+        _observations=observations(pymc, model, coords),
     )
 
 

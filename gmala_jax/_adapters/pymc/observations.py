@@ -7,12 +7,12 @@ import numpy as np
 
 from gmala_jax._adapters.pymc import internals
 from gmala_jax._adapters.pymc.graphs import to_jax, with_data_frozen
-from gmala_jax._density.observations import ByName, Observations
+from gmala_jax._density.observations import ByName, Coords, Observations
 from gmala_jax._density.over_draws import over_draws
 from gmala_jax._density.types import PyTree
 
 
-def observations(pymc: Any, model: Any) -> Callable[[], Observations]:
+def observations(pymc: Any, model: Any, coords: Coords) -> Callable[[], Observations]:
     """The data are read now, before any `set_data`. The rest is translated when it is wanted."""
     from pytensor.graph.replace import clone_replace
 
@@ -40,5 +40,4 @@ def observations(pymc: Any, model: Any) -> Callable[[], Observations]:
         return dict(zip(names, columns, strict=True))
 
     dims = {k: list(v) for k, v in model.named_vars_to_dims.items() if k in data | constants}
-    coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
     return lambda: Observations(data, dims, log_likelihood, replicates, constants, coords)
