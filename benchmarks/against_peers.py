@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks import far_hierarchy, large_posteriors, posteriors
 from benchmarks.contestants import HIERARCHIES, WANTED_ESS, Outcome, in_fresh_process, load
 
-POSTERIORS = *posteriors.NAMES, *large_posteriors.NAMES
+POSTERIORS = *posteriors.NAMES, *large_posteriors.MODELS
 RIVALS = "nuts", "nutpie", "low_rank_nutpie"
 HEADINGS = (
     "posterior", "d", "ours", "its warm-up", "NUTS", "nutpie", "low-rank", "ChEES",

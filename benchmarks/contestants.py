@@ -21,11 +21,19 @@ from jax.flatten_util import ravel_pytree
 from scipy import special
 
 import gmala_jax as gj
-from benchmarks import curved_targets, far_hierarchy, large_posteriors, posteriors
+from benchmarks import (
+    curved_targets,
+    everyday_posteriors,
+    far_hierarchy,
+    large_posteriors,
+    posteriors,
+)
 from benchmarks.hierarchical_targets import Crossed, Groups, non_centred
 from benchmarks.peers import NUM_CHAINS, PEERS, Function, Run, Starts
 
 WANTED_ESS = 1000
+NUMPYRO_MODELS = large_posteriors.MODELS | everyday_posteriors.MODELS
+POSTERIORS = *posteriors.NAMES, *NUMPYRO_MODELS
 # Where a centred target keeps its log scale, its location and its effects.
 HIERARCHIES = {
     "centred_eight_schools": (0, 1, slice(2, None)),
@@ -96,8 +104,8 @@ def load(name: str) -> Target:
         truth = far_hierarchy.exact_means(unit), 0.0
         return Target(far_hierarchy.logdensity_fn(unit), far_hierarchy.SIZE, truth=truth)
     clone = Path(os.environ["POSTERIORDB"])
-    if name in large_posteriors.NAMES:
-        model = gj.from_numpyro(large_posteriors.load(name, clone))
+    if name in NUMPYRO_MODELS:
+        model = gj.from_numpyro(large_posteriors.with_data(*NUMPYRO_MODELS[name], clone))
         zeros, unravel = ravel_pytree(model.initial_position)
         return Target(lambda x: model.logdensity_fn(unravel(x)), len(zeros))
     p = posteriors.load(name, clone)

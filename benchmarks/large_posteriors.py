@@ -161,7 +161,7 @@ def stochastic_volatility(_: Data) -> None:
     sample("returns", dist.Normal(0, jnp.exp(h / 2)), obs=returns)
 
 
-_MODELS = {
+MODELS = {
     "seeds": (seeds, "seeds_data"),
     "radon_hierarchical": (radon_hierarchical, "radon_mn"),
     "radon_intercept_slope": (radon_intercept_slope, "radon_mn"),
@@ -173,11 +173,9 @@ _MODELS = {
     "accel_gp": (accel_gp, "mcycle_gp"),
     "horseshoe": (horseshoe, "ovarian"),
 }
-NAMES = tuple(_MODELS)
 
 
-def load(name: str, clone: Path) -> Callable[[], None]:
-    """Build the model `name`, one of `NAMES`, from a clone of posteriordb."""
-    model, source = _MODELS[name]
+def with_data(model: Callable[[Data], None], source: str | None, clone: Path) -> Callable[[], None]:
+    """Give a model of `MODELS` the data that it names, from a clone of posteriordb."""
     data = read_data(source, clone) if source else {}
     return partial(model, {k: np.array(v) if isinstance(v, list) else v for k, v in data.items()})
