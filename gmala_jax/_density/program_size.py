@@ -9,6 +9,14 @@ from gmala_jax._system import jax_internals
 _FACTORISATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve"
 )  # fmt: skip
+_CALLBACKS = "pure_callback", "io_callback"
+# A program does not say how often a `while` loop runs. A solver's takes about this many iterations.
+_WHILE_ITERATIONS = 30
+# Nor what a callback does, so it is taken to be dear: about a fifth of a millisecond.
+_CALLBACK_WORK = 1_000_000
+_LIBRARY_CALL_WORK = 10_000  # Calling LAPACK costs this much, however small the matrix.
+# A matrix product or a factorisation does this many multiplications in the time of one operation.
+_DENSE_SPEED = 4
 
 
 class ProgramSize(NamedTuple):
@@ -19,12 +27,14 @@ class ProgramSize(NamedTuple):
         width: The size of the largest array.
         peak: The most numbers that are held at once, such as a gradient's tape.
         cubes: Σn³ over its largest batch of n × n factorisations, shared or not.
+        length: The equations to compile, shared or not.
     """
 
     work: int
     width: int
     peak: int
     cubes: int
+    length: int
 
 
 def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
@@ -33,23 +43,41 @@ def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
     varying, work, width, cubes = set(jaxpr.invars[num_shared:]), 0, 1, 0
     last_use = {v: i for i, e in enumerate(jaxpr.eqns) for v in _variables(e.invars)}
     last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
-    held, peak, freed = 0, 1, collections.Counter[int]()
+    held, peak, length, freed = 0, 1, 0, collections.Counter[int]()
     for index, equation in enumerate(jaxpr.eqns):
         inputs = _variables(equation.invars)
         inners = list(map(program_size, jax_internals.inner_jaxprs(equation)))
         cubes = max([cubes, _cubes(equation), *(inner.cubes for inner in inners)])
+        length += sum(inner.length for inner in inners) or 1
         if not varying.isdisjoint(inputs):
             varying.update(equation.outvars)
             for output in equation.outvars:
                 held, width = held + _size(output), max(width, _size(output))
                 freed[last_use.get(output, index)] += _size(output)
-            work += max(map(_size, [*inputs, *equation.outvars]))
+            work += _work(equation, inners)
             peak = max(peak, held)
             for inner in inners:
-                work += inner.work * equation.params.get("length", 1)
                 width, peak = max(width, inner.width), max(peak, held + inner.peak)
         held -= freed[index]
-    return ProgramSize(work, width, peak, cubes)
+    return ProgramSize(work, width, peak, cubes, length)
+
+
+def _work(equation: Any, inners: list[ProgramSize]) -> int:
+    """The operations of one equation, with those of the loop or the branches inside it."""
+    name, inputs = equation.primitive.name, _variables(equation.invars)
+    one_pass = max(map(_size, [*inputs, *equation.outvars]))
+    if name in _CALLBACKS:
+        return one_pass + _CALLBACK_WORK
+    if name in _FACTORISATIONS:
+        side = max(inputs[0].aval.shape[-2:])
+        return _LIBRARY_CALL_WORK + one_pass * side // _DENSE_SPEED
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        depth = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        return max(one_pass, _size(equation.outvars[0]) * depth // _DENSE_SPEED)
+    # Under `vmap` all branches of a `cond` are computed, so they add up as a call's parts do.
+    repeats = _WHILE_ITERATIONS if name == "while" else equation.params.get("length", 1)
+    return one_pass + repeats * sum(inner.work for inner in inners)
 
 
 def _cubes(equation: Any) -> int:

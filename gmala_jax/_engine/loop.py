@@ -1,4 +1,4 @@
-"""The compiled programs, for one group of chains. The chain axis is last throughout.
+"""The fused loop, for one group of many chains. The chain axis is last throughout.
 
 All counts are traced, so one compilation serves every seed, length and thinning. Nothing inside
 calls back to the host.
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gmala_jax._engine.noise import draw_noise, shared_uniform, threefry
+from gmala_jax._engine.steps import Record, draw_stats, take_step
 from gmala_jax._engine.unrolling import concatenate, join, map_chains, split, unrolling_pays
 from gmala_jax._engine.workload import Offsets, Workload
 from gmala_jax._kernels.kernels import Noise, TrajectoryStats
@@ -20,17 +21,11 @@ from gmala_jax._maps.linalg import total
 from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, Window
 from gmala_jax._statistics.series import Series
 
-# A gradient that fails only this far below a chain's own ℓ hides no mass to speak of.
-_NEGLIGIBLE_DROP = 10
-
 
 class Carry(NamedTuple):
-    """`step_scale` is each chain's own factor on the step size, if warm-up may set one."""
-
     ids: Any
     chain: Chain
     window: Window
-    step_scale: Any
 
 
 class Schedule(NamedTuple):
@@ -60,16 +55,6 @@ class Buffers(NamedTuple):
     draws: int
 
 
-class _Record(NamedTuple):
-    """What one step adds to the window. `example` is the proposed point."""
-
-    info: Info
-    trajectory: TrajectoryStats | None
-    series: Series
-    has_nonfinite_gradient: Array
-    example: Any
-
-
 def start(workload: Workload, positions: Array) -> tuple[Chain, Offsets]:
     """Evaluate the target at positions in the user's coordinates."""
 
@@ -93,14 +78,9 @@ def advance(
     is_tiny = unrolling_pays(num_normals, kernel.dynamics.value_and_gradient.size)
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
-    def step_one(shared: Array, chain: Chain, noise: Noise, scale: Any) -> tuple[Chain, _Record]:
-        moved, info, proposed, trajectory = kernel(chain, noise._replace(shared=shared), scale)
-        info = info._replace(num_gradients=kernel.dynamics._evaluated(info.num_gradients))
-        x, logdensity, gradient, _ = proposed.original
-        is_dense = logdensity > chain.point.original.logdensity - _NEGLIGIBLE_DROP
-        is_faulty = is_dense & jnp.isfinite(logdensity) & ~jnp.isfinite(total(gradient))
-        example = NonfiniteGradient(x, jnp.where(jnp.isfinite(gradient), 0, jnp.ones_like(x)))
-        return moved, _Record(info, trajectory, workload.series(moved), is_faulty, example)
+    def step_one(shared: Array, chain: Chain, noise: Noise) -> tuple[Chain, Record, Series]:
+        step = take_step(kernel, chain, noise._replace(shared=shared))
+        return step.chain, step.record, workload.series(step.chain)
 
     def take_block(block: Array, state: Any) -> Any:
         done = block * buffers.noise
@@ -108,22 +88,22 @@ def advance(
         noise = draw_noise(keys, steps, num_normals, kernel.num_uniforms, z.dtype)
         noise = split(noise, 1) if is_tiny else noise
 
-        def take_step(i: Array, state: Any) -> Any:
+        def add_step(i: Array, state: Any) -> Any:
             chain, window, cost, draws = state
             own_noise = jax.tree.map(lambda n: jax.lax.dynamic_index_in_dim(n, i, 0, False), noise)
             shared = shared_uniform(schedule.seed_low, schedule.first + done + i, z.dtype)
             step = functools.partial(step_one, shared)
-            chain, record = map_chains(step, chain, own_noise, carry.step_scale)
-            window = _add(window, record, schedule.filled + done + i == 0)
+            chain, record, series = map_chains(step, chain, own_noise)
+            window = _add(window, record, series, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every
                 draws = jax.lax.dynamic_update_index_in_dim(draws, _draw(chain, record), slot, 0)
             return chain, window, cost + record.info.num_gradients, draws
 
         if buffers.noise == 1:
-            return take_step(zero, state)
+            return add_step(zero, state)
         count = jnp.minimum(schedule.length - done, buffers.noise)
-        return jax.lax.fori_loop(zero, count, take_step, state)
+        return jax.lax.fori_loop(zero, count, add_step, state)
 
     zero = jnp.zeros_like(schedule.length)
     window = jax.tree.map(
@@ -138,29 +118,15 @@ def advance(
     return carry._replace(chain=join(chain), window=window), cost, draws
 
 
-def _draw(chain: Chain, record: _Record) -> Array:
+def _draw(chain: Chain, record: Record) -> Array:
     """The position, and then the kernel's `draw_stats`."""
-    (x, logdensity, _, _), info = chain.point.original, record.info
-    stats = logdensity, chain.direction, info.acceptance_rate, info.is_divergent, record.trajectory
-    return concatenate([x, *(s[None].astype(logdensity.dtype) for s in jax.tree.leaves(stats))])
+    return concatenate([chain.point.original.position, *draw_stats(chain, record)])
 
 
-def _add(window: Any, record: _Record, is_first: Array) -> Any:
+def _add(window: Any, record: Record, series: Series, is_first: Array) -> Any:
     """Add one step. Sums about the window's first values keep their precision in float32."""
-    info = record.info
-    values = jax.lax.optimization_barrier(concatenate(record.series))  # Once, for its four uses.
+    values = jax.lax.optimization_barrier(concatenate(series))  # Once, for its four uses.
     origin: Any = jnp.where(is_first, values, window.origin)
-    hybrid_rate = 1 if info.hybrid_acceptance_rate is None else info.hybrid_acceptance_rate
-    has_circulated = False if info.is_hybrid_accepted is None else info.is_hybrid_accepted
-    events = (
-        1 - info.acceptance_rate,
-        1 - hybrid_rate,
-        info.is_accepted | has_circulated,
-        info.solver_failed,
-        info.is_nonfinite,
-        record.has_nonfinite_gradient,
-        False if info.is_divergent is None else info.is_divergent,
-    )
     checked = values[: len(window.nonfinite_values)]
 
     def keep_latest(new: Array, old: Array) -> Array:
@@ -171,6 +137,6 @@ def _add(window: Any, record: _Record, is_first: Array) -> Any:
         window.sums + (values - origin),
         window.squares + (values - origin) ** 2,
         window.nonfinite_values + (~jnp.isfinite(checked)).astype(jnp.int32),
-        Counts(*(n + jnp.asarray(e, n.dtype) for n, e in zip(window.counts, events, strict=True))),
+        jax.tree.map(lambda n, e: n + jnp.asarray(e, n.dtype), window.counts, record.events),
         jax.tree.map(keep_latest, join(record.example), window.example),
     )

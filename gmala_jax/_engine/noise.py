@@ -2,17 +2,18 @@
 
 So no answer depends on how chains are grouped, or on where a run was paused. The generator is
 JAX's own, Threefry-2x32-20. It is written out here, with the logarithm and the sine, because XLA
-vectorises plain arithmetic on a CPU and not those: see docs/architecture.md.
+vectorises plain arithmetic on a CPU and not those: see docs/architecture.md. Given NumPy's arrays,
+it draws the same noise on the host.
 """
 
 import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from gmala_jax._density.namespace import is_on_host, namespace
 from gmala_jax._kernels.kernels import Noise
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -33,15 +34,14 @@ def threefry(key: Words, counter: Words) -> Words:
 
 def draw_noise(keys: Words, steps: Array, dimension: int, num_uniforms: int, dtype: Any) -> Noise:
     """Return noise shaped (step, coordinate, chain), given one key for each chain."""
-    num_pairs = (dimension + 1) // 2
-    rows = jnp.arange(num_pairs + (num_uniforms + 1) // 2, dtype=jnp.uint32)
+    xp, num_pairs = namespace(steps), (dimension + 1) // 2
+    rows = xp.arange(num_pairs + (num_uniforms + 1) // 2, dtype=xp.uint32)
     counter = steps[:, None, None], rows[None, :, None]
-    # Without the barrier, XLA would generate the words again for each of their uses.
-    a, b = jax.lax.optimization_barrier(
-        threefry((keys[0][None, None], keys[1][None, None]), counter)
-    )
+    a, b = threefry((keys[0][None, None], keys[1][None, None]), counter)
+    if not is_on_host(a):  # XLA would generate the words again for each of their uses.
+        a, b = jax.lax.optimization_barrier((a, b))
     normal = _box_muller(a[:, :num_pairs], b[:, :num_pairs], dtype)
-    uniform = _uniform(jnp.concatenate([a[:, num_pairs:], b[:, num_pairs:]], axis=1), dtype)
+    uniform = _uniform(xp.concatenate([a[:, num_pairs:], b[:, num_pairs:]], axis=1), dtype)
     return Noise(normal[:, :dimension], uniform[:, :num_uniforms])
 
 
@@ -52,17 +52,18 @@ def shared_uniform(seed: Array, step: Array, dtype: Any) -> Array:
 
 def _uniform(word: Array, dtype: Any, most_bits: int = 32) -> Array:
     """The midpoints of as many equal cells of (0, 1) as the dtype can tell apart."""
-    bits = min(most_bits, jnp.finfo(dtype).nmant)
+    bits = min(most_bits, np.finfo(dtype).nmant)
     return ((word >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
 
 
 def _box_muller(a: Array, b: Array, dtype: Any) -> Array:
     """±r·sin θ and ±r·sin(π/2 − θ), with r from `a`, and θ in (0, π/2) and both signs from `b`."""
-    radius = jnp.sqrt(jnp.maximum(-2 * _log((a.astype(dtype) + 0.5) * 2.0**-32), 0))
-    is_second = jnp.arange(2, dtype=b.dtype)[None, :, None, None]
+    xp = namespace(a)
+    radius = xp.sqrt(xp.maximum(-2 * _log((a.astype(dtype) + 0.5) * 2.0**-32), 0))
+    is_second = xp.arange(2, dtype=b.dtype)[None, :, None, None]
     b = b[:, None]
     angle = math.pi / 2 * _uniform(b ^ -is_second, dtype, most_bits=30)  # Flipped bits give 1 − u.
-    angle = jnp.where((b >> is_second) & 1 == 0, angle, -angle)
+    angle = xp.where((b >> is_second) & 1 == 0, angle, -angle)
     num_terms = 7 if radius.dtype.itemsize == 4 else 11
     series = [(-1) ** n / math.factorial(2 * n + 1) for n in range(num_terms)]
     normal = radius[:, None] * angle * _polynomial(series, angle * angle)
@@ -71,18 +72,18 @@ def _box_muller(a: Array, b: Array, dtype: Any) -> Array:
 
 def _log(u: Array) -> Array:
     """log u = e·log 2 + 2·atanh((m − 1)/(m + 1)), where u = m·2ᵉ and m is within √2 of 1."""
-    if u.dtype.itemsize == 4:
-        return jnp.log(u)
-    bits = jax.lax.bitcast_convert_type(u, jnp.int64)
+    if u.dtype.itemsize == 4 or is_on_host(u):
+        return namespace(u).log(u)
+    bits = jax.lax.bitcast_convert_type(u, np.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     m = jax.lax.bitcast_convert_type(bits - (exponent << 52), u.dtype)
     s = (m - 1) / (m + 1)
     atanh = s * _polynomial([1 / (2 * n + 1) for n in range(10)], s * s)
-    return exponent.astype(jnp.int32).astype(u.dtype) * math.log(2) + 2 * atanh
+    return exponent.astype(np.int32).astype(u.dtype) * math.log(2) + 2 * atanh
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
-    value = jnp.full_like(x, coefficients[-1])
+    value = namespace(x).full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         value = value * x + coefficient
     return value

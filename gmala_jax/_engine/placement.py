@@ -27,12 +27,8 @@ _CACHE_BYTES = 2**20  # About one core's own.
 # The most memory for one group's intermediate arrays: a small share of what a device has.
 _CPU_GROUP_BYTES, _ACCELERATOR_GROUP_BYTES = 2**28, 2**31
 _VECTOR_LANES = 16  # Of float32, in 512 bits.
-# Warm-up goes through these counts, which share one compilation by sharing one size of group.
+# These counts share one compilation by sharing one size of group.
 _FEW_CHAINS, _SMALL_GROUP = (4, 8, 12, 16), 4
-# For few chains on a small target, compiling is most of the wait. jaxlib 0.10 still has an older
-# code generator, which takes half the time. Later versions are as quick without it.
-_HAS_QUICK_COMPILATION = jax_internals.JAXLIB_RELEASE < (0, 11)
-_SMALL_TARGET = 256
 _ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of starting an operation.
 
 
@@ -45,18 +41,15 @@ class Placement:
     num_groups: int
     num_threads: int
     buffers: Buffers
-    compiles_quickly: bool
 
     @property
     def mesh(self) -> Mesh | None:
         return Mesh(np.array(self.devices), (CHAINS,)) if len(self.devices) > 1 else None
 
-    def compiler_options(self, is_loop: bool) -> dict[str, Any]:
-        """XLA's options for the loop over steps, or for one evaluation. All are for a CPU."""
-        if is_accelerated(self.devices[0]):
-            return {}
-        quick = jax_internals.QUICK_COMPILATION if self.compiles_quickly else {}
-        return quick | jax_internals.WIDE_VECTORS if is_loop else quick
+    @property
+    def loop_options(self) -> dict[str, Any]:
+        """XLA's options for the fused loop. All are for a CPU."""
+        return {} if is_accelerated(self.devices[0]) else jax_internals.WIDE_VECTORS
 
     def replicate(self, tree: Any) -> Any:
         """Put the arrays of any pytree on every device."""
@@ -75,8 +68,11 @@ def by_chain(array: Any) -> PartitionSpec:
     return PartitionSpec(*[None] * (array.ndim - 1), CHAINS)
 
 
-def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bool) -> Placement:
-    devices = local_devices()
+def place(
+    problem: Problem, workload: Workload, num_chains: int, keeps_draws: bool, is_sharded: bool = True
+) -> Placement:
+    """Unless they are sharded, the chains all go to the first device."""
+    devices = local_devices() if is_sharded else local_devices()[:1]
     traced = problem.density.value_and_gradient
     density, itemsize = traced.size, problem.layout.dtype.itemsize
     kernel = workload.kernel
@@ -108,11 +104,7 @@ def place(problem: Problem, workload: Workload, num_chains: int, keeps_draws: bo
         noise=int(np.clip(room // (step_bytes * kernel.num_rungs), 1, 16)),
         draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
     )
-    is_small = size <= _SMALL_GROUP and problem.layout.size <= _SMALL_TARGET
-    is_quick = (
-        _HAS_QUICK_COMPILATION and is_small and (kernel.adapts_by_chain or kernel.num_rungs > 1)
-    )
-    return Placement(devices, size * len(devices), num_groups, threads, buffers, is_quick)
+    return Placement(devices, size * len(devices), num_groups, threads, buffers)
 
 
 def release_freed_memory() -> None:

@@ -170,7 +170,7 @@ def _observe(observable: Traced, positions: np.ndarray) -> np.ndarray:
 
 
 def _settings(simulation: Simulation) -> dict[str, Any]:
-    devices = simulation.ensemble.placement.devices
+    devices = simulation.ensemble.devices
     return {
         **describe(simulation.sampler),
         "seed": functools.reduce(lambda high, low: high << 32 | low, simulation.seed.words),

@@ -9,6 +9,8 @@ import numpy as np
 from gmala_jax._arguments.seeds import Seed
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.ensemble import Ensemble
+from gmala_jax._engine.fused import FusedEnsemble
+from gmala_jax._engine.lean.ensemble import LeanEnsemble
 from gmala_jax._engine.workload import Offsets, Problem
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.tempering.ladder import Ladder
@@ -17,6 +19,10 @@ from gmala_jax._statistics.running_sums import RunningSums
 
 class Simulation:
     """Everything that changes during a run. It can be paused between calls of `advance`.
+
+    Args:
+        compiled_from: For a `LeanEnsemble`, the first step that is compiled. By default the chains
+            run in the fused loop.
 
     Attributes:
         closed: The sums of the closed windows after burn-in.
@@ -33,11 +39,17 @@ class Simulation:
         burn_in: int,
         draws: Draws | None,
         ladder: Ladder | None = None,
+        compiled_from: float | None = None,
     ) -> None:
         self.problem, self.sampler, self.seed = problem, sampler, seed
         self.burn_in, self.draws, self.ladder = burn_in, draws, ladder
         workload = problem.workload(sampler, ladder)
-        self.ensemble = Ensemble(problem, workload, num_chains, seed, draws is not None)
+        chains = problem, workload, num_chains, seed
+        self.ensemble: Ensemble = (
+            FusedEnsemble(*chains, keeps_draws=draws is not None)
+            if compiled_from is None
+            else LeanEnsemble(*chains, compiled_from)
+        )
         self.closed = RunningSums.empty(self.ensemble.num_series, problem.num_checked, num_chains)
         self.num_gradients, self.num_warmup_gradients = 0, 0
         self.settings: dict[str, Any] = {}

@@ -47,8 +47,7 @@ class Workload(eqx.Module):
 
     def series(self, chain: Chain) -> Series:
         point, ladder = chain.point, self.kernel.statistics(chain)
-        x, z, g = point.original.position, _watch(point.position), _watch(point.gradient)
-        monitors = point.logdensity[None], z, g, (z - self.offsets.centre) * g, ladder
+        x, monitors = point.original.position, (*monitors_at(point, self.offsets.centre), ladder)
         if self.log_weight is None:
             return Series(self._observe(x), x[:0], x[:0], *monitors)
         w = jnp.exp(self.log_weight(x) - self.offsets.log_weight)
@@ -120,6 +119,12 @@ class Problem:
             assert self.reference is not None
             kernel = LadderKernel.around(kernel, cast(ladder, self.layout.dtype), self.reference)
         return Workload(kernel, self.observable, self.log_weight, offsets)
+
+
+def monitors_at(point: Point, centre: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+    """ℓ, z, g and the virial, as `Series` has them."""
+    z, g = _watch(point.position), _watch(point.gradient)
+    return point.logdensity[None], z, g, (z - centre) * g
 
 
 def _watch(v: Vector) -> Vector:

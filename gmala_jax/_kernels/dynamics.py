@@ -10,7 +10,7 @@ from gmala_jax._density.density import Point
 from gmala_jax._density.tracing import Traced
 from gmala_jax._density.types import Matrix, Vector
 from gmala_jax._kernels.skews import Field, Skew
-from gmala_jax._kernels.truncation import Truncation, clip, soften
+from gmala_jax._kernels.truncation import Truncation, clip, finite_part, soften
 from gmala_jax._maps.linalg import total
 from gmala_jax._maps.map import Map, pull_back
 
@@ -52,8 +52,7 @@ class Dynamics(eqx.Module):
 
         Any drift is exact. So it is 0 where g is not finite, and chains cross by a random walk.
         """
-        g = point.gradient
-        return clip(jnp.where(jnp.isfinite(g), g, 0), self.truncation.max_gradient)
+        return clip(finite_part(point.gradient), self.truncation.max_gradient)
 
     def field(self, point: Point) -> Vector:
         """Return the circulating drift γ, usually Jg."""

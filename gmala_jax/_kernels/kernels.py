@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._density.density import Point
+from gmala_jax._density.namespace import namespace
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics
@@ -61,7 +62,6 @@ class Kernel(eqx.Module):
     step_size: Scalar
     jitter: Scalar | None
     num_decisions: ClassVar[int]
-    adapts_by_chain: ClassVar[bool] = False  # Whether warm-up gives each chain its own step size.
     draw_stats: ClassVar[tuple[str, ...]] = "logdensity", "direction", "acceptance_rate"
 
     @abc.abstractmethod
@@ -95,7 +95,7 @@ class Kernel(eqx.Module):
     def __call__(self, chain: Chain, noise: Noise, step_scale: Scalar | None = None) -> Transition:
         h = self.step_size if step_scale is None else self.step_size * step_scale
         if self.jitter is not None:  # Drawn whatever the state, so the mixture is exact.
-            h = h * jnp.minimum(1, noise.uniform[-1] / self.jitter) ** 3
+            h = h * namespace(noise.uniform).minimum(1, noise.uniform[-1] / self.jitter) ** 3
         with full_precision():  # For a user's own map, proposal, integrator or solver.
             return self.transition(chain, h, noise)
 
@@ -145,7 +145,6 @@ class GHMALAKernel(Kernel):
 
 class HMCKernel(Kernel):
     num_decisions: ClassVar[int] = 2
-    adapts_by_chain: ClassVar[bool] = True
     draw_stats: ClassVar[tuple[str, ...]] = (
         *Kernel.draw_stats,
         "diverging",
@@ -153,14 +152,15 @@ class HMCKernel(Kernel):
     )
 
     def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
+        xp = namespace(noise.normal)
         # The momentum is drawn afresh, so the direction changes nothing in the law of the chain.
         momentum, count = chain.direction * noise.normal, self.mover.num_substeps(noise.shared)
         step_size = h * (1 + STEP_SIZE_SPREAD * (2 * noise.uniform[1] - 1))
         move = self.mover.follow(self.dynamics, chain.point, momentum, step_size, count)
         chain, info = accept_or_flip(chain, move, noise.uniform[0])
-        info = info._replace(solver_failed=jnp.asarray(False), is_divergent=~move.is_reversible)
+        info = info._replace(solver_failed=xp.asarray(False), is_divergent=~move.is_reversible)
         # The correction is the kinetic energy that the trajectory lost.
-        kinetic = squared_norm(momentum) / 2 - jnp.where(info.is_accepted, move.log_correction, 0)
+        kinetic = squared_norm(momentum) / 2 - xp.where(info.is_accepted, move.log_correction, 0)
         stats = TrajectoryStats(kinetic - chain.point.logdensity, step_size, count)
         return Transition(chain, info, move.point, stats)
 

@@ -4,13 +4,13 @@ import abc
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from gmala_jax._arguments.display import Displayed
 from gmala_jax._density.density import Point
 from gmala_jax._density.layout import Layout
+from gmala_jax._density.namespace import namespace
 from gmala_jax._density.types import Flag, Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._maps.linalg import total
@@ -146,12 +146,12 @@ class Integrator(Mover):
 
 def accept_or_flip(chain: Chain, move: Move, uniform: Scalar) -> tuple[Chain, Info]:
     """The lifted Metropolis rule: take the move, or stay and turn around."""
-    start, end = chain.point, move.point
+    xp, start, end = namespace(uniform), chain.point, move.point
     log_ratio = end.logdensity - start.logdensity + move.log_correction
-    is_finite = jnp.isfinite(end.logdensity + total(end.gradient))
-    is_valid = jnp.isfinite(end.logdensity) & move.is_reversible & ~jnp.isnan(log_ratio)
+    is_finite = xp.isfinite(end.logdensity + total(end.gradient))
+    is_valid = xp.isfinite(end.logdensity) & move.is_reversible & ~xp.isnan(log_ratio)
     # With `exp` outermost XLA computes this once, rather than again for each of its uses.
-    probability = jnp.exp(jnp.where(is_valid, jnp.minimum(log_ratio, 0), -jnp.inf))
+    probability = xp.exp(xp.where(is_valid, xp.minimum(log_ratio, 0), -xp.inf))
     is_accepted = uniform < probability
     taken, turned = Chain(end, chain.direction), Chain(start, -chain.direction)
     info = Info(
@@ -159,6 +159,6 @@ def accept_or_flip(chain: Chain, move: Move, uniform: Scalar) -> tuple[Chain, In
         is_accepted=is_accepted,
         solver_failed=is_finite & ~is_valid,
         is_nonfinite=~is_finite,
-        num_gradients=jnp.asarray(move.num_gradients, jnp.int32),
+        num_gradients=xp.asarray(move.num_gradients, xp.int32),
     )
-    return jax.tree.map(lambda a, b: jnp.where(is_accepted, a, b), taken, turned), info
+    return jax.tree.map(lambda a, b: xp.where(is_accepted, a, b), taken, turned), info

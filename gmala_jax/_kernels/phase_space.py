@@ -5,11 +5,10 @@ This is split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, 2014).
 
 import math
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from gmala_jax._density.density import Point
+from gmala_jax._density.namespace import iterate, namespace
 from gmala_jax._density.types import Flag, Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics
 from gmala_jax._kernels.moves import Move, Mover
@@ -40,30 +39,32 @@ class Trajectory(Mover):
 
     def num_substeps(self, uniform: Scalar) -> Int[Array, ""]:
         """From half to one and a half times the mean, so that no direction resonates."""
-        return jnp.maximum(1, jnp.round(self.mean_substeps * (0.5 + uniform))).astype(jnp.int32)
+        xp = namespace(uniform)
+        return xp.maximum(1, xp.round(self.mean_substeps * (0.5 + uniform))).astype(xp.int32)
 
     def follow(
         self, dynamics: Dynamics, start: Point, momentum: Vector, step_size: Scalar, count: Array
     ) -> Move:
         """Take `count` substeps. A divergent trajectory halts, so it asks for no wilder point."""
-        angle = jnp.sqrt(self.precision) * step_size
-        stride = step_size * jnp.where(angle > 0, jnp.sin(angle) / angle, 1)
-        kick = stride / (1 + jnp.cos(angle))
+        xp, least_climb = namespace(momentum), self.least_climb
+        angle = xp.sqrt(self.precision) * step_size
+        stride = step_size * xp.where(angle > 0, xp.sin(angle) / angle, 1)
+        kick = stride / (1 + xp.cos(angle))
         energy = squared_norm(momentum) / 2 - start.logdensity
 
         def forgiven(point: Point) -> Scalar:
             gain = point.logdensity - start.logdensity
-            return jnp.where(gain > self.least_climb, gain, 0)
+            return xp.where(gain > least_climb, gain, 0)
 
-        def substep(_: Array, phase: _Phase) -> _Phase:
+        def substep(phase: _Phase) -> _Phase:
             point, p, is_sound = phase
-            p = jnp.where(is_sound, p + kick * dynamics.drift(point), 0)
+            p = xp.where(is_sound, p + kick * dynamics.drift(point), 0)
             point = dynamics.evaluate(point.position + stride * p)
             p = p + kick * dynamics.drift(point)
             error = squared_norm(p) / 2 - point.logdensity - energy - forgiven(point)
-            return point, p, is_sound & jnp.isfinite(error) & (error < LARGEST_ENERGY_ERROR)
+            return point, p, is_sound & xp.isfinite(error) & (error < LARGEST_ENERGY_ERROR)
 
-        phase = start, momentum, jnp.asarray(True)
-        end, p, is_sound = jax.lax.fori_loop(jnp.zeros_like(count), count, substep, phase)
+        phase = start, momentum, xp.asarray(True)
+        end, p, is_sound = iterate(substep, phase, count)
         cooling = (squared_norm(momentum) - squared_norm(p)) / 2
         return Move(end, cooling + forgiven(end), is_sound, count)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from gmala_jax._arguments import checks
 from gmala_jax._arguments.display import Displayed
+from gmala_jax._density.namespace import namespace
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._maps.linalg import max_norm, squared_norm
 
@@ -35,6 +36,11 @@ class Truncation(Displayed):
             if max_potential.shape != () or not is_number:
                 raise ValueError(f"`max_potential` must be one number, but it is {max_potential}.")
         self.max_gradient, self.max_potential = max_gradient, max_potential
+
+
+def finite_part(gradient: Vector) -> Vector:
+    xp = namespace(gradient)
+    return xp.where(xp.isfinite(gradient), gradient, 0)
 
 
 def clip(gradient: Vector, max_gradient: Scalar | None) -> Vector:

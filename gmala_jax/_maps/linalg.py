@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from gmala_jax._density.lapack_batches import safe_under_vmap
+from gmala_jax._density.namespace import is_on_host
 from gmala_jax._density.types import Matrix, Scalar, Vector
 
 TINY = 3
@@ -20,6 +21,8 @@ HESSIAN_COLUMN = 2
 
 
 def total(v: Vector) -> Scalar:
+    if is_on_host(v):
+        return v.sum(axis=0)
     return functools.reduce(operator.add, jnp.unstack(v)) if len(v) <= TINY else jnp.sum(v)
 
 

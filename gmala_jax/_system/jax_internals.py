@@ -24,7 +24,6 @@ JAXLIB_RELEASE = tuple(map(int, re.findall(r"\d+", JAXLIB_VERSION)[:2]))
 
 # XLA's options for a CPU. None changes a result, so code is compiled without any that is refused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # JAX's settings that change what a trace or its compilation gives.
 _TRACE_SETTINGS = (
     "jax_enable_x64",

@@ -1,0 +1,1 @@
+"""A few chains, whose state, noise and sums stay on the host, so that little is compiled."""
