@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from gmala_jax._arguments.display import Displayed
 from gmala_jax._density.density import Point
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.types import Scalar, Vector
+from gmala_jax._maps.derived import derived
 from gmala_jax._maps.linalg import log_abs_det
 
 
@@ -54,8 +55,67 @@ class FunctionMap(Map):
         return self.inverse_fn(z), log_abs_det(jax.jacfwd(self.inverse_fn)(z))
 
 
-class FittedMap(Map):
-    """A map that warm-up can fit. A checkpoint stores it by its class's name and its fields."""
+class Mapped(NamedTuple):
+    """Rows in a map's coordinates: z, log|det ∂x/∂z| and the gradient of the log density of z."""
+
+    z: np.ndarray
+    log_volume: np.ndarray
+    score: np.ndarray
+
+
+class Preimage(NamedTuple):
+    """The rows x that some rows z stand for.
+
+    Attributes:
+        log_volume: log|det ∂x/∂z| of each row, up to the same constant as in `Map.inverse`.
+        score: From the gradients of ℓ at x to those of ℓ(x(z)) + `log_volume` at z.
+    """
+
+    x: np.ndarray
+    log_volume: np.ndarray
+    score: Callable[[np.ndarray], np.ndarray]
+
+
+class RowMap(Map):
+    """A map that also works on rows of NumPy arrays, so that using it compiles nothing.
+
+    A row that it cannot map comes back not finite, and leaves the others as they are.
+    """
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name):
+            # Equinox makes a pytree of each bound method, which takes longer than a linear map.
+            is_traced = name in ("forward", "inverse")
+            return (Map if is_traced else object).__getattribute__(self, name)
+
+    @derived
+    def on_host(self) -> Any:
+        """The same map with NumPy leaves."""
+        return jax.tree.map(np.asarray, self)
+
+    @abc.abstractmethod
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        """`forward` of each row."""
+
+    @abc.abstractmethod
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        """`inverse` of each row, with the chain rule for its gradient."""
+
+    def transform_rows(self, x: np.ndarray, g: np.ndarray) -> Mapped:
+        """Express rows of positions and gradients in the map's coordinates."""
+        z = self.forward_rows(x)
+        _, log_volume, score = self.inverse_rows(z)
+        return Mapped(z, log_volume, score(g))
+
+    @property
+    def num_array_calls(self) -> int:
+        """Roughly how many NumPy calls one `inverse_rows` and its `score` make."""
+        return 6
+
+
+class FittedMap(RowMap):
+    """A map that warm-up can fit. A checkpoint stores a direct subclass by its name and fields."""
 
     centre: eqx.AbstractVar[Vector]
     description: ClassVar[str] = "fitted coordinates"

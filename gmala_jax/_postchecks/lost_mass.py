@@ -12,7 +12,6 @@ import numpy as np
 from scipy import special
 
 from gmala_jax._maps.fisher import in_blocks, to_map
-from gmala_jax._maps.linear.fit import from_linear, log_volume
 from gmala_jax._maps.map import History, Map
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._warmup.tempering.modes import fit_mode
@@ -67,8 +66,8 @@ def _log_mass_above(ceiling: float, peak: Peak, sample: Sample, history: History
     widest = widths[np.argmax(around > (peak.height + ceiling) / 2)]
     map = fit_mode(peak.position, -math.inf, widest, history).map
     z = rng.standard_normal((_NUM_PROBES, d))
-    heights = np.asarray(history.evaluate(from_linear(map, z)).logdensity, float)
-    log_proposal = -np.sum(z * z + math.log(math.tau), axis=1) / 2 - log_volume(map)
+    heights = np.asarray(history.evaluate(map.position_rows(z)).logdensity, float)
+    log_proposal = -np.sum(z * z + math.log(math.tau), axis=1) / 2 - map.log_determinant
     is_above = np.isfinite(heights) & (heights > ceiling)
     log_weights = np.sort(np.where(is_above, heights - log_proposal, -np.inf))
     # Without the two largest, a few lucky probes cannot raise a false alarm.

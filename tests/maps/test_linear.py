@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gmala_jax._maps.fisher import fisher_divergence, fisher_whitening
-from gmala_jax._maps.linear.fit import LARGEST_DENSE, fit_linear, to_linear
+from gmala_jax._maps.linear.fit import LARGEST_DENSE, fit_linear
 from gmala_jax._maps.linear.map import LowRankMap
 from tests.maps.test_curved import history
 
@@ -43,7 +43,7 @@ def test_few_noisy_points_invent_no_direction(d):
     """The coordinates are independent, so the right map is diagonal."""
     x = np.log(np.random.default_rng(0).gamma(3.0, size=(150, d)))
     map = fit_linear(history(x, 3 - np.exp(x)), None)
-    stretches = np.linalg.svdvals(to_linear(map, x, np.eye(d))[1])
+    stretches = np.linalg.svdvals(map.score_rows(np.eye(d)))
     assert stretches.max() < 1.6 * stretches.min()
 
 

@@ -85,6 +85,12 @@ class LearnedMap(FittedMap):
         conditional = 2 * (1 + 2 * NUM_RIDGES) * curved + 70 * NUM_RIDGES + 15
         return 2 * self.basis.size + 80 * curved + (curved - 1) * conditional
 
+    def forward_rows(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def inverse_rows(self, z: Any) -> Any:
+        raise NotImplementedError
+
     def forward(self, x: Vector) -> Vector:
         y, straight = jnp.split(matvec(self.dual_basis, x - self.centre), [self.num_curved])
         shift, log_scale = jax.vmap(lambda conditional: conditional(y))(self.conditionals)

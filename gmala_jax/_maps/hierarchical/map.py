@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from gmala_jax._density.types import Matrix, Scalar, Vector
 from gmala_jax._maps.linalg import inverse_cholesky, matvec
-from gmala_jax._maps.linear.fit import LinearMap
+from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, Map
 from gmala_jax._maps.sinh_arcsinh import stretch, unstretch
 
@@ -173,6 +173,12 @@ class HierarchicalMap(FittedMap):
 
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         return self.hierarchy.inverse(self.whitening.inverse(z)[0])
+
+    def forward_rows(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def inverse_rows(self, z: Any) -> Any:
+        raise NotImplementedError
 
     @property
     def governors(self) -> list[int]:

@@ -1,11 +1,11 @@
 """Fit linear coordinates, in which positions and gradients have the same covariance."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from gmala_jax._maps.fisher import covariance, fisher_whitening
-from gmala_jax._maps.linear.map import DenseMap, LowRankMap
+from gmala_jax._maps.linear.map import DenseMap, LinearMap, LowRankMap
 from gmala_jax._maps.map import History
 
 LARGEST_DENSE = 256  # Beyond this a dense map costs a step more than most densities do.
@@ -14,9 +14,6 @@ _MOST_GROWTH = 30.0  # In one fit. Where the gradient is constant, the fitted sc
 _MOST_SHRINKAGE = 1e4  # In one fit. Shrinking too far is safe, and soon undone.
 _OUTLYING = 30.0  # Times further out than most points are.
 _WORST_CONDITION = 1e10  # Beyond this a round trip through the map loses most of its digits.
-
-# The kind depends on the dimension alone, so that no fit compiles anything.
-LinearMap: TypeAlias = DenseMap | LowRankMap
 
 
 def fit_linear(history: History, previous: LinearMap | None) -> LinearMap | None:
@@ -33,8 +30,8 @@ def fit_linear(history: History, previous: LinearMap | None) -> LinearMap | None
     if is_typical.sum() < 4:
         return None
     x, g = x[is_typical], g[is_typical]
-    bases = [unit_map(previous.centre, _scales(previous))]
-    bases += [previous] if isinstance(previous, DenseMap) else []
+    bases = [unit_map(previous.on_host.centre, previous.diagonal_scale)]
+    bases += [previous.on_host] if isinstance(previous, DenseMap) else []
     base = min(bases, key=lambda map: _mismatch(*to_linear(map, x, g)))
     z, score = (cloud - cloud.mean(axis=0) for cloud in to_linear(base, x, g))
     if history.has_edge:
@@ -58,47 +55,13 @@ def unit_map(centre: Any, scale: Any = 1.0) -> LinearMap:
     return DenseMap(centre, *bases)
 
 
-def to_linear(map: LinearMap, x: np.ndarray, g: np.ndarray) -> tuple[Any, Any]:
-    """Rows of positions and gradients in the map's coordinates, on the host."""
-    if isinstance(map, DenseMap):
-        return (x - map.centre) @ map.dual_basis.T, g @ map.basis
-    pairs = ((x - map.centre) / map.scale, 1 / map.stretches), (g * map.scale, map.stretches)
-    z, score = (v + (v @ map.directions.T * (by - 1)) @ map.directions for v, by in pairs)
-    return z, score
-
-
-def from_linear(map: LinearMap, z: np.ndarray) -> Any:
-    if isinstance(map, DenseMap):
-        return map.centre + z @ map.basis.T
-    return map.centre + map.scale * (
-        z + (z @ map.directions.T * (map.stretches - 1)) @ map.directions
-    )
-
-
-def log_volume(map: LinearMap) -> float:
-    """log|det ∂x/∂z|."""
-    if isinstance(map, DenseMap):
-        return float(np.linalg.slogdet(map.basis)[1])
-    return float(np.log(map.scale).sum() + np.log(map.stretches).sum())
-
-
-def precision_of(map: LinearMap, is_dense: bool) -> Any:
-    """That of x when z is N(0, I), or only its diagonal."""
-    if isinstance(map, DenseMap):
-        return map.dual_basis.T @ map.dual_basis if is_dense else np.sum(map.dual_basis**2, axis=0)
-    return (1 + (map.stretches**-2 - 1) @ map.directions**2) / map.scale**2
+def to_linear(map: LinearMap, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return map.forward_rows(x), map.score_rows(g)
 
 
 def typical_rows(z: np.ndarray, score: np.ndarray) -> np.ndarray:
     """Mark the rows that are not so far out, in either cloud, that they would set every scale."""
     return _is_typical(z) & _is_typical(score)
-
-
-def _scales(map: LinearMap) -> Any:
-    """What each coordinate's diagonal fit would be, if the map were right."""
-    if isinstance(map, LowRankMap):
-        return map.scale
-    return np.sqrt(np.linalg.norm(map.basis, axis=1) / np.linalg.norm(map.dual_basis, axis=0))
 
 
 def _mismatch(z: np.ndarray, score: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """Linear changes of coordinates."""
 
-from typing import Any
+import abc
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +10,51 @@ from jaxtyping import Array, Float
 from gmala_jax._arguments import checks
 from gmala_jax._density.types import Matrix, Scalar, Vector
 from gmala_jax._maps.linalg import matvec
-from gmala_jax._maps.map import FittedMap, Map
+from gmala_jax._maps.map import FittedMap, Map, Mapped, Preimage, RowMap
 
 
-class DiagonalMap(FittedMap):
+class Affine(RowMap):
+    """x = centre + A·z. Its `inverse` leaves out the log volume, which is constant."""
+
+    @abc.abstractmethod
+    def position_rows(self, z: np.ndarray) -> np.ndarray:
+        """The x of each row."""
+
+    @abc.abstractmethod
+    def score_rows(self, g: np.ndarray) -> np.ndarray:
+        """Each row of gradients in the map's coordinates: Aᵀg."""
+
+    @property
+    @abc.abstractmethod
+    def log_determinant(self) -> float:
+        """log|det A|."""
+
+    @property
+    @abc.abstractmethod
+    def diagonal_precision(self) -> np.ndarray:
+        """The diagonal of the precision matrix of x, when z is N(0, I)."""
+
+    @property
+    def precision(self) -> np.ndarray:
+        """The precision matrix of x, when z is N(0, I)."""
+        centre = self.on_host.centre
+        root = np.linalg.inv(self.score_rows(np.eye(len(centre), dtype=centre.dtype)))
+        return root.T @ root
+
+    @property
+    def diagonal_scale(self) -> np.ndarray:
+        """What each coordinate's diagonal fit would be, if the map were right."""
+        return self.on_host.scale
+
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        return Preimage(self.position_rows(z), np.zeros(len(z), z.dtype), self.score_rows)
+
+    def transform_rows(self, x: np.ndarray, g: np.ndarray) -> Mapped:
+        z = self.forward_rows(x)
+        return Mapped(z, np.zeros(len(z), z.dtype), self.score_rows(g))
+
+
+class DiagonalMap(Affine, FittedMap):
     """x = centre + scale·z."""
 
     centre: Vector
@@ -25,8 +67,26 @@ class DiagonalMap(FittedMap):
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         return self.centre + self.scale * z, jnp.zeros((), z.dtype)
 
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        return self.on_host.forward(x)
 
-class DenseMap(FittedMap):
+    def position_rows(self, z: np.ndarray) -> np.ndarray:
+        map = self.on_host
+        return map.centre + map.scale * z
+
+    def score_rows(self, g: np.ndarray) -> np.ndarray:
+        return g * self.on_host.scale
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.on_host.scale).sum())
+
+    @property
+    def diagonal_precision(self) -> np.ndarray:
+        return self.on_host.scale**-2
+
+
+class DenseMap(Affine, FittedMap):
     """x = centre + basis·z."""
 
     centre: Vector
@@ -40,8 +100,35 @@ class DenseMap(FittedMap):
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         return self.centre + matvec(self.basis, z), jnp.zeros((), z.dtype)
 
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        map = self.on_host
+        return (x - map.centre).dot(map.dual_basis.T)
 
-class LowRankMap(FittedMap):
+    def position_rows(self, z: np.ndarray) -> np.ndarray:
+        map = self.on_host
+        return map.centre + z.dot(map.basis.T)
+
+    def score_rows(self, g: np.ndarray) -> np.ndarray:
+        return g.dot(self.on_host.basis)
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.linalg.slogdet(self.on_host.basis)[1])
+
+    @property
+    def diagonal_precision(self) -> np.ndarray:
+        return np.sum(self.on_host.dual_basis**2, axis=0)
+
+    @property
+    def precision(self) -> np.ndarray:
+        return self.on_host.dual_basis.T @ self.on_host.dual_basis
+
+    @property
+    def diagonal_scale(self) -> np.ndarray:
+        return (np.sum(self.on_host.basis**2, axis=1) / self.diagonal_precision) ** (1 / 4)
+
+
+class LowRankMap(Affine, FittedMap):
     """A diagonal map, after a stretch along a few orthonormal directions."""
 
     centre: Vector
@@ -56,8 +143,40 @@ class LowRankMap(FittedMap):
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         return self.centre + self.scale * self._stretch(z, self.stretches), jnp.zeros((), z.dtype)
 
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        map = self.on_host
+        return map._stretch_rows((x - map.centre) / map.scale, 1 / map.stretches)
+
+    def position_rows(self, z: np.ndarray) -> np.ndarray:
+        map = self.on_host
+        return map.centre + map.scale * map._stretch_rows(z, map.stretches)
+
+    def score_rows(self, g: np.ndarray) -> np.ndarray:
+        map = self.on_host
+        return map._stretch_rows(g * map.scale, map.stretches)
+
+    @property
+    def num_array_calls(self) -> int:
+        return 14
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.on_host.scale).sum() + np.log(self.on_host.stretches).sum())
+
+    @property
+    def diagonal_precision(self) -> np.ndarray:
+        map = self.on_host
+        return (1 + (map.stretches**-2 - 1) @ map.directions**2) / map.scale**2
+
     def _stretch(self, v: Vector, factors: Float[Array, " rank"]) -> Vector:
         return v + matvec(self.directions.T, (factors - 1) * matvec(self.directions, v))
+
+    def _stretch_rows(self, v: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return v + (v.dot(self.directions.T) * (factors - 1)).dot(self.directions)
+
+
+# What a fit returns. The kind depends on the dimension alone, so that no fit changes a shape.
+LinearMap: TypeAlias = DenseMap | LowRankMap
 
 
 def as_map(preconditioner: Any) -> Map | None:

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import linalg
 
 from gmala_jax._density.density import are_finite
-from gmala_jax._maps.linear.fit import from_linear, precision_of
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.starts import scatter
 from gmala_jax._warmup.tempering import spacing
@@ -44,7 +43,8 @@ def _end_scales(draws: np.ndarray, modes: tuple[Mode, ...]) -> Scales:
     is_dense, weights = draws.shape[1] <= spacing.LARGEST_DENSE, shares(modes)
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     wide = (2 / (high - low)) ** 2
-    narrow = np.average([precision_of(mode.map, is_dense) for mode in modes], 0, weights)
+    own = [mode.map.precision if is_dense else mode.map.diagonal_precision for mode in modes]
+    narrow = np.average(own, 0, weights)
     centre = np.average([mode.map.centre for mode in modes], 0, weights)
     precisions = np.diag(wide) if is_dense else wide, narrow
     return Scales(np.array([middle, centre]), np.array(precisions), np.zeros(2))
@@ -69,7 +69,8 @@ def _near_summits(chains: TuningChains, modes: tuple[Mode, ...], count: int) -> 
     """Draws of the modes' Gaussians, or their summits where those have no density."""
     chosen = [modes[i] for i in chains.rng.choice(len(modes), count, p=proposed_shares(modes))]
     noise = chains.rng.standard_normal((count, 1, chains.problem.layout.size))
-    points = chains.evaluate(np.vstack(list(map(from_linear, (m.map for m in chosen), noise))))
+    draws = [mode.map.position_rows(z) for mode, z in zip(chosen, noise, strict=True)]
+    points = chains.evaluate(np.vstack(draws))
     is_inside = are_finite(points.logdensity, points.gradient)
     summits = np.array([mode.summit for mode in chosen], points.position.dtype)
     return np.where(is_inside[:, None], points.position, summits)

@@ -12,7 +12,7 @@ from scipy import special
 
 from gmala_jax._density.density import are_finite
 from gmala_jax._kernels.tempering.ladder import Mixture
-from gmala_jax._maps.linear.fit import fit_linear, from_linear, log_volume, to_linear, unit_map
+from gmala_jax._maps.linear.fit import fit_linear, unit_map
 from gmala_jax._maps.linear.map import DenseMap, LowRankMap
 from gmala_jax._maps.map import History
 
@@ -52,7 +52,8 @@ class Mode(eqx.Module):
     def is_twin_of(self, other: "Mode") -> bool:
         centres: Any = self.map.centre[None], other.map.centre
         is_near = all(_distances(mode.map, *centres)[0] < _APART for mode in (self, other))
-        return is_near and abs(log_volume(self.map) - log_volume(other.map)) < len(self.summit) / 2
+        log_ratio = self.map.log_determinant - other.map.log_determinant
+        return is_near and abs(log_ratio) < len(self.summit) / 2
 
 
 def fit_mode(
@@ -69,7 +70,7 @@ def fit_mode(
         if count < _FITS_TO_A_HESSIAN:
             laplace = max(laplace, height - _log_normal(map, np.asarray(map.centre)[None])[0])
         noise = history.rng.standard_normal((min(2 * d + 16, _MOST_POINTS // 2), d))
-        points = history.evaluate(from_linear(map, np.vstack([noise, -noise])))
+        points = history.evaluate(map.position_rows(np.vstack([noise, -noise])))
         x, logdensity, g = (np.asarray(a, float) for a in points[:3])
         if not (is_inside := are_finite(logdensity, g)).any():
             break
@@ -128,7 +129,7 @@ def proposed_shares(modes: Sequence[Mode]) -> np.ndarray:
 def mixture(modes: Sequence[Mode], is_good_fit: bool = True) -> Mixture:
     weights = np.outer(proposed_shares(modes), _WIDTH_SHARES[is_good_fit])
     maps = jax.tree.map(lambda *parts: np.stack(parts), *(mode.map for mode in modes))
-    logs: Any = np.log(weights), np.array([log_volume(mode.map) for mode in modes])
+    logs: Any = np.log(weights), np.array([mode.map.log_determinant for mode in modes])
     return Mixture(maps, *logs)
 
 
@@ -137,14 +138,14 @@ def _refitted(map: Any, history: History) -> Any:
     fitted = fit_linear(history, map)
     if fitted is None or history.has_edge:
         return fitted or map
-    _, score = to_linear(fitted, history.positions, history.gradients)
-    return dataclasses.replace(fitted, centre=from_linear(fitted, score.mean(axis=0)[None])[0])
+    score = fitted.score_rows(history.gradients.mean(axis=0, keepdims=True))
+    return dataclasses.replace(fitted, centre=fitted.position_rows(score)[0])
 
 
 def _log_normal(map: Any, x: np.ndarray) -> np.ndarray:
-    constant = log_volume(map) + x.shape[1] * math.log(2 * math.pi) / 2
+    constant = map.log_determinant + x.shape[1] * math.log(2 * math.pi) / 2
     return -(_distances(map, x, map.centre) ** 2) / 2 - constant
 
 
 def _distances(map: Any, rows: np.ndarray, point: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(to_linear(map, rows - point + map.centre, rows[:0])[0], axis=1)
+    return np.linalg.norm(map.forward_rows(rows - point + map.centre), axis=1)
