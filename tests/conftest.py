@@ -3,6 +3,7 @@ from pathlib import Path
 from unittest import mock
 
 import jax
+import jax.monitoring
 import pytest
 
 from gmala_jax._statistics.diagnostic import Diagnostic
@@ -25,6 +26,20 @@ os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "fires(*codes): the test shows the warnings of these codes")
+
+
+@pytest.fixture
+def compilations():
+    """Grows by one entry whenever XLA compiles a program."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -89,18 +89,20 @@ class _Cache:
     def __init__(self) -> None:
         self._code: dict[Hashable, Callable[..., PyTree]] = {}  # In the order of use.
         self._watchers: dict[Hashable, list[weakref.ref[Any]]] = {}
-        self._lock = threading.RLock()  # Threads that need one program compile it once.
+        self._lock = threading.RLock()
+        # Threads that need one program compile it once, and different programs side by side.
+        self._turns = weakref.WeakValueDictionary[Hashable, threading.RLock]()
 
     def get(
         self, key: Hashable, compile: Callable[[], Callable[..., PyTree]], holders: list[Any]
     ) -> Callable[..., PyTree]:
         """Code contains the data of its `holders`, so it is dropped when one of them is freed."""
         with self._lock:
-            code = self._code[key] = self._code.pop(key, None) or compile()
-            self._watchers[key] = [weakref.ref(h, lambda _: self._drop(key)) for h in holders]
-            for oldest in list(self._code)[:-MOST_PROGRAMS]:
-                self._drop(oldest)
-            return code
+            turn = self._turns.setdefault(key, threading.RLock())
+        with turn:
+            code = self._code.get(key) or compile()
+            self._keep(key, code, holders)
+        return code
 
     def cache_clear(self) -> None:
         self._code.clear()
@@ -111,6 +113,14 @@ class _Cache:
 
     def cache_keys(self) -> list[Hashable]:
         return list(self._code)
+
+    def _keep(self, key: Hashable, code: Callable[..., PyTree], holders: list[Any]) -> None:
+        with self._lock:
+            self._drop(key)
+            self._code[key] = code
+            self._watchers[key] = [weakref.ref(h, lambda _: self._drop(key)) for h in holders]
+            for oldest in list(self._code)[:-MOST_PROGRAMS]:
+                self._drop(oldest)
 
     def _drop(self, key: Hashable) -> None:
         self._code.pop(key, None)

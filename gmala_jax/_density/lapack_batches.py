@@ -48,6 +48,8 @@ def safe_under_vmap(factorise: Callable[..., Any]) -> jax.custom_jvp:
 
 def in_safe_batches(fn: Callable[[Any], Any], chains: Any) -> Any:
     """`fn(chains)`, a few chains at a time if need be. The chain axis is last, in and out."""
+    if not _can_deadlock():
+        return fn(chains)
     closed, outputs = jax.make_jaxpr(fn, return_shape=True)(chains)
     if (factor := excess(closed)) <= 1:
         values = jax_internals.evaluate(closed, *jax.tree.leaves(chains))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._density.precision import full_precision
-from gmala_jax._density.types import Vector
+from gmala_jax._density.program_size import ProgramSize, program_size
 from gmala_jax._system import jax_internals
 
 # These hold a derivative rule as a new function at every trace. It has no part in their value.
@@ -25,31 +25,39 @@ _SMALL_TABLE = 1024  # Entries. A table of this size is part of the code, and no
 
 
 class Program:
-    """A jaxpr of some data and one vector. The data are arguments, and are not compared.
+    """A jaxpr of some data and its inputs, mostly one vector. The data are not compared.
 
     Attributes:
-        jaxpr: A copy of the given one, without its data.
-        fingerprint: What is compared. It refers to no array, and to no jaxpr.
+        jaxpr: A copy of the given one, which takes its data as its first arguments.
 
     Args:
         is_differentiated: Whether a sampler may take its Jacobian. Derivative rules are then
             compared through the program that they make of that Jacobian.
     """
 
-    def __init__(self, jaxpr: Any, is_differentiated: bool) -> None:
+    def __init__(self, jaxpr: Any, num_data: int, is_differentiated: bool) -> None:
         self.jaxpr = jax_internals.without_constants(jaxpr)
-        own = _Outline.of(_operations(self.jaxpr))
-        has_rules = is_differentiated and _RULE in own.symbols
-        self.fingerprint = own, self._jacobian if has_rules else None
+        self._num_data, self._is_differentiated = num_data, is_differentiated
 
-    def __call__(self, data: list[Any], x: Vector) -> Any:
-        return jax_internals.evaluate(self.jaxpr, *data, x)
+    def __call__(self, data: list[Any], *inputs: Any) -> list[Any]:
+        return jax_internals.evaluate(self.jaxpr, *data, *inputs)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.fingerprint == other.fingerprint
+
+    @functools.cached_property
+    def fingerprint(self) -> Hashable:
+        """What is compared. It refers to no array, and to no jaxpr."""
+        own = _Outline.of(_operations(self.jaxpr))
+        has_rules = self._is_differentiated and _RULE in own.symbols
+        return own, self._jacobian if has_rules else None
+
+    @functools.cached_property
+    def size(self) -> ProgramSize:
+        return program_size(self.jaxpr, self._num_data)
 
     @functools.cached_property
     def data_holders(self) -> list[Any]:

@@ -3,6 +3,7 @@
 So a fresh closure over the same code compiles nothing, and large data is not a constant.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.program import Program
-from gmala_jax._density.program_size import ProgramSize, program_size
+from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._density.structure import computed_as_floats, map_sampled, sampled_leaves
 from gmala_jax._density.trace_errors import checked_jaxpr
 from gmala_jax._density.types import PyTree, Scalar, Vector
@@ -33,7 +34,12 @@ class Traced(eqx.Module):
         vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         with full_precision():
             closed = checked_jaxpr(fn, argument, vector)
-        return cls(Program(closed, is_differentiated), jax_internals.constants(closed))
+        return cls.from_jaxpr(closed, is_differentiated)
+
+    @classmethod
+    def from_jaxpr(cls, closed: Any, is_differentiated: bool = False) -> "Traced":
+        data = jax_internals.constants(closed)
+        return cls(Program(closed, len(data), is_differentiated), data)
 
     def __call__(self, x: Vector) -> Any:
         outputs = self.program(self.data, x)
@@ -41,7 +47,17 @@ class Traced(eqx.Module):
 
     @property
     def size(self) -> ProgramSize:
-        return program_size(self.program.jaxpr, len(self.data))
+        return self.program.size
+
+    def for_values(self) -> "Traced":
+        """A copy for code that only calls it, and must never differentiate it.
+
+        It lacks the operations and the data that no result needs. Its derivative rules are not
+        compared, which saves a trace of its Jacobian.
+        """
+        jaxpr, is_used = jax_internals.pruned(self.program.jaxpr, len(self.data))
+        data = list(itertools.compress(self.data, is_used))
+        return Traced(Program(jaxpr, len(data), is_differentiated=False), data)
 
 
 def trace(

@@ -3,8 +3,9 @@
 No other module imports `jax.core`, `jax.extend` or `jax.experimental`. Besides the names below,
 the modules that read jaxprs rely on:
 
-- the fields of a jaxpr (`constvars`, `invars`, `outvars`, `eqns`, `replace`), of an equation
-  (`primitive`, `params`, `effects`), of a variable (`aval`) and of a literal (`val`);
+- the fields of a jaxpr (`constvars`, `invars`, `outvars`, `eqns`, `effects`, `debug_info`,
+  `replace`), of an equation (`primitive`, `params`, `effects`), of a variable (`aval`) and of a
+  literal (`val`);
 - the names and parameters of primitives. One that they do not know is compiled again
   (`program.py`), costed by its size (`program_size.py`) or left whole (`scalar_program.py`).
   `indices/` would pass over it, which its tests would show.
@@ -117,6 +118,23 @@ def without_constants(jaxpr: Any) -> Any:
     """A copy that holds no arrays, and takes them as its first arguments."""
     jaxpr = body(jaxpr)
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def pruned(jaxpr: Any, num_optional: int) -> tuple[Any, list[bool]]:
+    """A copy without idle operations, and which of its first arguments that copy still takes."""
+    needed, kept = {atom for atom in jaxpr.outvars if not is_literal(atom)}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(atom for atom in equation.invars if not is_literal(atom))
+            kept.append(equation)
+    if jaxpr.effects:  # An effect may name an argument by its place.
+        needed.update(jaxpr.invars)
+    optional, others = jaxpr.invars[:num_optional], jaxpr.invars[num_optional:]
+    inputs = [*filter(needed.__contains__, optional), *others]
+    # The arguments' names would no longer match them.
+    names = jaxpr.debug_info._replace(arg_names=None)
+    copy = jaxpr.replace(invars=inputs, eqns=kept[::-1], debug_info=names)
+    return copy, [variable in needed for variable in optional]
 
 
 def like(jaxpr: Any, traced: Any) -> Any:

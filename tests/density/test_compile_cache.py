@@ -2,7 +2,10 @@
 
 import functools
 import gc
+import threading
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -125,6 +128,32 @@ def on_host(fn):
 )
 def test_a_program_equals_a_fresh_copy_and_nothing_that_differs(make, one, other):
     assert program_of(make(one)) == program_of(make(one)) != program_of(make(other))
+
+
+def test_a_copy_for_values_has_the_first_derivative_in_its_key_and_traces_no_second():
+    def key(fn):
+        density = Density.of(fn, Layout.of(np.zeros(2)))
+        return density.value_and_gradient.for_values().program.fingerprint
+
+    with mock.patch.object(jax, "jacfwd") as jacfwd:
+        assert key(with_slope(2.0, 1.0)) == key(with_slope(2.0, 5.0)) != key(with_slope(3.0))
+    jacfwd.assert_not_called()
+
+
+def test_different_programs_compile_side_by_side_and_equal_ones_once():
+    cache, both_compiling, compiled = compile_cache._Cache(), threading.Barrier(2), []
+
+    def get(key):
+        def compile():
+            compiled.append(key)
+            both_compiling.wait(timeout=30)
+            return lambda: key
+
+        return cache.get(key, compile, [])()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(get, "aabb")) == list("aabb")
+    assert sorted(compiled) == ["a", "b"]
 
 
 def short_run(fn, dimension=1):

@@ -8,7 +8,6 @@ import sys
 
 import equinox as eqx
 import jax
-import jax.monitoring
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -26,20 +25,6 @@ result = gj.run(sampler, target.draw(0, 2003), key=0, num_steps=300)
 parts = result.chain_means, result.standard_error, result.state.position
 print(hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest())
 """
-
-
-@pytest.fixture
-def compilations():
-    """Grows by one entry whenever XLA compiles a program."""
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.slow
