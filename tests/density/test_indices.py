@@ -1,5 +1,7 @@
 """An index past the end is found wherever it changes the density, and nowhere else."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,11 @@ import pytest
 import gmala_jax as gj
 from gmala_jax._cli.main import main
 from gmala_jax._density.density import Density
+from gmala_jax._density.indices import integers, overruns
 from gmala_jax._density.indices.overruns import find_overrun
+from gmala_jax._density.indices.ranges import CALLS
 from gmala_jax._density.layout import Layout
+from gmala_jax._system import jax_internals
 
 FROM_ONE, Y = np.array([1, 2, 3, 4, 4]), np.arange(5.0)
 
@@ -63,6 +68,49 @@ def test_codes_from_one_are_found_and_codes_from_zero_pass(way):
     overrun = overrun_of(lambda x: fit(take(x, FROM_ONE)))
     assert (overrun.highest, overrun.size) == (4, 4)
     assert overrun_of(lambda x: fit(take(x, FROM_ONE - 1))) is None
+
+
+@pytest.mark.parametrize("way", sorted(WAYS_TO_INDEX.keys() - {"scan", "a counter"}))
+def test_codes_in_range_are_cleared_without_compiling(way, compilations):
+    codes = FROM_ONE - 1
+    density = Density.of(lambda x: fit(WAYS_TO_INDEX[way](x, codes)), Layout.of(np.zeros(4)))
+    with mock.patch.object(overruns, "Compiled", side_effect=AssertionError):
+        assert find_overrun(density.value_and_gradient, np.zeros(4)) is None
+    assert not compilations
+
+
+SIGNED = np.array([-7, -4, -1, 0, 3, 8])
+ARITHMETIC = {
+    "signs": lambda i: (-i, abs(i), jnp.sign(i), jnp.minimum(i, 2) * jnp.maximum(i, -2) + 1),
+    "division": lambda i: (i // 3, i % 3, jax.lax.div(i, 3), jax.lax.rem(i, 3)),
+    "logic": lambda i: ((i < 0) & (i >= -4) | ~(i != 3), (i <= 0) == (i > -2), i & 5, ~i),
+    "overflow": lambda i: (i.astype(np.uint8) - 1, i.astype(np.int8) * 100, i.astype(bool)),
+    "shapes": lambda i: (i.reshape(2, 3).T[1], i[::-1], i[1::2], jnp.stack([i, -i], 1), i[:, None]),
+    "joins": lambda i: (jnp.append(i, jnp.arange(3)), jnp.indices((2, 3)), jnp.copy(i)),
+    "a table": lambda i: i[np.array([[5, 0], [-1, 2]])],
+    "floats": lambda _: jnp.asarray(SIGNED * 1.0).astype(int),
+}
+
+
+@pytest.mark.parametrize("kind", ARITHMETIC)
+def test_integers_on_the_host_are_those_of_jax(kind):
+    def perform(equation, operands):
+        if equation.primitive.name in CALLS:
+            return jax_internals.interpret(*jax_internals.inner_jaxprs(equation), operands, perform)
+        result = integers.result_of(equation, operands)
+        assert result is not None, equation
+        return [result]
+
+    ours = jax_internals.interpret(jax.make_jaxpr(ARITHMETIC[kind])(SIGNED), [SIGNED], perform)
+    for a, b in zip(ours, jax.tree.leaves(jax.jit(ARITHMETIC[kind])(SIGNED)), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+@pytest.mark.parametrize(
+    "codes", [lambda: jnp.cumsum(np.array([1, 1, 1, 1, 0])), lambda: jnp.asarray(FROM_ONE + 0.5)]
+)
+def test_an_overrun_is_found_in_codes_that_the_host_cannot_compute(codes):
+    assert overrun_of(lambda x: fit(x[codes().astype(int)])).highest == 4
 
 
 def uniforms(codes):

@@ -14,6 +14,7 @@ import numpy as np
 
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.indices.disturbance import disturbed
+from gmala_jax._density.indices.on_host import is_cleared
 from gmala_jax._density.indices.ranges import INDEXING, index_ranges, indexed_axes
 from gmala_jax._density.indices.source import Expression, expression_of, has_no_mode
 from gmala_jax._density.program import equations
@@ -64,6 +65,9 @@ class Overrun(NamedTuple):
 
 def find_overrun(fn: Traced, position: np.ndarray) -> Overrun | None:
     """The first one that has no explicit `mode`, and on which `fn` depends near `position`."""
+    fn = fn.for_values()
+    if is_cleared(fn.program.jaxpr, fn.data):
+        return None
     for overrun, numbers in _overruns(fn).items():
         if _matters(fn, frozenset(numbers), position):
             return overrun
@@ -73,8 +77,7 @@ def find_overrun(fn: Traced, position: np.ndarray) -> Overrun | None:
 def _overruns(fn: Traced) -> dict[Overrun, list[int]]:
     """Each with the numbers of its operations. A loop in Python makes many of one expression."""
     found: dict[Overrun, list[int]] = {}
-    if not (operations := _indexing(fn)):
-        return found
+    operations = _indexing(fn)
     for number, ranges in jax.device_get(Compiled(_ranges_by_number, fn)()).items():
         for lowest, highest, size in _outside(operations[number], ranges):
             if has_no_mode(operations[number]):

@@ -15,7 +15,7 @@ from gmala_jax._system import jax_internals
 _SCATTERS = "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"
 _SLICES = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # With the place of their first index.
 INDEXING = "gather", *_SCATTERS, *_SLICES
-_CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"
+CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"
 
 Known = jax.Array | None
 # By the `id` of an equation: the lowest and the highest index, for each of its `indexed_axes`.
@@ -30,11 +30,35 @@ def indexed_axes(operation: Any) -> tuple[int, ...]:
     return numbers.start_index_map if is_read else numbers.scatter_dims_to_operand_dims
 
 
+def index_operands(operation: Any, operands: list[Any]) -> list[Any]:
+    """A slice has one number for each of its `indexed_axes`, and the others one array for all."""
+    name = operation.primitive.name
+    return operands[_SLICES[name] :] if name in _SLICES else [operands[1]]
+
+
 def indices_of(operation: Any, operands: list[Any]) -> list[Any]:
     """One array for each of its `indexed_axes`."""
     if operation.primitive.name in _SLICES:
-        return operands[_SLICES[operation.primitive.name] :]
+        return index_operands(operation, operands)
     return [None] if operands[1] is None else list(jnp.unstack(operands[1], axis=-1))
+
+
+def scan_operands(scan: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """Its constants, the start of what it carries, and what it slices."""
+    step = jax_internals.body(scan.params["jaxpr"])
+    # What a scan slices or stacks has one more axis outside than inside.
+    end = len(operands) - _num_stacked(scan.invars, step.invars)
+    num_carried = len(scan.outvars) - _num_stacked(scan.outvars, step.outvars)
+    return operands[: end - num_carried], operands[end - num_carried : end], operands[end:]
+
+
+def while_constants(loop: Any, operands: list[Any]) -> list[Any]:
+    """Those of its body."""
+    return operands[loop.params["cond_nconsts"] :][: loop.params["body_nconsts"]]
+
+
+def has_indexing(jaxpr: Any) -> bool:
+    return any(equation.primitive.name in INDEXING for equation in equations(jaxpr))
 
 
 def index_ranges(jaxpr: Any, arguments: list[Known]) -> Ranges:
@@ -52,9 +76,9 @@ def _evaluate(jaxpr: Any, arguments: list[Known], ranges: Ranges) -> list[Known]
             indices = indices_of(equation, operands)
             if indices and all(index is not None and jnp.size(index) for index in indices):
                 _widen(ranges, id(equation), [jnp.stack([jnp.min(i), jnp.max(i)]) for i in indices])
-        elif name in _CALLS:
+        elif name in CALLS:
             return _evaluate(inners[0], operands, ranges)
-        elif any(e.primitive.name in INDEXING for inner in inners for e in equations(inner)):
+        elif any(map(has_indexing, inners)):
             _enter(equation, operands, ranges)
         if equation.effects or any(operand is None for operand in operands):
             return [None] * len(equation.outvars)
@@ -73,29 +97,25 @@ def _enter(equation: Any, operands: list[Known], ranges: Ranges) -> None:
             for branch in params["branches"]:
                 _evaluate(branch, operands[1:], ranges)
         case "while":
-            constants = operands[params["cond_nconsts"] :][: params["body_nconsts"]]
+            constants = while_constants(equation, operands)
             _evaluate(params["body_jaxpr"], constants + [None] * len(equation.outvars), ranges)
 
 
 def _scan(equation: Any, operands: list[Known], ranges: Ranges) -> None:
     step = equation.params["jaxpr"]
-    # What a scan slices or stacks has one more axis outside than inside.
-    num_sliced = _num_stacked(equation.invars, jax_internals.body(step).invars)
-    num_stacked = _num_stacked(equation.outvars, jax_internals.body(step).outvars)
-    num_carried, end = len(equation.outvars) - num_stacked, len(operands) - num_sliced
-    constants, start = operands[: end - num_carried], operands[end - num_carried : end]
+    constants, start, sliced = scan_operands(equation, operands)
 
     def take_step(carry: list[Known], slices: list[Known]) -> tuple[list[Known], Ranges]:
         found: Ranges = {}
         results = _evaluate(step, [*constants, *carry, *slices], found)
-        return _where_known(carry, results[:num_carried]), found
+        return _where_known(carry, results[: len(carry)]), found
 
     # A carried value, such as a counter, stays known only if no unknown one ever enters it.
-    first = [None if rows is None else rows[0] for rows in operands[end:]]
+    first = [None if rows is None else rows[0] for rows in sliced]
     while _num_known(after := take_step(start, first)[0]) < _num_known(start):
         start = _where_known(after, start)
     options = {name: equation.params[name] for name in ("length", "reverse")}
-    for key, by_step in jax.lax.scan(take_step, start, operands[end:], **options)[1].items():
+    for key, by_step in jax.lax.scan(take_step, start, sliced, **options)[1].items():
         _widen(ranges, key, by_step)
 
 

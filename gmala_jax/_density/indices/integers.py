@@ -1,0 +1,113 @@
+"""The operations on integers and booleans that ordinary indexing makes, in NumPy.
+
+A rule takes an operation's operands and its parameters. It returns None wherever NumPy's result
+might not be XLA's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Rule = Callable[..., np.ndarray | None]
+
+
+def result_of(equation: Any, operands: list[Any]) -> np.ndarray | None:
+    """None where no rule applies."""
+    if (rule := _RULES.get(equation.primitive.name)) is None:
+        return None
+    inputs, output = [atom.aval for atom in equation.invars], equation.outvars[0].aval
+    if not all(map(_is_whole, [output] if rule is _convert else [output, *inputs])):
+        return None
+    arrays = [np.asarray(a, kind.dtype) for a, kind in zip(operands, inputs, strict=True)]
+    with np.errstate(over="ignore"):  # Integers wrap around, as XLA's do.
+        result = rule(*arrays, **equation.params)
+    if result is None:
+        return None
+    return np.asarray(result).astype(output.dtype, copy=False).reshape(output.shape)
+
+
+def _is_whole(kind: Any) -> bool:
+    return isinstance(kind.dtype, np.dtype) and kind.dtype.kind in "biu"
+
+
+def _entrywise(fn: np.ufunc) -> Rule:
+    """A product may ask for a wider result than its factors, which is left to XLA."""
+    return lambda *operands, out_dtype=None, **_: fn(*operands) if out_dtype is None else None
+
+
+def _convert(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray | None:
+    """Codes often come as floats. Of those, only small whole numbers convert alike everywhere."""
+    if x.dtype.kind in "biu":
+        return x
+    if x.dtype.kind != "f" or new_dtype.kind != "i" or new_dtype.itemsize < 4:
+        return None
+    return x if np.all((np.abs(x) < np.float32(2**31)) & (x == np.trunc(x))) else None
+
+
+def _remainder(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray | None:
+    return np.fmod(x, y) if np.all(y > 0) else None
+
+
+def _quotient(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray | None:
+    """Rounded towards zero."""
+    return (x - np.fmod(x, y)) // y if np.all(y > 0) else None
+
+
+def _select(which: np.ndarray, *cases: np.ndarray, **_: Any) -> np.ndarray | None:
+    return np.where(which, cases[-1], cases[0]) if which.dtype == bool else None
+
+
+def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    ordered = x.transpose(np.argsort(broadcast_dimensions))
+    return np.broadcast_to(ordered.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+
+
+def _iota(*, shape: Any, dimension: int, **_: Any) -> np.ndarray:
+    return _broadcast(np.arange(shape[dimension]), shape=shape, broadcast_dimensions=[dimension])
+
+
+def _slice(
+    x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any, **_: Any
+) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _gather(
+    table: np.ndarray, indices: np.ndarray, *, dimension_numbers: Any, **_: Any
+) -> np.ndarray | None:
+    """Only `table[codes]`, of a vector."""
+    is_plain = table.ndim == 1 and dimension_numbers.collapsed_slice_dims == (0,)
+    if not (
+        is_plain and indices.shape[-1] == 1 and np.all((indices >= 0) & (indices < len(table)))
+    ):
+        return None
+    return table[indices]
+
+
+_ENTRYWISE = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "sign": np.sign,
+    "abs": np.abs, "min": np.minimum, "max": np.maximum,
+    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal,
+    "gt": np.greater, "ge": np.greater_equal,
+    "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert,
+}  # fmt: skip
+_RULES: dict[str, Rule] = {
+    **{name: _entrywise(fn) for name, fn in _ENTRYWISE.items()},
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension, **_: np.concatenate(xs, dimension),
+    "convert_element_type": _convert,
+    "copy": lambda x, **_: x,
+    "div": _quotient,
+    "gather": _gather,
+    "iota": _iota,
+    "rem": _remainder,
+    "reshape": lambda x, *, dimensions, **_: x if dimensions is None else x.transpose(dimensions),
+    "rev": lambda x, *, dimensions, **_: np.flip(x, dimensions),
+    "select_n": _select,
+    "slice": _slice,
+    "squeeze": lambda x, **_: x,
+    "stack": lambda *xs, axis, **_: np.stack(xs, axis),
+    "transpose": lambda x, *, permutation, **_: x.transpose(permutation),
+}

@@ -1,0 +1,74 @@
+"""A first look at a program's indices, in NumPy, which clears most programs without compiling.
+
+It follows `ranges.py`, where None stands for a value that depends on the position. Here a value
+may also be `_UNCOMPUTED`, and an index of that kind leaves the question to the compiled check.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gmala_jax._density.indices import integers, ranges
+from gmala_jax._density.indices.source import has_no_mode
+from gmala_jax._system import jax_internals
+
+_UNCOMPUTED = object()
+
+
+def is_cleared(jaxpr: Any, data: list[Any]) -> bool:
+    """True only if every index from the data is in range, or has an explicit `mode`."""
+    doubtful: list[Any] = []
+    if ranges.has_indexing(jaxpr):
+        _evaluate(jaxpr, [*data, None], doubtful)
+    return not any(map(has_no_mode, doubtful))
+
+
+def _evaluate(jaxpr: Any, arguments: list[Any], doubtful: list[Any]) -> list[Any]:
+    """Return the results, and add to `doubtful` each operation that may go past an end."""
+
+    def perform(equation: Any, operands: list[Any]) -> list[Any]:
+        name, inners = equation.primitive.name, list(jax_internals.inner_jaxprs(equation))
+        if name in ranges.INDEXING:
+            if _may_overrun(equation, operands):
+                doubtful.append(equation)
+        elif name in ranges.CALLS:
+            return _evaluate(inners[0], operands, doubtful)
+        elif any(map(ranges.has_indexing, inners)):
+            for body, inputs in _bodies(equation, operands):
+                _evaluate(body, inputs, doubtful)
+        if equation.effects or any(operand is None for operand in operands):
+            return [None] * len(equation.outvars)
+        if any(operand is _UNCOMPUTED for operand in operands):
+            return [_UNCOMPUTED] * len(equation.outvars)
+        result = integers.result_of(equation, operands)
+        return [_UNCOMPUTED] * len(equation.outvars) if result is None else [result]
+
+    return jax_internals.interpret(jaxpr, arguments, perform)
+
+
+def _may_overrun(operation: Any, operands: list[Any]) -> bool:
+    given = ranges.index_operands(operation, operands)
+    if any(index is None for index in given):
+        return False
+    if any(index is _UNCOMPUTED for index in given):
+        return True
+    shape = operation.invars[0].aval.shape
+    sizes = [shape[axis] for axis in ranges.indexed_axes(operation)]
+    indices = np.array(given)  # Its last axis runs over the indexed ones.
+    return bool(np.any((indices < 0) | (indices >= sizes)))
+
+
+def _bodies(equation: Any, operands: list[Any]) -> list[tuple[Any, list[Any]]]:
+    """Those of a loop or a branch, each with what is known of its inputs at every pass."""
+    params = equation.params
+    match equation.primitive.name:
+        case "scan":
+            constants, start, sliced = ranges.scan_operands(equation, operands)
+            changing = [None if value is None else _UNCOMPUTED for value in start + sliced]
+            return [(params["jaxpr"], constants + changing)]
+        case "cond":
+            return [(branch, operands[1:]) for branch in params["branches"]]
+        case "while":
+            constants = ranges.while_constants(equation, operands)
+            return [(params["body_jaxpr"], constants + [None] * len(equation.outvars))]
+    return []
