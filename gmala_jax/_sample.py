@@ -7,8 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gmala_jax._density.model import Model
-from gmala_jax._density.over_draws import over_draws
-from gmala_jax._density.tracing import trace
+from gmala_jax._density.model_values import ModelValues
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine import hosts
 from gmala_jax._engine.checkpoints.file import Checkpoint, open_checkpoint
@@ -126,7 +125,7 @@ def sample(
             goal = _with_default_lengths(request, tuned, simulation.num_steps)
             result = drive(simulation, goal, show, signals, file)
         result = checked(result._but(warnings=(*faults, *result.warnings)), request, tuned)
-        result = _in_models_terms(result, request.model)
+        result = _in_models_terms(result, request.problem, request.model)
     return _announce(result, spelling(SPELLING, min_ess, max_standard_error, tempering))
 
 
@@ -210,18 +209,22 @@ def _with_default_lengths(request: Request, tuned: Tuned, steps_taken: int) -> G
     return goal
 
 
+def _model_values(problem: Problem, model: Model) -> ModelValues:
+    if problem.observes_parameters and problem.observable is not None:
+        return ModelValues(model, problem.layout, problem.observable, problem.observed)
+    return ModelValues.of(model, problem.layout)
+
+
 def _constrained_size(problem: Problem, model: Model | None) -> int:
-    if model is None or problem.observes_parameters:
-        return problem.observed.size if model else 0
-    return trace(model.constrain, problem.layout, "constrain", is_differentiated=False)[1].size
+    return 0 if model is None else _model_values(problem, model).values.size
 
 
-def _in_models_terms(result: Result, model: Model | None) -> Result:
+def _in_models_terms(result: Result, problem: Problem, model: Model | None) -> Result:
     """Give the draws a model's own values, and add its data."""
     found, draws = list(result.warnings), result.draws
     if model is not None and draws is not None:
         with warning_on_failure("its draws are in unconstrained space", found):
-            result = result._but(draws=over_draws(model.constrain, draws))
+            result = result._but(draws=_model_values(problem, model).of_draws(draws))
     if model is not None and model._observations is not None:
         with warning_on_failure("its model's data could not be read", found):
             seen = model._observations()

@@ -17,11 +17,16 @@ from gmala_jax._density.types import PyTree, Vector
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure of one pytree, in `ravel_pytree` order, and the one dtype of its vector."""
+    """The structure of one pytree, in `ravel_pytree` order, and the one dtype of its vector.
+
+    Attributes:
+        leaf_dtypes: Those of the pytree that it was read from.
+    """
 
     structure: Structure
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
+    leaf_dtypes: tuple[np.dtype, ...] = dataclasses.field(compare=False)
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any = None, *, batch_axes: int = 0) -> "Layout":
@@ -29,7 +34,8 @@ class Layout:
         structure = Structure.of(tree)
         leaves = structure.leaves(tree)
         shapes = tuple(tuple(leaf.shape[batch_axes:]) for leaf in leaves)
-        return cls(structure, shapes, _float_dtype(leaves) if dtype is None else np.dtype(dtype))
+        dtype = _float_dtype(leaves) if dtype is None else np.dtype(dtype)
+        return cls(structure, shapes, dtype, tuple(leaf.dtype for leaf in leaves))
 
     @property
     def size(self) -> int:

@@ -106,7 +106,7 @@ def test_a_failure_after_the_last_step_is_a_warning(stage):
 def test_draws_that_cannot_be_constrained_are_kept_as_they_are():
     model = gj.Model(banana, np.zeros(2), lambda x: {"scale": jnp.exp(x[0])})
     with (
-        mock.patch.object(sample_module, "over_draws", side_effect=MemoryError),
+        mock.patch.object(sample_module.ModelValues, "of_draws", side_effect=MemoryError),
         pytest.warns(gj.SamplingWarning, match="unconstrained"),
     ):
         result = sample(model)

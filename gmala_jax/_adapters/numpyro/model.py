@@ -15,6 +15,7 @@ from gmala_jax._adapters.numpyro.observations import observations
 from gmala_jax._adapters.numpyro.prior import prior, prior_terms
 from gmala_jax._adapters.numpyro.sites import Site, Sites
 from gmala_jax._density.density import SumOfSites
+from gmala_jax._density.evaluate_once import evaluate_once
 from gmala_jax._density.model import Model
 from gmala_jax._density.trace_errors import checked_jaxpr
 from gmala_jax._density.types import PyTree, Scalar
@@ -81,7 +82,7 @@ def _height_off_centre(model: Model) -> float:
     position = {
         k: rng.uniform(-1, 1, z.shape).astype(z.dtype) for k, z in model.initial_position.items()
     }
-    return float(jax.jit(model.logdensity_fn)(position))
+    return float(evaluate_once(model.logdensity_fn, position))
 
 
 def _adapt(numpyro: Any, model: Callable[[], Any]) -> Model:

@@ -1,8 +1,10 @@
 """A NumPyro model's data, their pointwise log likelihood, and replicates of them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.leave_one_out import pointwise_log_likelihood
 from gmala_jax._adapters.numpyro.sites import Site, Sites, sites_at
+from gmala_jax._density.evaluate_once import evaluate_once
 from gmala_jax._density.observations import ByName, Observations
 from gmala_jax._density.over_draws import over_draws
 from gmala_jax._density.types import PyTree
@@ -22,13 +25,11 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
         trace = sites_at(numpyro, model, position, key)
         return {name: trace[name] for name in sites.observed}
 
-    def survey(position: PyTree) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Each observed site's data and mask, and which sites of the likelihood have weights."""
+    def survey(position: PyTree) -> tuple[dict[str, _Observed], dict[str, Any]]:
+        """The observed sites, and the weights of each site of the likelihood that has any."""
         trace = sites_at(numpyro, model, position)
-        pairs = {
-            name: _data_and_mask(numpyro.distributions, trace[name]) for name in sites.observed
-        }
-        return pairs, {name: _has_weights(trace[name]) for name in [*pairs, *sites.discrete]}
+        seen = {name: _Observed.of(numpyro.distributions, trace[name]) for name in sites.observed}
+        return seen, {name: internals.scale(trace[name]) for name in [*seen, *sites.discrete]}
 
     def pointwise(position: PyTree) -> dict[str, Any]:
         if sites.discrete:
@@ -53,27 +54,41 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
         every = (slice(None),) * num_axes
         return {k: v[*every, masks[k]] if k in masks else v for k, v in values.items()}
 
-    pairs, has_weights = jax.tree.map(np.asarray, jax.jit(survey)(sites.start))
+    seen, scales = evaluate_once(survey, sites.start)
+    pairs = {name: site.data_and_mask() for name, site in seen.items()}
     masks = {name: mask for name, (_, mask) in pairs.items() if not mask.all()}
     return Observations(
         unmasked({name: data for name, (data, _) in pairs.items()}, 0),
         {name: sites.dims[name] for name in pairs if name in sites.dims and name not in masks},
         lambda draws: unmasked(over_draws(pointwise, draws), 2),
         replicates,
-        weighted=[name for name in has_weights if has_weights[name]],
+        weighted=[
+            name for name, w in scales.items() if w is not None and np.any(np.not_equal(w, 1))
+        ],
     )
 
 
-def _has_weights(site: Site) -> Any:
-    scale = internals.scale(site)
-    return scale is not None and jnp.any(jnp.asarray(scale) != 1)
+class _Observed(eqx.Module):
+    """A site's arrays as the model gave them. To compute with them would make them traced."""
 
+    value: Any
+    masks: list[Any]
+    batch_shape: tuple[int, ...] = eqx.field(static=True)
+    event_shape: tuple[int, ...] = eqx.field(static=True)
 
-def _data_and_mask(distributions: Any, site: Site) -> tuple[Any, Any]:
-    law, value, is_used = site["fn"], jnp.asarray(site["value"]), True
-    shape = jnp.broadcast_shapes(law.batch_shape, value.shape[: value.ndim - law.event_dim])
-    while isinstance(law, distributions.MaskedDistribution | distributions.ExpandedDistribution):
-        if isinstance(law, distributions.MaskedDistribution):
-            is_used = is_used & internals.mask(law)
-        law = internals.base(law)
-    return jnp.broadcast_to(value, shape + law.event_shape), jnp.broadcast_to(is_used, shape)
+    @classmethod
+    def of(cls, distributions: Any, site: Site) -> "_Observed":
+        law, value, masks = site["fn"], site["value"], []
+        masked, expanded = distributions.MaskedDistribution, distributions.ExpandedDistribution
+        while isinstance(law, masked | expanded):
+            if isinstance(law, masked):
+                masks.append(internals.mask(law))
+            law = internals.base(law)
+        value = jnp.asarray(value) if isinstance(value, list | tuple) else value
+        return cls(value, masks, site["fn"].batch_shape, law.event_shape)
+
+    def data_and_mask(self) -> tuple[np.ndarray, np.ndarray]:
+        own_shape = self.value.shape[: self.value.ndim - len(self.event_shape)]
+        shape = np.broadcast_shapes(self.batch_shape, own_shape)
+        is_used = functools.reduce(np.bitwise_and, self.masks, np.ones(shape, bool))
+        return np.broadcast_to(self.value, shape + self.event_shape), is_used

@@ -9,6 +9,7 @@ import numpy as np
 
 from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.sites import Site, Sites, sites_at, unwrapped
+from gmala_jax._density.evaluate_once import evaluate_once
 from gmala_jax._density.prior_terms import PriorTerms
 from gmala_jax._density.reference import Law
 from gmala_jax._density.types import PyTree, Scalar
@@ -62,15 +63,17 @@ def prior_terms(numpyro: Any, model: Callable[[], Any], sites: Sites) -> PriorTe
         return (law.log_prob(value) + log_jacobian) * (1 if scale is None else scale)
 
     def draw(name: str, position: PyTree, count: int, seed: int) -> np.ndarray | None:
-        def one(key: Any) -> Any:
-            site = sites_at(numpyro, model, jax.tree.map(jnp.asarray, position))[name]
+        def one(position: PyTree, key: Any) -> Any:
+            site = sites_at(numpyro, model, position)[name]
             law = site["fn"]
             value = law.sample(key, site["kwargs"].get("sample_shape", ()))
             return distributions.biject_to(law.support).inv(value)
 
+        def many(position: PyTree, seed: Any) -> Any:
+            return jax.vmap(one, (None, 0))(position, jax.random.split(jax.random.key(seed), count))
+
         try:
-            draws = jax.jit(lambda s: jax.vmap(one)(jax.random.split(jax.random.key(s), count)))
-            return np.asarray(draws(seed))
+            return evaluate_once(many, position, np.asarray(seed))
         except NotImplementedError:
             return None
 
