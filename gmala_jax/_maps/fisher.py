@@ -3,35 +3,36 @@
 The linear fit is that of Seyboldt, Carlson and Carpenter (2026), arXiv:2603.18845.
 """
 
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._density.compile_cache import Compiled
-from gmala_jax._density.density import Point
-from gmala_jax._density.over_rows import equal_blocks
-from gmala_jax._density.types import Vector
-from gmala_jax._maps.map import Map, in_coordinates
-
-_BLOCK = 256  # Points go through in blocks of one size, so that no count recompiles.
-
-
-class Mapped(NamedTuple):
-    """Points in a map's coordinates: z, log|det ∂x/∂z| and the gradient of the log density."""
-
-    z: Any
-    log_volume: Any
-    score: Any
+from gmala_jax._maps.map import RowMap
 
 
 @np.errstate(all="ignore")
-def fisher_divergence(map: Map, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """|∇log π(z) + z|²/d at each point, with π in the map's coordinates; ∞ where undefined."""
-    z, _, score = in_blocks(to_map, map, positions, gradients)
-    errors = ((score + z) ** 2).mean(-1)
+def fisher_divergence(map: RowMap, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """That of each point, with the target in the map's coordinates; ∞ where undefined."""
+    z, _, score = map.transform_rows(positions, gradients)
+    errors = divergence_by_row(z, score)
     return np.where(np.isnan(errors), np.inf, errors)
+
+
+def divergence_by_row(z: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """|∇log π(z) + z|²/d, whose mean is the divergence of π from N(0, I) for each coordinate."""
+    return np.mean((z + score) ** 2, axis=-1)
+
+
+def divergence_after_shift(z: np.ndarray, score: np.ndarray) -> float:
+    """The mean divergence from the nearest Gaussian of unit variance."""
+    return float(divergence_by_row(_centred(z), _centred(score)).mean())
+
+
+def divergence_after_rescaling(z: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """What is left of it once each coordinate has its best scale too. Clouds may be stacked."""
+    z, score = _centred(z), _centred(score)
+    spread, cross, stiffness = (
+        np.einsum("...ij,...ij->...j", a, b) for a, b in ((z, z), (z, score), (score, score))
+    )
+    return 2 * np.mean(np.sqrt(spread * stiffness) + cross, axis=-1) / z.shape[-2]
 
 
 def fisher_whitening(x: np.ndarray, g: np.ndarray, ridge: float = 0.0) -> np.ndarray:
@@ -46,7 +47,7 @@ def fisher_whitening(x: np.ndarray, g: np.ndarray, ridge: float = 0.0) -> np.nda
 
 
 def covariance(rows: np.ndarray) -> np.ndarray:
-    centred = rows - rows.mean(0)
+    centred = _centred(rows)
     return centred.T @ centred / len(rows)
 
 
@@ -56,19 +57,5 @@ def matrix_power(covariance: np.ndarray, exponent: float) -> np.ndarray:
     return vectors * values**exponent @ vectors.T
 
 
-def to_map(map: Map, positions: jax.Array, gradients: jax.Array) -> Mapped:
-    def one(x: Vector, gradient: Vector) -> Mapped:
-        # Where ℓ is taken as 0, the mapped log density is the log volume.
-        return Mapped(*in_coordinates(map, Point(x, jnp.zeros((), x.dtype), gradient))[:3])
-
-    return jax.vmap(one)(positions, gradients)
-
-
-def in_blocks(fn: Any, map: Map, *tables: np.ndarray) -> Any:
-    """Return `fn(map, *tables)` in float64 NumPy arrays, for a JAX function that works by rows."""
-    dtype, count = jnp.result_type(*jax.tree.leaves(map)), len(tables[0])
-    tables = tuple(np.asarray(table, dtype) for table in tables)
-    blocks = equal_blocks(count, _BLOCK)
-    compiled = Compiled(fn, map)
-    results = [compiled(*(table[rows] for table in tables)) for rows in blocks]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *results)
+def _centred(rows: np.ndarray) -> np.ndarray:
+    return rows - rows.mean(axis=-2, keepdims=True)

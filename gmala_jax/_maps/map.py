@@ -84,10 +84,9 @@ class RowMap(Map):
 
     if not TYPE_CHECKING:
 
-        def __getattribute__(self, name):
+        def __getattribute__(self, name: str) -> Any:
             # Equinox makes a pytree of each bound method, which takes longer than a linear map.
-            is_traced = name in ("forward", "inverse")
-            return (Map if is_traced else object).__getattribute__(self, name)
+            return (Map if name in ("forward", "inverse") else object).__getattribute__(self, name)
 
     @derived
     def on_host(self) -> Any:

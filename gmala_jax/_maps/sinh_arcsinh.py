@@ -3,40 +3,64 @@
 After Jones and Pewsey (2009).
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import numpy as np
+
+from gmala_jax._maps.map import Preimage
+
+NUM_STRETCH_CALLS = 45  # Those of NumPy in `stretch_columns` and its score.
 _LARGEST_LOG_POWER = 1.1  # A tail grows like |z|^⅓ at the least, and |z|³ at the most.
 
 
-def stretch(z: Any, tails: Any) -> tuple[Any, Any]:
-    """Return T(z) and log T′(z), for a sinh-arcsinh transform with a power of its own in each tail.
+class Tails(NamedTuple):
+    """T(z) = sinh(δ·b(asinh z))/δ with b(h) = h + κ(√(1 + h²) − 1) grows like |z|^(δ(1 ± κ))."""
 
-    T(z) = sinh(δ·b(asinh z))/δ with b(h) = h + κ(√(1 + h²) − 1) grows like |z|^(δ(1 ± κ)).
-    It is the identity where `tails` is zero.
-    """
-    xp = z.__array_namespace__()
-    delta, kappa = _shape(tails)
-    h = xp.asinh(z)
-    root = xp.sqrt(1 + h * h)
-    growth = xp.exp(delta * (h + kappa * (root - 1)))
-    slope = (growth + 1 / growth) / 2 * (1 + kappa * h / root) / xp.sqrt(1 + z * z)
-    return (growth - 1 / growth) / (2 * delta), xp.log(slope)
+    delta: Any
+    kappa: Any
 
+    @classmethod
+    def of(cls, free: Any) -> Self:
+        """From an unbounded parameter for each tail. T is the identity where both are zero."""
+        xp = free.__array_namespace__()
+        left, right = xp.exp(_LARGEST_LOG_POWER * xp.tanh(free))
+        return cls((left + right) / 2, (right - left) / (left + right))
 
-def unstretch(w: Any, tails: Any) -> tuple[Any, Any, Any]:
-    """Return z = T⁻¹(w), T′(z) and T″(z)/T′(z)."""
-    xp = w.__array_namespace__()
-    delta, kappa = _shape(tails)
-    c = xp.asinh(delta * w) / delta + kappa
-    h = (c - kappa * xp.sqrt(c * c + 1 - kappa**2)) / (1 - kappa**2)
-    z, root = xp.sinh(h), xp.sqrt(1 + h * h)
-    inner, outer = xp.sqrt(1 + z * z), xp.sqrt(1 + (delta * w) ** 2)
-    b_slope = 1 + kappa * h / root
-    bending = delta**2 * w / outer * b_slope + kappa / (root * root * root * b_slope) - z / inner
-    return z, outer * b_slope / inner, bending / inner
+    def stretch(self, z: Any) -> tuple[Any, Any, Any]:
+        """Return T(z), T′(z) and T″(z)/T′(z)."""
+        xp, (delta, kappa) = z.__array_namespace__(), self
+        h = xp.asinh(z)
+        root, inner = xp.sqrt(1 + h * h), xp.sqrt(1 + z * z)
+        growth = xp.exp(delta * (h + kappa * (root - 1)))
+        decay, lean = 1 / growth, kappa / root
+        sinh, b_slope = (growth - decay) / 2, 1 + lean * h
+        cosh = sinh + decay
+        bending = delta * sinh / cosh * b_slope + lean / (root * root * b_slope) - z / inner
+        return sinh / delta, cosh * b_slope / inner, bending / inner
 
+    def unstretch(self, w: Any) -> tuple[Any, Any, Any]:
+        """Return z = T⁻¹(w), T′(z) and T″(z)/T′(z)."""
+        xp, (delta, kappa) = w.__array_namespace__(), self
+        sinh = delta * w
+        c = xp.asinh(sinh) / delta + kappa
+        h = (c - kappa * xp.sqrt(c * c + (1 - kappa**2))) / (1 - kappa**2)
+        z, root = xp.sinh(h), xp.sqrt(1 + h * h)
+        inner, cosh = xp.sqrt(1 + z * z), xp.sqrt(1 + sinh * sinh)
+        lean = kappa / root
+        b_slope = 1 + lean * h
+        bending = delta * sinh / cosh * b_slope + lean / (root * root * b_slope) - z / inner
+        return z, cosh * b_slope / inner, bending / inner
 
-def _shape(tails: Any) -> tuple[Any, Any]:
-    xp = tails.__array_namespace__()
-    left, right = xp.exp(_LARGEST_LOG_POWER * xp.tanh(tails))
-    return (left + right) / 2, (right - left) / (left + right)
+    def stretch_columns(
+        self, z: np.ndarray, columns: np.ndarray, shift: Any = 0, width: Any = 1
+    ) -> Preimage:
+        """Put shift + width·T(z) in some columns. The log volume leaves the widths out."""
+        w, (stretched, slope, bending) = z.copy(), self.stretch(z.take(columns, 1))
+        w[:, columns] = shift + width * stretched
+
+        def score(g: np.ndarray) -> np.ndarray:
+            g = g.copy()
+            g[:, columns] = g.take(columns, 1) * width * slope + bending
+            return g
+
+        return Preimage(w, np.add.reduce(np.log(slope), 1), score)

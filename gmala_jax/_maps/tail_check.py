@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gmala_jax._maps.fisher import in_blocks, to_map
-from gmala_jax._maps.map import FittedMap, History, Map
+from gmala_jax._maps.map import FittedMap, History
 
 _FARTHEST = 5.0  # In standard deviations: one draw in two million lies beyond.
 _NUM_CLIMBS = 4  # Steps back onto the ridge. One is enough if only the map's shift is off.
@@ -48,7 +47,7 @@ def check_tails(map: FittedMap, history: History, count: int) -> TailCheck:
     def visit(x: np.ndarray) -> _Probes:
         x = np.asarray(x, map.centre.dtype)
         _, logdensity, gradient, _ = jax.device_get(history.evaluate(x))
-        z, log_volume, score = in_blocks(to_map, map, x, gradient)
+        z, log_volume, score = map.transform_rows(x.astype(float), gradient.astype(float))
         return _Probes(x, gradient, z, (logdensity + log_volume)[:, None], score)
 
     rng, positions = history.rng, history.positions
@@ -63,9 +62,7 @@ def check_tails(map: FittedMap, history: History, count: int) -> TailCheck:
             distances = rng.uniform(nearest, _FARTHEST, count)
             moved, ends = ways[:, None] // 2, np.where(ways % 2, distances, -distances)[:, None]
             aim = np.where(axes == moved, ends, home.z)
-            probes = _climb(
-                lambda z: visit(in_blocks(_from_map, map, z)), aim, is_free=axes > moved
-            )
+            probes = _climb(lambda z: visit(map.inverse_rows(z).x), aim, is_free=axes > moved)
             predicted = home.height + (_dot(home.z, home.z) - _dot(aim, aim)) / 2
             is_kept = (probes.height > predicted - _DEEPEST)[:, 0]
             errors = _dot(probes.score + probes.z, probes.score + probes.z)[:, 0]
@@ -98,7 +95,3 @@ def _climb(visit: Callable[[np.ndarray], _Probes], aim: np.ndarray, is_free: np.
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a * b).sum(1, keepdims=True)
-
-
-def _from_map(map: Map, z: jax.Array) -> jax.Array:
-    return jax.vmap(map.inverse)(z)[0]

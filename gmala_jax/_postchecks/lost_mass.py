@@ -8,11 +8,13 @@ mass that the run covers.
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import special
 
-from gmala_jax._maps.fisher import in_blocks, to_map
-from gmala_jax._maps.map import History, Map
+from gmala_jax._density.compile_cache import Compiled
+from gmala_jax._density.precision import full_precision
+from gmala_jax._maps.map import History, Map, RowMap
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._warmup.tempering.modes import fit_mode
 from gmala_jax._warmup.tuned import Peak
@@ -25,6 +27,7 @@ _RISES = 3.5
 _NOTABLE = 0.04  # Of the mass above the ceiling: four times what the run shows there.
 _RADII = 10.0 ** -np.arange(16)  # In standard deviations of the draws.
 _NUM_PROBES, _MOST_NUMBERS = 128, 2**22
+_BLOCK = 256  # The rows that go through a user's map together.
 
 
 class Sample(NamedTuple):
@@ -78,7 +81,21 @@ def _most_log_mass(sample: Sample) -> float:
     """log ∫exp(ℓ) is E[ℓ] plus the entropy, and no law has more entropy than a Gaussian."""
     stride = sample.positions.size // _MOST_NUMBERS + 1
     z, heights, log_volumes = sample.positions[::stride], sample.heights[::stride], 0
-    if sample.map is not None:
-        z, log_volumes, _ = in_blocks(to_map, sample.map, z, np.zeros_like(z))
+    if isinstance(sample.map, RowMap):
+        z = sample.map.forward_rows(z)
+        log_volumes = sample.map.inverse_rows(z).log_volume
+    elif sample.map is not None:
+        z, log_volumes = jax.device_get(Compiled(_through_own_map, sample.map)(z))
     entropy = np.log(math.tau * math.e * z.var(axis=0, dtype=float)).sum() / 2
     return float(np.mean(heights + log_volumes, dtype=float) + entropy)
+
+
+def _through_own_map(map: Map, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """z and the log volume of each row, for a user's map, which has no form in NumPy."""
+
+    def one(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z = map.forward(x)
+        return z, map.inverse(z)[1]
+
+    with full_precision():
+        return jax.lax.map(one, positions, batch_size=_BLOCK)

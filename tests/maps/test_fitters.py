@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gmala_jax as gj
-from gmala_jax._maps.map import FittedMap
+from gmala_jax._maps.map import FittedMap, Preimage
 from gmala_jax._warmup import curved_rounds
 from tests.long_runs import assert_same
 
@@ -21,6 +21,12 @@ class Shifted(FittedMap):
 
     def inverse(self, z):
         return z + self.centre, jnp.zeros((), z.dtype)
+
+    def forward_rows(self, x):
+        return x - self.on_host.centre
+
+    def inverse_rows(self, z):
+        return Preimage(z + self.on_host.centre, np.zeros(len(z), z.dtype), lambda g: g)
 
 
 def fit_shift(history, previous):

@@ -10,10 +10,8 @@ import pytest
 
 from benchmarks import contestants
 from benchmarks.hierarchical_targets import Crossed, Groups
-from gmala_jax._maps.fisher import in_blocks, to_map
 from gmala_jax._maps.hierarchical.crossed import Scale, expand
 from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
-from gmala_jax._maps.hierarchical.on_host import to_hierarchy
 from gmala_jax._maps.map import History
 
 NUM_POINTS = 256
@@ -80,19 +78,11 @@ def test_the_map_is_a_bijection_with_the_log_volume_that_it_reports(name):
 
 
 @each_map
-def test_gradients_on_the_host_are_those_of_autodiff(name):
-    map, history, _ = fitted(name)
-    z, _, score = in_blocks(to_map, map.hierarchy, history.positions, history.gradients)
-    found = to_hierarchy(map.hierarchy, history.positions, history.gradients)
-    np.testing.assert_allclose(found, (z, score), atol=1e-6)
-
-
-@each_map
 def test_effects_are_standard_normal_deep_in_a_neck_that_no_point_was_in(name):
     map, history, logdensity_fn = fitted(name)
     h = np.tile([-6.0, 0.0], (NUM_POINTS, 1))
     deep = history_of(logdensity_fn, given_scales(logdensity_fn, h, history.positions.shape[1]))
-    z, score = to_hierarchy(map.hierarchy, deep.positions, deep.gradients)
+    z, _, score = map.hierarchy.transform_rows(deep.positions, deep.gradients)
     assert np.mean((z + score)[:, 3:] ** 2) < 0.05
 
 
@@ -124,7 +114,7 @@ def test_groups_with_much_data_are_standardised_in_the_neck_beside_groups_with_n
     h = np.random.default_rng(0).normal(0, 0.5, (NUM_POINTS, 2))
     map = fit_crossed(history_of(logdensity_fn, given_scales(logdensity_fn, h, 11)), None)
     deep = history_of(logdensity_fn, given_scales(logdensity_fn, h - 6, 11))
-    z, _ = to_hierarchy(map.hierarchy, deep.positions, deep.gradients)
+    z = map.hierarchy.forward_rows(deep.positions)
     np.testing.assert_allclose(z[:, 2:].std(axis=0), 1, atol=0.2)
 
 

@@ -48,7 +48,7 @@ def _try_fit(
     with contextlib.suppress(np.linalg.LinAlgError):
         fitted = jax.tree.map(lambda a: np.asarray(a, dtype), _fit(x, g, previous))
         if all(np.isfinite(a).all() for a in jax.tree.leaves(fitted)):
-            return jax.device_put(fitted)
+            return fitted
     return None
 
 

@@ -8,9 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from gmala_jax._density.types import Scalar, Vector
+from gmala_jax._maps.curved.layers import Layers
 from gmala_jax._maps.curved.terms import (
     PLAIN_TERMS,
     SCALE_TERMS,
@@ -18,9 +20,10 @@ from gmala_jax._maps.curved.terms import (
     SPLINE_TERMS,
     term_value,
 )
+from gmala_jax._maps.derived import derived
 from gmala_jax._maps.linalg import matvec
-from gmala_jax._maps.map import FittedMap
-from gmala_jax._maps.sinh_arcsinh import stretch, unstretch
+from gmala_jax._maps.map import FittedMap, Preimage
+from gmala_jax._maps.sinh_arcsinh import Tails
 
 NUM_RIDGES = 3  # The directions that one coordinate may depend on other than linearly.
 MOST_CURVED = 24  # Curved coordinates are solved for one after another, at every step.
@@ -85,24 +88,32 @@ class LearnedMap(FittedMap):
         conditional = 2 * (1 + 2 * NUM_RIDGES) * curved + 70 * NUM_RIDGES + 15
         return 2 * self.basis.size + 80 * curved + (curved - 1) * conditional
 
-    def forward_rows(self, x: Any) -> Any:
-        raise NotImplementedError
-
-    def inverse_rows(self, z: Any) -> Any:
-        raise NotImplementedError
-
     def forward(self, x: Vector) -> Vector:
         y, straight = jnp.split(matvec(self.dual_basis, x - self.centre), [self.num_curved])
         shift, log_scale = jax.vmap(lambda conditional: conditional(y))(self.conditionals)
-        z, _, _ = unstretch((y - shift) * jnp.exp(-log_scale), self.tails)
+        z, _, _ = Tails.of(self.tails).unstretch((y - shift) * jnp.exp(-log_scale))
         return jnp.concatenate([z, straight])
 
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         curved, straight = jnp.split(z, [self.num_curved])
-        w, log_slopes = stretch(curved, self.tails)
+        w, slopes, _ = Tails.of(self.tails).stretch(curved)
         y, log_scales = _substitute(self.conditionals, w)
         x = self.centre + matvec(self.basis, jnp.concatenate([y, straight]))
-        return x, self.log_volume + log_slopes.sum() + log_scales
+        return x, self.log_volume + jnp.log(slopes).sum() + log_scales
+
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        return self._layers.forward(x)
+
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        return self._layers.inverse(z)
+
+    @property
+    def num_array_calls(self) -> int:
+        return self._layers.num_array_calls
+
+    @derived
+    def _layers(self) -> Layers:
+        return Layers.of(self.on_host)
 
 
 def _substitute(conditionals: Conditional, w: Vector) -> tuple[Vector, Scalar]:

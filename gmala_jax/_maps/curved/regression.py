@@ -18,7 +18,7 @@ from gmala_jax._maps.curved.terms import (
     locate,
     term_value,
 )
-from gmala_jax._maps.sinh_arcsinh import unstretch
+from gmala_jax._maps.sinh_arcsinh import Tails
 
 RIDGE_SPREAD = 1 / 3  # The standard deviation that spreads a ridge's points over its knots.
 OUTLIER = 2.0  # Residuals beyond this count linearly.
@@ -152,7 +152,7 @@ class Regression:
         return self.split.r_gradient + self._through_r(self.gradient, by_log_scale)
 
     def _residual(self, w: np.ndarray, tails: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        z, slope, bending = (w, np.ones(1), 0.0) if tails is None else unstretch(w, tails)
+        z, slope, bending = (w, np.ones(1), 0.0) if tails is None else Tails.of(tails).unstretch(w)
         return slope * self.scale * self.gradient + bending + z, slope
 
     def _total(self, kinds: tuple[str, ...]) -> np.ndarray:

@@ -21,7 +21,7 @@ def term_value(kind: str, coefficient: Any, p: Any, q: Any) -> Any:
     """One term along the ridge coordinate p, where q = tanh p."""
     match kind:
         case "square" | "cube":
-            near = p.clip(-_POLYNOMIAL_RANGE, _POLYNOMIAL_RANGE)
+            near = _near(p)
             factor = 2 * p - near if kind == "square" else near * (3 * p - 2 * near)
             return coefficient * near * factor
         case "gate":
@@ -30,22 +30,57 @@ def term_value(kind: str, coefficient: Any, p: Any, q: Any) -> Any:
             return coefficient * p
         case "hinge":
             return coefficient * p * q
-    return _spline(coefficient, q)
-
-
-def _spline(knots: Any, q: Any) -> Any:
-    """One cubic B-spline at every q, or a row of `knots` for each q. Chains share the table."""
     xp = q.__array_namespace__()
+    (a, b, c, d), t = _cubic_at(spline_table(xp.asarray(coefficient)), q)
+    return a + t * (b + t * (c + t * d))
+
+
+def term_with_slope(
+    kind: str, coefficient: np.ndarray, p: np.ndarray, q: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A term and its derivative in p. A spline is given by its `spline_table`."""
+    match kind:
+        case "square":
+            slope = 2 * coefficient * _near(p)
+        case "cube":
+            slope = 3 * coefficient * _near(p) ** 2
+        case "gate":
+            slope = coefficient * (1 - q * q)
+        case "slope":
+            slope = coefficient
+        case "hinge":
+            slope = coefficient * (q + p * (1 - q * q))
+        case _:
+            (a, b, c, d), t = _cubic_at(coefficient, q)
+            middle = c + (last := t * d)
+            first = b + t * middle
+            return a + t * first, (first + t * (middle + last)) * (NUM_INTERVALS / 2) * (1 - q * q)
+    return term_value(kind, coefficient, p, q), slope
+
+
+def spline_table(knots: Any) -> Any:
+    """The cubic on each interval, a row for each, of one B-spline or of several in turn."""
+    xp = knots.__array_namespace__()
     windows = xp.stack([knots[..., k : k + NUM_INTERVALS].ravel() for k in range(4)], 1)
-    table = (windows[:, None] * xp.asarray(B_SPLINE[None], q.dtype)).sum(-1)
+    return (windows[:, None] * xp.asarray(B_SPLINE[None], knots.dtype)).sum(-1)
+
+
+def _cubic_at(table: Any, q: Any) -> tuple[Any, Any]:
+    """One spline serves every q, or there is one for each column. Chains share the table."""
+    xp = q.__array_namespace__()
     interval, t = locate(q)
     rows = interval + xp.arange(0, len(table), NUM_INTERVALS, dtype=interval.dtype)
-    a, b, c, d = xp.take(table, rows, axis=0, mode="clip").T
-    return a + t * (b + t * (c + t * d))
+    cubics = table.take(rows, axis=0, mode="clip")
+    return [cubics[..., power] for power in range(4)], t
+
+
+def _near(p: Any) -> Any:
+    xp = p.__array_namespace__()
+    return xp.minimum(xp.maximum(p, -_POLYNOMIAL_RANGE), _POLYNOMIAL_RANGE)
 
 
 def locate(q: Any) -> tuple[Any, Any]:
     """Return the spline interval that holds q ∈ [−1, 1], and how far into it q lies."""
-    place = (q + 1) * (NUM_INTERVALS / 2)
-    interval = place.astype("int32").clip(0, NUM_INTERVALS - 1)
+    xp, place = q.__array_namespace__(), (q + 1) * (NUM_INTERVALS / 2)
+    interval = xp.minimum(xp.maximum(place.astype("int32"), 0), NUM_INTERVALS - 1)
     return interval, place - interval.astype(q.dtype)

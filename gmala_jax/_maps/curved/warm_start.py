@@ -43,4 +43,5 @@ def _sketch(conditional: Conditional, inputs: np.ndarray) -> Sketch:
     for kind, index in terms:
         if kind in SCALE_TERMS:
             log_scale += ridges[index].value(kind, values[kind][index])
-    return Sketch(terms, [ridge.p for ridge in ridges], log_scale.clip(*conditional.bounds))
+    lower, upper = np.asarray(conditional.bounds)
+    return Sketch(terms, [ridge.p for ridge in ridges], log_scale.clip(lower, upper))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from gmala_jax._maps.hierarchical.laws import IndependentLaw
 from gmala_jax._maps.hierarchical.map import IndependentHierarchy
-from gmala_jax._maps.hierarchical.on_host import Conditionals
 from gmala_jax._maps.hierarchical.probes import Probes
 from gmala_jax._maps.map import History
 
@@ -41,9 +41,13 @@ def fit_effects(history: History, hierarchy: Any) -> IndependentHierarchy:
     return hierarchy
 
 
+def _law(hierarchy: Any, x: np.ndarray) -> IndependentLaw:
+    return hierarchy.tables.law((x - hierarchy.centre) / hierarchy.unit)
+
+
 def _curvatures(probes: Probes, hierarchy: Any) -> np.ndarray:
     """The governors stay still, since their rows of the Hessian are dense."""
-    widths = hierarchy.unit / np.sqrt(Conditionals.of(hierarchy, probes.x).precisions)
+    widths = hierarchy.unit / np.sqrt(_law(hierarchy, probes.x).precisions)
     steps = probes.random_steps(_STEP * widths * ~hierarchy.governors.any(axis=0))
     return probes.curvatures(steps) * hierarchy.unit**2
 
@@ -53,10 +57,9 @@ def _along_scales(home: Probes, hierarchy: Any, reach: float) -> tuple[Probes, n
     rng, count, scales = home.history.rng, len(home.x), hierarchy.governors[: hierarchy.num_scales]
     moves = scales[np.arange(count) % len(scales)] * rng.uniform(-reach, reach, (count, 1))
     moves *= (spreads := home.history.positions.std(axis=0))
-    here, there = (Conditionals.of(hierarchy, x) for x in (home.x, home.x + moves))
+    here, there = (_law(hierarchy, x) for x in (home.x, home.x + moves))
     growth = np.sqrt(here.precisions / there.precisions)
-    y = there.locations + (there.y - here.locations) * growth
-    x = hierarchy.centre + hierarchy.unit * y
+    x = there.restore(here.standardise(home.x + moves)).x
     is_near = (np.abs(x - home.x) <= _FARTHEST * spreads).all(axis=1)
     probes = Probes.at(home.history, np.where(is_near[:, None], x, home.x))
     rise = probes.logdensity + np.log(growth).sum(axis=1) - home.logdensity
@@ -67,7 +70,8 @@ def _regress(
     hierarchy: Any, x: np.ndarray, g: np.ndarray, curvatures: np.ndarray
 ) -> IndependentHierarchy:
     """`curvatures` are those of the last rows, which begin with the probes that were not moved."""
-    y, powers, terms, *_ = Conditionals.of(hierarchy, x)
+    law, y = _law(hierarchy, x), (x - hierarchy.centre) / hierarchy.unit
+    powers, terms = law.powers[:, : 1 + len(hierarchy.exponents)], law.terms
     weights = _fit_precisions(powers[-len(curvatures) :], curvatures)
     is_plain = hierarchy.governors.any(axis=0) | ~weights.any(axis=1)
     weights[is_plain] = np.eye(weights.shape[1])[0]

@@ -1,6 +1,6 @@
 """From positions and gradients to a hierarchical map: its effects, its scales, then whitening.
 
-The governors are found once, so that no later fit changes a shape and compiles again.
+The governors are found once, so that no later fit changes a shape.
 """
 
 import contextlib
@@ -12,8 +12,7 @@ import numpy as np
 from gmala_jax._maps.hierarchical.crossed import Scale, expand, find_scales, scales_of
 from gmala_jax._maps.hierarchical.effects import fit_effects
 from gmala_jax._maps.hierarchical.map import CrossedHierarchy, HierarchicalMap, IndependentHierarchy
-from gmala_jax._maps.hierarchical.on_host import to_hierarchy
-from gmala_jax._maps.hierarchical.skews import fit_skew, no_skews
+from gmala_jax._maps.hierarchical.skews import fit_skew, no_skews, unskew
 from gmala_jax._maps.hierarchical.structure import find_structure
 from gmala_jax._maps.linear.fit import fit_linear, typical_rows
 from gmala_jax._maps.map import History
@@ -72,14 +71,20 @@ def _complete(
     history: History, hierarchy: IndependentHierarchy | CrossedHierarchy, whitening: Any
 ) -> HierarchicalMap | None:
     """Fit the scales' own transforms, and whiten what is left."""
-    count = hierarchy.num_scales
-    hierarchy = dataclasses.replace(hierarchy, skews=no_skews(count))
-    z, score = to_hierarchy(hierarchy, history.positions, history.gradients)
+    hierarchy = dataclasses.replace(hierarchy, skews=no_skews(hierarchy.num_scales))
+    z, _, score = hierarchy.transform_rows(history.positions, history.gradients)
+    z, score = _finite(z, score)
     if len(z) < _FEWEST_POINTS:
         return None
-    h, slopes = (a[typical_rows(z, score)] @ hierarchy.governors[:count].T for a in (z, score))
-    skews = np.column_stack(list(map(fit_skew, h.T, slopes.T)))
-    hierarchy = dataclasses.replace(hierarchy, skews=skews)
-    z, score = to_hierarchy(hierarchy, history.positions, history.gradients)
+    scales, is_typical = hierarchy.tables.scales, typical_rows(z, score)
+    skews = np.column_stack([fit_skew(z[is_typical, i], score[is_typical, i]) for i in scales])
+    z[:, scales], score[:, scales] = unskew(skews, z[:, scales], score[:, scales])
+    z, score = _finite(z, score)
     fitted = fit_linear(history._replace(positions=z, gradients=score), whitening)
+    hierarchy = dataclasses.replace(hierarchy, skews=skews)
     return fitted and HierarchicalMap(hierarchy.centre, hierarchy, fitted)
+
+
+def _finite(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    is_finite = np.isfinite(z + score).all(axis=1)
+    return z[is_finite], score[is_finite]

@@ -1,20 +1,25 @@
 """Hierarchical changes of coordinates: effects are standardised by their law given the scales."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from gmala_jax._density.types import Matrix, Scalar, Vector
+from gmala_jax._maps.derived import derived
+from gmala_jax._maps.hierarchical.laws import CrossedTables, IndependentTables, safety
 from gmala_jax._maps.linalg import inverse_cholesky, matvec
 from gmala_jax._maps.linear.map import LinearMap
-from gmala_jax._maps.map import FittedMap, Map
-from gmala_jax._maps.sinh_arcsinh import stretch, unstretch
+from gmala_jax._maps.map import FittedMap, Mapped, Preimage, RowMap
+from gmala_jax._maps.sinh_arcsinh import NUM_STRETCH_CALLS, Tails
+
+_BLOCK_NUMBERS = 2**20  # In the precision matrices of the rows that are factorised together.
 
 
-class Conditioned(Map):
+class Conditioned(RowMap):
     """A triangular map: first the log scales h, each with a monotone transform, then the rest.
 
     Attributes:
@@ -28,6 +33,7 @@ class Conditioned(Map):
     governors: Float[Array, "governors d"]
     exponents: Float[Array, "powers scales"]
     skews: Float[Array, "4 scales"]
+    _tables_kind: ClassVar[type[IndependentTables | CrossedTables]]
 
     @property
     def num_scales(self) -> int:
@@ -45,15 +51,48 @@ class Conditioned(Map):
 
     def forward(self, x: Vector) -> Vector:
         h, mu = self._governing((x - self.centre) / self.unit)
-        t, _, _ = unstretch((h - self.skews[0]) / self.skews[1], self.skews[2:])
+        t, _, _ = Tails.of(self.skews[2:]).unstretch((h - self.skews[0]) / self.skews[1])
         return self._with_scales(self._standardise(x, h, mu), t)
 
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         t, mu = self._governing(z)
-        stretched, log_slopes = stretch(t, self.skews[2:])
+        stretched, slopes, _ = Tails.of(self.skews[2:]).stretch(t)
         h = self.skews[0] + self.skews[1] * stretched
         x, log_volume = self._restore(self._with_scales(z, h), h, mu)
-        return x, log_slopes.sum() + log_volume
+        return x, jnp.log(slopes).sum() + log_volume
+
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        return self._law_and_coordinates(x)[1]
+
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        return self._inverse_rows(z, self.tables.law)
+
+    def transform_rows(self, x: np.ndarray, g: np.ndarray) -> Mapped:
+        law, z = self._law_and_coordinates(x)
+        _, log_volume, score = self._inverse_rows(z, lambda _: law)
+        return Mapped(z, log_volume, score(g))
+
+    @derived
+    def tables(self) -> IndependentTables | CrossedTables:
+        return self._tables_kind.of(self.on_host)
+
+    @derived
+    def _scale_transform(self) -> tuple[np.ndarray, np.ndarray, Tails]:
+        skews = self.on_host.skews
+        return skews[0], skews[1], Tails.of(skews[2:])
+
+    def _law_and_coordinates(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
+        (shift, width, tails), scales = self._scale_transform, self.tables.scales
+        y = (x - self.on_host.centre) / self.on_host.unit
+        z = (law := self.tables.law(y)).standardise(x)
+        z[:, scales], _, _ = tails.unstretch((y[:, scales] - shift) / width)
+        return law, z
+
+    def _inverse_rows(self, z: np.ndarray, law_at: Callable[[np.ndarray], Any]) -> Preimage:
+        shift, width, tails = self._scale_transform
+        u, log_slopes, through_tails = tails.stretch_columns(z, self.tables.scales, shift, width)
+        x, log_volume, through_law = law_at(u).restore(u)
+        return Preimage(x, log_slopes + log_volume, lambda g: through_tails(through_law(g)))
 
     @abc.abstractmethod
     def _standardise(self, x: Vector, h: Vector, mu: Vector) -> Vector:
@@ -81,6 +120,11 @@ class IndependentHierarchy(Conditioned):
 
     precisions: Float[Array, "d 1+powers"]
     shifts: Float[Array, "d terms"]
+    _tables_kind = IndependentTables
+
+    @property
+    def num_array_calls(self) -> int:
+        return NUM_STRETCH_CALLS + 45
 
     def _standardise(self, x: Vector, h: Vector, mu: Vector) -> Vector:
         location, precision = self._conditional(h, mu)
@@ -92,19 +136,11 @@ class IndependentHierarchy(Conditioned):
         return x, -jnp.log(precision).sum() / 2
 
     def _conditional(self, h: Vector, mu: Vector) -> tuple[Vector, Vector]:
-        powers, terms = basis(matvec(self.exponents, h), mu)
+        roots, one = jnp.exp(matvec(self.exponents, h) / 2), jnp.ones(1, h.dtype)
+        powers = jnp.concatenate([one, roots * roots])
+        terms = jnp.outer(jnp.concatenate([powers, roots]), jnp.concatenate([one, mu])).ravel()
         precision = matvec(self.precisions, powers)
         return matvec(self.shifts, terms) / precision, precision
-
-
-def basis(log_powers: Any, mu: Any) -> tuple[Any, Any]:
-    """Return [1, φ] and [1, φ, √φ] ⊗ [1, μ] along the last axis, of NumPy or JAX arrays."""
-    xp = log_powers.__array_namespace__()
-    roots = xp.exp(log_powers / 2)
-    one = xp.ones_like(roots[..., :1])
-    powers = xp.concat([one, roots * roots], axis=-1)
-    left, right = xp.concat([powers, roots], axis=-1), xp.concat([one, mu], axis=-1)
-    return powers, (left[..., :, None] * right[..., None, :]).reshape(*one.shape[:-1], -1)
 
 
 class CrossedHierarchy(Conditioned):
@@ -119,6 +155,11 @@ class CrossedHierarchy(Conditioned):
     dual_axes: Matrix
     precisions: Float[Array, "1+powers d d"]
     shifts: Float[Array, "1+powers d"]
+    _tables_kind = CrossedTables
+
+    @property
+    def num_array_calls(self) -> int:
+        return NUM_STRETCH_CALLS + 75  # With two of LAPACK's for each of eight rows.
 
     @property
     def work(self) -> int:
@@ -127,6 +168,28 @@ class CrossedHierarchy(Conditioned):
     @property
     def neck_rate(self) -> float:
         return float(np.abs(self.exponents * ~np.any(self.growths, axis=0)).max())
+
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([Conditioned.forward_rows(self, x[rows]) for rows in self._blocks(x)])
+
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        """Many rows are factorised again for their score, so that memory stays bounded."""
+        if len(blocks := self._blocks(z)) == 1:
+            return super().inverse_rows(z)
+
+        def score(g: np.ndarray) -> np.ndarray:
+            return np.concatenate([self.inverse_rows(z[rows]).score(g[rows]) for rows in blocks])
+
+        x, log_volumes = zip(*(self.inverse_rows(z[rows])[:2] for rows in blocks), strict=True)
+        return Preimage(np.concatenate(x), np.concatenate(log_volumes), score)
+
+    def transform_rows(self, x: np.ndarray, g: np.ndarray) -> Mapped:
+        parts = [Conditioned.transform_rows(self, x[rows], g[rows]) for rows in self._blocks(x)]
+        return Mapped(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _blocks(self, rows: np.ndarray) -> list[slice]:
+        size = max(_BLOCK_NUMBERS // rows.shape[1] ** 2, 1)
+        return [slice(start, start + size) for start in range(0, max(len(rows), 1), size)]
 
     def _standardise(self, x: Vector, h: Vector, mu: Vector) -> Vector:
         precision, shift = self._conditional(h)
@@ -145,11 +208,6 @@ class CrossedHierarchy(Conditioned):
         precision = matvec(self.precisions.reshape(len(powers), -1).T, powers)
         precision = precision.reshape(self.axes.shape) * safety(len(self.centre), h.dtype)
         return precision, matvec(self.shifts.T, powers)
-
-
-def safety(size: int, dtype: Any) -> np.ndarray:
-    """Raise a diagonal above rounding errors. A failed factorisation would pass for a hard edge."""
-    return 1 + 2 * size * np.finfo(dtype).eps * np.eye(size, dtype=dtype)
 
 
 def factorisation_work(size: int) -> int:
@@ -174,11 +232,20 @@ class HierarchicalMap(FittedMap):
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         return self.hierarchy.inverse(self.whitening.inverse(z)[0])
 
-    def forward_rows(self, x: Any) -> Any:
-        raise NotImplementedError
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        return self.whitening.forward_rows(self.hierarchy.forward_rows(x))
 
-    def inverse_rows(self, z: Any) -> Any:
-        raise NotImplementedError
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        x, log_volume, score = self.hierarchy.inverse_rows(self.whitening.position_rows(z))
+        return Preimage(x, log_volume, lambda g: self.whitening.score_rows(score(g)))
+
+    def transform_rows(self, x: np.ndarray, g: np.ndarray) -> Mapped:
+        u, log_volume, score = self.hierarchy.transform_rows(x, g)
+        return Mapped(self.whitening.forward_rows(u), log_volume, self.whitening.score_rows(score))
+
+    @property
+    def num_array_calls(self) -> int:
+        return self.hierarchy.num_array_calls + self.whitening.num_array_calls
 
     @property
     def governors(self) -> list[int]:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from gmala_jax._maps.sinh_arcsinh import unstretch
+from gmala_jax._maps.fisher import divergence_after_rescaling
+from gmala_jax._maps.sinh_arcsinh import Tails
 
 _NO_SKEW = np.array([0.0, 1.0, 0.0, 0.0])
 _PENALTY = 2.0  # Over the number of points. It keeps tails that nobody has seen linear.
@@ -22,8 +23,8 @@ def fit_skew(h: np.ndarray, score: np.ndarray) -> np.ndarray:
         return np.array([h.mean() + h.std() * free[0], h.std() * np.exp(free[1]), *free[2:]])
 
     def divergence(free: np.ndarray) -> float:
-        (spread, cross), (_, stiffness) = np.cov(*unskew(skew(free), h, score))
-        return 2 * (np.sqrt(spread * stiffness) + cross) + _PENALTY / len(h) * free @ free
+        t, slope = unskew(skew(free), h[:, None], score[:, None])
+        return float(divergence_after_rescaling(t, slope) + _PENALTY / len(h) * free @ free)
 
     fitted = skew(optimize.minimize(divergence, np.zeros(4), bounds=[(-2, 2)] * 4).x)
     return fitted if np.isfinite(fitted).all() and fitted[1] > 0 else _NO_SKEW
@@ -31,5 +32,5 @@ def fit_skew(h: np.ndarray, score: np.ndarray) -> np.ndarray:
 
 def unskew(skews: Any, h: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Scales and their gradients, before the scales' own transforms."""
-    t, slope, bending = unstretch((h - skews[0]) / skews[1], skews[2:])
+    t, slope, bending = Tails.of(skews[2:]).unstretch((h - skews[0]) / skews[1])
     return t, score * skews[1] * slope + bending

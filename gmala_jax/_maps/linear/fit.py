@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gmala_jax._maps.fisher import covariance, fisher_whitening
+from gmala_jax._maps.fisher import covariance, divergence_after_rescaling, fisher_whitening
 from gmala_jax._maps.linear.map import DenseMap, LinearMap, LowRankMap
 from gmala_jax._maps.map import History
 
@@ -32,7 +32,7 @@ def fit_linear(history: History, previous: LinearMap | None) -> LinearMap | None
     x, g = x[is_typical], g[is_typical]
     bases = [unit_map(previous.on_host.centre, previous.diagonal_scale)]
     bases += [previous.on_host] if isinstance(previous, DenseMap) else []
-    base = min(bases, key=lambda map: _mismatch(*to_linear(map, x, g)))
+    base = min(bases, key=lambda map: float(divergence_after_rescaling(*to_linear(map, x, g))))
     z, score = (cloud - cloud.mean(axis=0) for cloud in to_linear(base, x, g))
     if history.has_edge:
         z, score = _with_edge(z, score)
@@ -62,11 +62,6 @@ def to_linear(map: LinearMap, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray,
 def typical_rows(z: np.ndarray, score: np.ndarray) -> np.ndarray:
     """Mark the rows that are not so far out, in either cloud, that they would set every scale."""
     return _is_typical(z) & _is_typical(score)
-
-
-def _mismatch(z: np.ndarray, score: np.ndarray) -> float:
-    """The Fisher divergence that the best rescaling would leave, up to a constant."""
-    return float(z.std(axis=0) @ score.std(axis=0))
 
 
 def _widths(z: np.ndarray, score: np.ndarray) -> np.ndarray:
