@@ -19,10 +19,10 @@ from gmala_jax._engine.checkpoints.identity import describe_layout, describe_par
 from gmala_jax._engine.checkpoints.signals import deferred_signals
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
-from gmala_jax._engine.goal import Goal
 from gmala_jax._engine.index_check import check_indices
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.simulation import Simulation
+from gmala_jax._engine.stopping import StoppingRule
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._results.result import Result
@@ -115,7 +115,7 @@ def run(
         else:
             simulation.start(flat)
         del flat
-        result = drive(simulation, Goal(num_steps), show, signals, file)
+        result = drive(simulation, StoppingRule.after(num_steps), show, signals, file)
     warnings = with_remedies((*faults, *result.warnings), RUN_SPELLING)
     return dataclasses.replace(result, warnings=warnings)
 

@@ -1,6 +1,5 @@
 """`sample`: tune, freeze, and run."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Callable
@@ -14,12 +13,12 @@ from gmala_jax._engine.checkpoints.file import Checkpoint, open_checkpoint
 from gmala_jax._engine.checkpoints.signals import deferred_signals
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
-from gmala_jax._engine.goal import Goal
+from gmala_jax._engine.goal import Goal, Lengths
 from gmala_jax._engine.index_check import check_indices
+from gmala_jax._engine.lean.ensemble import suits_lean
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._engine.simulation import Simulation
-from gmala_jax._engine.workload import Problem
-from gmala_jax._maps.map import FittedMap
+from gmala_jax._engine.stopping import StoppingRule
 from gmala_jax._postchecks.checks import checked
 from gmala_jax._results.pymc_labels import observation_settings
 from gmala_jax._results.result import Result
@@ -31,11 +30,11 @@ from gmala_jax._statistics.diagnostic import (
     warning_on_failure,
     with_remedies,
 )
-from gmala_jax._statistics.ladder_record import wanted_round_trips
+from gmala_jax._warmup.budget import Budget
+from gmala_jax._warmup.description import describe_tuning
 from gmala_jax._warmup.request import Request
-from gmala_jax._warmup.schedule import warm_up
-from gmala_jax._warmup.settings import Settings
-from gmala_jax._warmup.tuned import Stage, Tuned
+from gmala_jax._warmup.tuned import Stage, Status, Tuned
+from gmala_jax._warmup.warm_up import warm_up
 
 # The options that a remedy may name.
 SPELLING = arguments(
@@ -77,14 +76,15 @@ def sample(
         method: "hmc", "mala", "gmala" or "ghmala". "auto" begins with HMC, and measures it against
             the others where the run is long enough to repay that.
         num_chains: By default 8 on a CPU, and 512 to 2048 on a GPU, by the density's cost.
-        num_steps: The steps of each chain. By default, enough for an ESS of about 12,800, or of
-            2000 where that is slow. With `min_ess` or `max_standard_error`, the most to take.
+        num_steps: The steps of each chain. By default, the run goes on until the draws of every
+            parameter have a bulk and a tail ESS of 1000 and an R-hat of at most 1.01, or else
+            warns. With `min_ess` or `max_standard_error`, it is the most steps to take.
         min_ess: Run on until every coordinate of the observable has this effective sample size.
         max_standard_error: Run on until none has a larger standard error.
         precondition: Whether to fit coordinates to the target; or a map, variances or a
             covariance matrix to use as it is, such as an earlier sampler's `preconditioner`.
         learn_map: Whether to learn a hierarchical or a curved map. By default, only if a linear
-            one mixes poorly, and it is kept only if it measures better.
+            one mixes poorly and the fit can repay its price. It is kept if it measures better.
         tempering: Whether to weigh separate modes, by non-reversible parallel tempering. Each
             chain is then a ladder, and the result has a `log_normalizer`.
         reference: Where the ladder starts, in unconstrained space. By default, normals about the
@@ -113,7 +113,7 @@ def sample(
         request = request.with_tempering(tempering, reference)
         faults = check_indices(request.problem, request.position)
         call = request.describe()
-        hosts.require_same(**call, **vars(goal))
+        hosts.require_same(**call, **goal._asdict())
         with (
             open_checkpoint(checkpoint, checkpoint_every, call) as file,
             progress_bar(progress) as show,
@@ -121,11 +121,11 @@ def sample(
             tuned = _resumed(request, file)
             if tuned is None or tuned.stage is not Stage.DONE:
                 tuned = warm_up(request, show, signals, tuned, _saver(request, file))
-            simulation = _begin(request, tuned, goal, file)
-            goal = _with_default_lengths(request, tuned, simulation.num_steps)
-            result = drive(simulation, goal, show, signals, file)
+            values = _model_values(request)
+            simulation = _begin(request, tuned, values, file)
+            result = drive(simulation, _stopping_rule(request, tuned, values), show, signals, file)
         result = checked(result._but(warnings=(*faults, *result.warnings)), request, tuned)
-        result = _in_models_terms(result, request.problem, request.model)
+        result = _in_models_terms(result, values)
     return _announce(result, spelling(SPELLING, min_ess, max_standard_error, tempering))
 
 
@@ -160,29 +160,28 @@ def _saver(request: Request, file: Checkpoint | None) -> Callable[[Tuned], None]
     return save
 
 
-def _begin(request: Request, tuned: Tuned, goal: Goal, file: Checkpoint | None) -> Simulation:
+def _begin(
+    request: Request, tuned: Tuned, values: ModelValues | None, file: Checkpoint | None
+) -> Simulation:
     """Freeze the sampler, and load its chains from warm-up or from the checkpoint."""
     problem, num_chains, model = request.problem, len(tuned.positions), request.model
-    sampler = tuned.settings.sampler(problem.density.fn)
+    sampler, ladder = tuned.settings.sampler(problem.density.fn), tuned.settings.ladder
     draws = Draws.within_budget(
-        problem.layout, sampler, num_chains, _constrained_size(problem, model)
+        problem.layout, sampler, num_chains, values.values.size if values else 0
     )
-    ladder = tuned.settings.ladder
-    simulation = Simulation(problem, sampler, num_chains, request.seed, 0, draws, ladder)
+    compiled_from = None
+    if suits_lean(num_chains, ladder):
+        # A run that turns out long switches once NumPy has cost as much as compiling does.
+        compiled_from = Budget(request.costs, tuned).steps_to_repay_compiling(tuned.settings)
+    simulation = Simulation(
+        problem, sampler, num_chains, request.seed, 0, draws, ladder, compiled_from
+    )
     if file and file.has_run:
-        file.resume(simulation, goal.num_steps)
+        file.resume(simulation, request.goal.num_steps)
         return simulation
     simulation.num_warmup_gradients = tuned.num_gradients
     simulation.start(tuned.positions, is_checked=False)
-    names, map = problem.layout.names(), tuned.settings.map
-    coordinates = _coordinates(tuned.settings, names)
-    simulation.settings["tuning"] = {
-        "choice": f"Tuning chose {type(sampler).__name__} in {coordinates}.",
-        "governors": [names[i] for i in map.governors] if isinstance(map, FittedMap) else [],
-        "method": request.method,
-        "num_steps": tuned.num_steps,
-        "autocorrelation_time": tuned.time,
-    }
+    simulation.settings["tuning"] = describe_tuning(tuned, request)
     if model is not None:
         simulation.settings |= {"dims": model.dims, "coords": model.coords}
     if file:
@@ -190,42 +189,30 @@ def _begin(request: Request, tuned: Tuned, goal: Goal, file: Checkpoint | None) 
     return simulation
 
 
-def _coordinates(settings: Settings, names: list[str]) -> str:
-    if settings.ladder is not None:
-        return "the coordinates of each rung of a ladder"
-    if isinstance(settings.map, FittedMap):
-        return settings.map.describe(names)
-    return "the given coordinates" if settings.map else "the target's own coordinates"
+def _stopping_rule(request: Request, tuned: Tuned, values: ModelValues | None) -> StoppingRule:
+    forecast = Budget(request.costs, tuned).forecast()
+    lengths = Lengths.of(request.goal, forecast)
+    if tuned.status is Status.ESCAPED:  # A short run is enough to say that the chains run away.
+        lengths = Lengths(min(lengths.first_look, lengths.most_steps))
+    return StoppingRule(request.goal, lengths, values and (values.constrain, values.values))
 
 
-def _with_default_lengths(request: Request, tuned: Tuned, steps_taken: int) -> Goal:
-    count, settings = len(tuned.positions), tuned.settings
-    ess = request.default_ess(tuned.cost)
-    longest = dataclasses.replace(request, given_chains=count).longest_run(settings)
-    for_round_trips = tuned.trip_time * wanted_round_trips(count) / count
-    goal = request.goal.with_default_lengths(tuned.time, ess / count, for_round_trips, longest)
-    if goal.num_steps and goal.num_steps < steps_taken:  # A default never cuts a resumed run.
-        return dataclasses.replace(goal, num_steps=steps_taken)
-    return goal
-
-
-def _model_values(problem: Problem, model: Model) -> ModelValues:
-    if problem.observes_parameters and problem.observable is not None:
+def _model_values(request: Request) -> ModelValues | None:
+    problem, model = request.problem, request.model
+    if model and problem.observes_parameters and problem.observable is not None:
         return ModelValues(model, problem.layout, problem.observable, problem.observed)
-    return ModelValues.of(model, problem.layout)
+    return model and ModelValues.of(model, problem.layout)
 
 
-def _constrained_size(problem: Problem, model: Model | None) -> int:
-    return 0 if model is None else _model_values(problem, model).values.size
-
-
-def _in_models_terms(result: Result, problem: Problem, model: Model | None) -> Result:
+def _in_models_terms(result: Result, values: ModelValues | None) -> Result:
     """Give the draws a model's own values, and add its data."""
-    found, draws = list(result.warnings), result.draws
-    if model is not None and draws is not None:
+    if values is None:
+        return result
+    found, draws, model = list(result.warnings), result.draws, values.model
+    if draws is not None:
         with warning_on_failure("its draws are in unconstrained space", found):
-            result = result._but(draws=_model_values(problem, model).of_draws(draws))
-    if model is not None and model._observations is not None:
+            result = result._but(draws=values.of_draws(draws))
+    if model._observations is not None:
         with warning_on_failure("its model's data could not be read", found):
             seen = model._observations()
             settings = result.settings | observation_settings(seen, model.coords)

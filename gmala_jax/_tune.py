@@ -18,7 +18,7 @@ from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.tails import map_tails
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.request import Request
-from gmala_jax._warmup.schedule import warm_up
+from gmala_jax._warmup.warm_up import warm_up
 
 
 def tune(
@@ -67,5 +67,5 @@ def _warn(*findings: Diagnostic | None) -> None:
 
 def _with_gradients(chains: TuningChains, positions: np.ndarray) -> np.ndarray:
     """Replace the positions that `run` would refuse by copies of the others."""
-    is_finite = np.isfinite(chains.evaluate(positions).original.gradient).all(axis=1)
+    is_finite = np.isfinite(chains.evaluate(positions).gradient).all(axis=1)
     return np.resize(positions[is_finite], positions.shape) if is_finite.any() else positions

@@ -4,7 +4,6 @@ import abc
 import time
 from typing import Any
 
-import jax
 import numpy as np
 
 from gmala_jax._arguments.seeds import Seed
@@ -79,7 +78,9 @@ class Ensemble(abc.ABC):
         of this process's chains, and do not cross hosts.
         """
         room = self._prepare(keep_every, since_kept)
-        count = min(limit, room, self._pace, LONGEST_WINDOW - self.filled, EPOCH - self.step % EPOCH)
+        count = min(
+            limit, room, self._pace, LONGEST_WINDOW - self.filled, EPOCH - self.step % EPOCH
+        )
         began = time.perf_counter()
         draws = self._take_steps(count, keep_every, since_kept)
         (seconds,) = hosts.largest(time.perf_counter() - began)  # So that all keep one pace.

@@ -1,43 +1,34 @@
-"""When a run stops: after so many steps, or at a precision."""
+"""What a run is to reach, and the lengths that the user left open."""
 
-import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gmala_jax._arguments import checks
-from gmala_jax._engine.simulation import Simulation
-from gmala_jax._statistics.batches import FEWEST_BATCHES, Batches
-from gmala_jax._statistics.diagnostic import Diagnostic
-from gmala_jax._statistics.estimates import estimate, observed_batches
-from gmala_jax._statistics.run_record import FALSE_ALARM_RATE
+from gmala_jax._engine.costs import Costs
 
-# Lengths in autocorrelation times, each with its least number of steps.
-_USUAL_LENGTH = 50, 128
+USUAL_ESS = 1000  # What the call with no option reaches, in the bulk and in the tails.
+AMPLE_ESS = 12_800  # What it goes on towards, while that is cheap.
+_SPARE_SHARE = 0.1  # Of the call: what going on may cost.
 LEAST_TIMES_A_CHAIN = 25  # A shorter run could not vouch for its own error bars.
-_FIRST_LOOK = LEAST_TIMES_A_CHAIN, 48
-# Each look at the estimates comes this much later, so a run overshoots by no more.
-_LOOK_GROWTH = 1.2
-# Chains whose means differ this many times more than their own batches do are not meeting.
-_APART = 10
-_LEAST_PATIENCE, _MOST_PATIENCE = 1000, 100_000  # In steps. A given `num_steps` gets the most.
+_FEWEST_STEPS = 48
+# The call with no option may spend ten minutes of two cores, within these limits in gradients.
+_MOST_SECONDS, _GRADIENT_LIMITS = 1200, (2**21, 2**25)
+# Progress is judged only after so many steps, autocorrelation times and seconds.
+_PATIENT_STEPS, _PATIENT_TIMES, _PATIENT_SECONDS = 1024, 200, 1.0
+_MOST_PATIENCE = 100_000  # In steps. A given `num_steps` gets this.
 
 
-@dataclasses.dataclass(frozen=True)
-class Goal:
+class Goal(NamedTuple):
     """`num_steps` after burn-in; or a precision, for which `num_steps` is the most to take.
 
-    Attributes:
-        first_look: The steps to take before any look at the estimates.
-        patience: The steps after which chains that have not met are given up.
+    With none of them, the goal is that the draws pass ArviZ's checks of convergence.
     """
 
     num_steps: int | None
     min_ess: float | None = None
     max_standard_error: float | None = None
-    first_look: int = 1
-    patience: float = math.inf
 
     @classmethod
     def of(cls, num_steps: Any, min_ess: Any, max_standard_error: Any) -> Self:
@@ -54,68 +45,55 @@ class Goal:
     def is_precision(self) -> bool:
         return bool(self.min_ess or self.max_standard_error)
 
-    def with_default_lengths(
-        self, time: float, ess_a_chain: float, least_steps: float, most_steps: int
-    ) -> Self:
-        """Fill in the lengths that the user left open, from an autocorrelation time in steps."""
 
-        def length(num_times: float, least: int) -> int:
-            return int(min(max(num_times * time, least, least_steps), most_steps))
+class Forecast(NamedTuple):
+    """What warm-up expects of the run. Costs are in the unit of `Costs`.
 
-        if self.is_precision:
-            first_look = min(length(*_FIRST_LOOK), _MOST_PATIENCE)
-            patience = max(most_steps / 4, _LEAST_PATIENCE, first_look)
-            patience = _MOST_PATIENCE if self.num_steps else min(patience, _MOST_PATIENCE)
-            return dataclasses.replace(self, first_look=first_look, patience=patience)
-        usual = max(length(*_USUAL_LENGTH), length(ess_a_chain, 0))
-        return dataclasses.replace(self, num_steps=self.num_steps or usual)
+    Attributes:
+        time: The slowest autocorrelation time, in steps.
+        least_steps: What a ladder needs for its round trips.
+        most_steps: The cap of the call with no option.
+        step_cost: Of one step of all chains.
+        call_cost: Of the whole call, up to the usual ESS.
+    """
 
-    def next_stop(self, simulation: Simulation) -> int:
-        """Return the step to go on to: this one, if the goal is met or cannot be.
-
-        The estimates are looked at on a ladder of steps that depends neither on the goal nor on
-        any pause. So a run that is resumed, or given a tighter goal, stops where a new one would.
-        """
-        done, look = simulation.num_steps, self.first_look if self.is_precision else math.inf
-        while look < done:
-            look = math.ceil(look * _LOOK_GROWTH)
-        if look == done and 1 < self._missing_factor(simulation) < math.inf:
-            look = math.ceil(look * _LOOK_GROWTH)
-        return int(min(look, self.num_steps or math.inf))
-
-    def shortfall(self, simulation: Simulation) -> tuple[Diagnostic, ...]:
-        if not self.is_precision:
-            return ()
-        if not simulation.totals().scatter[simulation.problem.rows.observed].any():
-            finding = "The observable never changed, so its error bar of 0 proves nothing."
-            return (Diagnostic("constant_observable", finding),)
-        if self._missing_factor(simulation) <= 1:
-            return ()
-        if simulation.num_steps >= (self.num_steps or math.inf):
-            finding = "The steps ran out before the wanted precision was reached."
-            return (Diagnostic("out_of_steps", finding),)
-        finding = "The run stopped short of the wanted precision: more steps were not helping."
-        return (Diagnostic("stalled", finding),)
-
-    @np.errstate(all="ignore")
-    def _missing_factor(self, simulation: Simulation) -> float:
-        """How many times longer the run must be; infinite if the chains do not mix."""
-        totals = simulation.totals()
-        offset = np.asarray(simulation.ensemble.workload.offsets.observed)
-        batches = observed_batches(totals, simulation.problem.rows, offset)
-        estimates = estimate(batches)
-        ess = np.where(estimates.standard_deviation == 0, np.inf, estimates.ess).min()
-        error = estimates.standard_error.max() / (self.max_standard_error or math.inf)
-        factor = max((self.min_ess or 0) / ess, error**2)
-        if factor > 1 and totals.num_steps >= self.patience and _is_stalled(batches, ess):
-            return math.inf
-        return float(factor)
+    num_chains: int
+    time: float
+    least_steps: float
+    most_steps: int
+    step_cost: float
+    call_cost: float
 
 
-def _is_stalled(batches: Batches, least_ess: float) -> bool:
-    """Chains that never meet or never settle keep their ESS, near the number of their batches."""
-    if least_ess < max(3 * batches.num_chains, 2 * FEWEST_BATCHES):
-        return True
-    chains = batches.contrast(batches.num_chains)
-    is_real = chains.is_significant(FALSE_ALARM_RATE / len(chains.between))
-    return bool((is_real & (chains.between > _APART * chains.within)).any())
+class Lengths(NamedTuple):
+    """In steps after burn-in.
+
+    Attributes:
+        first_look: The steps to take before any look at the estimates.
+        patience: The steps after which a run that makes no progress is given up.
+    """
+
+    most_steps: float
+    first_look: float = math.inf
+    patience: float = math.inf
+
+    @classmethod
+    def of(cls, goal: Goal, run: Forecast) -> Self:
+        if goal.num_steps and not goal.is_precision:
+            return cls(goal.num_steps)
+        least = max(LEAST_TIMES_A_CHAIN * run.time, _FEWEST_STEPS, run.least_steps)
+        if not goal.is_precision:
+            usual, ample = (ess * run.time / run.num_chains for ess in (USUAL_ESS, AMPLE_ESS))
+            spare = _SPARE_SHARE * run.call_cost / run.step_cost
+            least = max(2 * least, min(usual, _PATIENT_STEPS), min(spare, ample))
+        first_look = int(min(least, run.most_steps, _MOST_PATIENCE))
+        waits = _PATIENT_STEPS, _PATIENT_TIMES * run.time, _PATIENT_SECONDS / run.step_cost
+        patience = _MOST_PATIENCE if goal.num_steps else min(max(waits), _MOST_PATIENCE)
+        most_steps = (goal.num_steps or math.inf) if goal.is_precision else run.most_steps
+        return cls(most_steps, first_look, patience)
+
+
+def most_steps(costs: Costs, num_chains: int, gradients_a_step: float) -> int:
+    """The cap of the call with no option. Many chains mean an accelerator, and get more."""
+    gradients = np.clip(_MOST_SECONDS / costs.gradient(), *_GRADIENT_LIMITS)
+    return int(gradients / (min(num_chains, 256) * gradients_a_step))

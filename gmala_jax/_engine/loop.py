@@ -15,10 +15,9 @@ from gmala_jax._engine.noise import draw_noise, shared_uniform, threefry
 from gmala_jax._engine.steps import Record, draw_stats, take_step
 from gmala_jax._engine.unrolling import concatenate, join, map_chains, split, unrolling_pays
 from gmala_jax._engine.workload import Offsets, Workload
-from gmala_jax._kernels.kernels import Noise, TrajectoryStats
-from gmala_jax._kernels.moves import Chain, Info
-from gmala_jax._maps.linalg import total
-from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, Window
+from gmala_jax._kernels.kernels import Noise
+from gmala_jax._kernels.moves import Chain
+from gmala_jax._statistics.running_sums import Window
 from gmala_jax._statistics.series import Series
 
 

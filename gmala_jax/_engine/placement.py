@@ -69,7 +69,11 @@ def by_chain(array: Any) -> PartitionSpec:
 
 
 def place(
-    problem: Problem, workload: Workload, num_chains: int, keeps_draws: bool, is_sharded: bool = True
+    problem: Problem,
+    workload: Workload,
+    num_chains: int,
+    keeps_draws: bool,
+    is_sharded: bool = True,
 ) -> Placement:
     """Unless they are sharded, the chains all go to the first device."""
     devices = local_devices() if is_sharded else local_devices()[:1]

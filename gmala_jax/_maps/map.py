@@ -130,6 +130,11 @@ class FittedMap(RowMap):
         return sum(map(np.size, jax.tree.leaves(self)))
 
     @property
+    def neck_rate(self) -> float:
+        """The most that a centred effect's log precision changes, as its scale moves by 1 sd."""
+        return 0.0
+
+    @property
     def governors(self) -> list[int]:
         """The coordinates that set the scales or the locations of others."""
         return []

@@ -8,6 +8,7 @@ import numpy as np
 
 from gmala_jax._maps.map import FittedMap, History
 
+_NUM_PROBES = 256  # Ten or so for each curved axis.
 _FARTHEST = 5.0  # In standard deviations: one draw in two million lies beyond.
 _NUM_CLIMBS = 4  # Steps back onto the ridge. One is enough if only the map's shift is off.
 _DEEPEST = 4.0  # A probe that ends further below the map's prediction has lost the ridge.
@@ -37,7 +38,7 @@ class TailCheck(NamedTuple):
     valid_radius: float
 
 
-def check_tails(map: FittedMap, history: History, count: int) -> TailCheck:
+def check_tails(map: FittedMap, history: History, count: int = _NUM_PROBES) -> TailCheck:
     """Send `count` probes out along random axes, then as many again where those met trouble.
 
     Without them a thin ridge leaves the map at about three standard deviations, and chains seldom

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gmala_jax._maps.map import History
 from gmala_jax._postchecks.lost_mass import Sample, lost_mass, towers_over
 from gmala_jax._postchecks.prior_mass import prior_mass
 from gmala_jax._results.result import Result
@@ -59,10 +58,9 @@ def _lost_mass(result: Result, request: Request, tuned: Tuned) -> tuple[Diagnost
         return None, 0
     chains = TuningChains(request, tuned, show=lambda *_: None)
     sample = Sample(_rows(result, request), heights.ravel(), tuned.settings.map)
-    history = History.blank(
-        layout.size, layout.dtype, lambda x: chains.evaluate(x).original, chains.rng
-    )
-    return lost_mass(tuned.peak, sample, history), chains.num_gradients - tuned.num_gradients
+    return lost_mass(
+        tuned.peak, sample, chains.history()
+    ), chains.num_gradients - tuned.num_gradients
 
 
 def _rows(result: Result, request: Request) -> np.ndarray:

@@ -140,8 +140,8 @@ def _heading(result: ResultFields) -> tuple[str, ...]:
         parts.append(plural(round(settings["num_substeps"]), "substep"))
     parts.insert(0, size(result.num_chains, result.num_steps))
     lines = [f"{settings.get('sampler', 'Run')}: {', '.join(parts)}."]
-    if choice := (settings.get("tuning") or {}).get("choice"):
-        lines.append(choice)
+    tuning = settings.get("tuning") or {}
+    lines += filter(None, [tuning.get("choice"), tuning.get("dropped")])
     if carried := _carried_numbers(result):
         lines.append(f"Carried along, and not sampled: {listed(carried)}.")
     if settings.get("is_weighted"):

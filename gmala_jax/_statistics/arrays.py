@@ -50,13 +50,16 @@ def ess(values: PyTree) -> PyTree:
 
 def _estimate_leaves(values: PyTree, field: str) -> PyTree:
     def estimate_leaf(leaf: Any) -> np.ndarray:
-        return getattr(estimate(_batches(np.asarray(leaf))), field).reshape(leaf.shape[2:])[()]
+        return getattr(estimate(batches_of_values(np.asarray(leaf))), field).reshape(
+            leaf.shape[2:]
+        )[()]
 
     return map_sampled(estimate_leaf, as_arrays(values, "values"))
 
 
 @np.errstate(all="ignore")
-def _batches(values: np.ndarray) -> Batches:
+def batches_of_values(values: np.ndarray) -> Batches:
+    """From an array shaped (chain, step, ...)."""
     if values.ndim < 2 or 0 in values.shape[:2]:
         raise ValueError(
             f"`values` must be shaped (chain, step, ...), with at least one of each, but its shape "

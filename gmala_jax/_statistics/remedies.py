@@ -83,6 +83,10 @@ REMEDIES: dict[str, tuple[str, ...]] = {
         "sample a density under which it is common, and reweight",
     ),
     "out_of_steps": ("raise {num_steps}",),
-    "stalled": ("mend what the other warnings name first",),
+    "stalled": (
+        "mend what the other warnings name first",
+        "if the chains sit in separate modes, weigh them with {tempering}",
+        "if the tails are heavy, give {observable} a logarithm or a tail probability",
+    ),
     "interrupted": ("with a {checkpoint}, repeat the call to go on",),
 }

@@ -1,24 +1,27 @@
 """The few chains of warm-up, which go on from one stage to the next."""
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from gmala_jax._density.over_rows import equal_blocks
+from gmala_jax._density.density import Point
 from gmala_jax._engine.ensemble import Ensemble
+from gmala_jax._engine.fused import FusedEnsemble
+from gmala_jax._engine.lean.ensemble import LeanEnsemble, suits_lean
 from gmala_jax._engine.progress import Show
+from gmala_jax._engine.steps import Step
 from gmala_jax._engine.workload import Workload
-from gmala_jax._maps.map import FittedMap
+from gmala_jax._maps.map import History
 from gmala_jax._statistics.running_sums import LONGEST_WINDOW, RunningSums
 from gmala_jax._statistics.series import monitored
-from gmala_jax._warmup.request import Request
+from gmala_jax._warmup.budget import Budget
+from gmala_jax._warmup.request import NUM_STARTS, Request
 from gmala_jax._warmup.settings import Settings
 from gmala_jax._warmup.tuned import Stage, Tuned
-
-LONGEST_TIME = 1e6  # The autocorrelation time that chains which do not move at all are given.
 
 
 class TuningChains:
@@ -28,28 +31,38 @@ class TuningChains:
     """
 
     def __init__(self, request: Request, tuned: Tuned, show: Show) -> None:
-        problem, seed = request.problem, request.seed.child("warm-up")
-        self.request, self.problem, self._show = request, problem, show
+        self.request, self.problem, self.show = request, request.problem, show
         self.settings, self._tuned = tuned.settings, tuned
-        self.rng = seed.child("choices").child(tuned.num_gradients).generator()
+        self.num_chains, self._seed = len(tuned.positions), request.seed.child("warm-up")
+        self.rng = self._seed.child("choices").child(tuned.num_gradients).generator()
+
+    @functools.cached_property
+    def ensemble(self) -> Ensemble:
+        if suits_lean(self.num_chains, self.settings.ladder):
+            return self._lean
         # It is laid out to keep draws, as `sample` is, so that both share one compilation.
-        workload, count = self._workload(tuned.settings), len(tuned.positions)
-        self.ensemble = Ensemble(problem, workload, count, seed, keeps_draws=True)
-        self.ensemble.step, self.ensemble.num_gradients = tuned.num_steps, tuned.num_gradients
+        workload = self._workload(self.settings)
+        fused = FusedEnsemble(self.problem, workload, self.num_chains, self._seed, keeps_draws=True)
+        fused.step = self._tuned.num_steps
+        return fused
+
+    @functools.cached_property
+    def _lean(self) -> LeanEnsemble:
+        """Beside a ladder or many chains, it only evaluates the density."""
+        count = self.num_chains if suits_lean(self.num_chains, self.settings.ladder) else NUM_STARTS
+        workload = self._workload(self.settings.but(ladder=None))
+        lean = LeanEnsemble(self.problem, workload, count, self._seed, math.inf)
+        lean.step = self._tuned.num_steps
+        return lean
 
     @property
     def num_gradients(self) -> int:
-        return self.ensemble.num_gradients
+        built = {vars(self)[name] for name in ("ensemble", "_lean") if name in vars(self)}
+        return self._tuned.num_gradients + sum(ensemble.num_gradients for ensemble in built)
 
     @property
-    def num_chains(self) -> int:
-        return self.ensemble.num_chains
-
-    @property
-    def work(self) -> float:
-        """The operations of a substep without a map, to compare with a map's `work`."""
-        value_work = self.problem.density.value_and_gradient.size.work / 3
-        return value_work + 100 * self.problem.layout.size
+    def budget(self) -> Budget:
+        return Budget(self.request.costs, self._tuned)
 
     @property
     def positions(self) -> np.ndarray:
@@ -59,67 +72,80 @@ class TuningChains:
     def tuned(self, **changes: Any) -> Tuned:
         """Where warm-up stands now."""
         fields = {} if "positions" in changes else {"positions": self.positions}
-        return self.charged(self._tuned)._replace(**fields | changes)
+        return self.with_spending(self._tuned)._replace(**fields | changes)
 
-    def charged(self, tuned: Tuned) -> Tuned:
+    def with_spending(self, tuned: Tuned) -> Tuned:
         """An earlier state to go back to, with all that has been spent since."""
-        return tuned._replace(num_steps=self.ensemble.step, num_gradients=self.num_gradients)
+        steps, compiled = self.ensemble.step, self._tuned.compiled
+        return tuned._replace(num_steps=steps, num_gradients=self.num_gradients, compiled=compiled)
 
-    def beside(self, tuned: Tuned) -> "TuningChains":
-        """Other chains, whose count of gradients goes on from these."""
-        return TuningChains(self.request, self.charged(tuned), self._show)
-
-    def operations(self, tuned: Tuned) -> float:
-        """Roughly how many an effective draw would take: the density's, and the map's own."""
-        assert isinstance(tuned.settings.map, FittedMap)
-        return tuned.cost * (self.work + tuned.settings.map.work)
-
-    def evaluate(self, positions: np.ndarray) -> Any:
+    def evaluate(self, positions: np.ndarray) -> Point:
         """Return the points at any number of rows of positions, with that axis first."""
-        blocks = equal_blocks(len(positions), self.num_chains)
-        points = [self.ensemble.evaluate(positions[rows].T)[0].point for rows in blocks]
+        points = self._lean.points_at(positions)
         self._report()
-        return jax.tree.map(lambda *a: np.concatenate(a, axis=-1).T[: len(positions)], *points)
+        return points
+
+    def history(
+        self, x: np.ndarray | None = None, g: np.ndarray | None = None, has_edge: bool = False
+    ) -> History:
+        """What a fit needs: some rows, if there are any yet, and a way to ask for more."""
+        layout = self.problem.layout
+        blank = History.blank(layout.size, layout.dtype, self.evaluate, self.rng)
+        return blank if x is None else blank._replace(positions=x, gradients=g, has_edge=has_edge)
 
     def use(self, settings: Settings, positions: np.ndarray | None = None) -> None:
         """Take up settings. With another map or family, the chains need `positions` too."""
-        workload = self._workload(settings)
-        self.ensemble.use(dataclasses.replace(workload, offsets=self.ensemble.workload.offsets))
+        ensemble, workload = self.ensemble, self._workload(settings)
+        ensemble.use(dataclasses.replace(workload, offsets=ensemble.workload.offsets))
         self.settings = settings
         if positions is not None:
-            chain, _ = self.ensemble.evaluate(positions.T)
+            chain, _ = ensemble.evaluate(positions.T)
             z = np.asarray(chain.point.position).T
             directions: Any = self.rng.choice(np.array([-1, 1], z.dtype), len(z))
-            self.ensemble.load(chain._replace(direction=directions))
+            ensemble.load(chain._replace(direction=directions))
             centre = np.median(z[:, monitored(z.shape[1])], axis=0)
             offsets = workload.offsets._replace(centre=centre)
-            self.ensemble.use(dataclasses.replace(workload, offsets=offsets))
+            ensemble.use(dataclasses.replace(workload, offsets=offsets))
 
-    def enter(self, settings: Settings, positions: np.ndarray) -> bool:
-        """Move to a new map's coordinates, and say whether every chain has some there."""
-        self.use(settings, positions)
-        return all(np.isfinite(a).all() for a in self.ensemble.chain().point[:3])
+    def plan(self, num_steps: int) -> None:
+        """Compile the steps if they are already, or if the next `num_steps` would repay that."""
+        settings = self.settings
+        if not self.budget.is_compiled(
+            settings
+        ) and num_steps >= self.budget.steps_to_repay_compiling(settings):
+            self._tuned = self._tuned._replace(compiled=(*self._tuned.compiled, settings.program))
+        if isinstance(self.ensemble, LeanEnsemble):
+            self.ensemble.compiled_from = 0 if self.budget.is_compiled(settings) else math.inf
 
-    def probe(self, settings: Settings) -> None:
-        """Raise the ValueError with which a run would refuse `settings`."""
-        self.ensemble.probe(self._workload(settings).kernel, self.positions)
+    def record(self, step_sizes: np.ndarray, num_steps: int) -> Step:
+        """Take steps, each chain with a size of its own, and return them stacked."""
+        self._lean.step_scales = step_sizes / self.settings.step_size
+        steps = self._lean.record(num_steps)
+        self._report()
+        return steps
 
-    def advance(self, num_steps: int, totals: RunningSums | None = None) -> RunningSums:
-        """Take some steps, and return their sums, added to any earlier `totals`."""
-        problem, ensemble = self.problem, self.ensemble
-        totals = totals or RunningSums.empty(
-            ensemble.num_series, problem.num_checked, self.num_chains
-        )
-        end = totals.num_steps + num_steps
-        while (length := min(end - totals.num_steps, LONGEST_WINDOW)) > 0:
+    def advance(self, num_steps: int) -> RunningSums:
+        """Take some steps, and return their sums."""
+        ensemble = self.ensemble
+        totals = RunningSums.empty(ensemble.num_series, self.problem.num_checked, self.num_chains)
+        self.plan(num_steps)
+        while (length := min(num_steps - totals.num_steps, LONGEST_WINDOW)) > 0:
             while ensemble.filled < length:
                 ensemble.advance(length - ensemble.filled)
                 self._report()
             totals = totals.add(ensemble.close_window(), length)
         return totals
 
+    def probe(self, settings: Settings) -> None:
+        """Raise the ValueError with which a run would refuse `settings`."""
+        self.ensemble.probe(self._workload(settings).kernel, self.positions)
+
     def _report(self) -> None:
-        self._show(f"Warm-up: {self._tuned.stage}, {self.num_gradients:,} gradients", 0, None)
+        """Until the chains have arrived, nothing tells how long the call will take."""
+        tuned, done = self._tuned, self.num_gradients
+        total = max(done, tuned.num_gradients + tuned.wanted_ess * tuned.cost)
+        is_known = tuned.stage not in (Stage.BULK, Stage.MODES, Stage.RUNGS, Stage.LADDER)
+        self.show(f"Warm-up: {tuned.stage}, {done:,} gradients", done, total if is_known else None)
 
     def _workload(self, settings: Settings) -> Workload:
         layout = self.problem.layout

@@ -3,38 +3,37 @@
 import numpy as np
 from scipy import special
 
+from gmala_jax._engine.goal import most_steps
 from gmala_jax._statistics.run_record import FALSE_ALARM_RATE
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.starts import far_apart
-from gmala_jax._warmup.tuned import Stage, Tuned
+from gmala_jax._warmup.tuned import Tuned
 
 _MOST_TIMES = 20  # Copies that have not parted by then are left for a run's nested R-hat to show.
 _LEAST_TIMES = 3
 
 
-def with_all_chains(tuned: Tuned, num_chains: int) -> Tuned:
-    """Copies are neighbours, so that nested R-hat compares the chains that they came from."""
-    x = tuned.positions
-    if num_chains == len(x):
-        return tuned._replace(stage=Stage.DONE)
-    if num_chains < len(x):
-        standard = (x / (x.std(axis=0) + np.finfo(x.dtype).tiny)).reshape(len(x), -1)
-        return tuned._replace(positions=x[far_apart(standard, num_chains)])
-    return tuned._replace(positions=x[np.arange(num_chains) * len(x) // num_chains])
-
-
-def fan_out(chains: TuningChains, tuned: Tuned) -> Tuned:
+def fan_out(few: TuningChains, tuned: Tuned) -> Tuned:
     """Run until the copies of one chain are no more alike than those of different ones."""
-    chains.use(tuned.settings, tuned.positions)
-    _, origins = np.unique(tuned.positions, axis=0, return_inverse=True)
+    x, count = tuned.positions, few.request.num_chains
+    if count == len(x):
+        return tuned
+    if count < len(x):
+        standard = (x / (x.std(axis=0) + np.finfo(x.dtype).tiny)).reshape(len(x), -1)
+        return tuned._replace(positions=x[far_apart(standard, count)])
+    # Copies are neighbours, so that nested R-hat compares the chains that they came from.
+    origins = np.arange(count) * len(x) // count
+    chains = TuningChains(few.request, tuned._replace(positions=x[origins]), few.show)
+    chains.use(tuned.settings, x[origins])
     time = max(tuned.time, tuned.trip_time / 5)  # A ladder's hot rungs remember for longer.
-    length = int(np.ceil(min(time, chains.request.longest_run(tuned.settings) / _MOST_TIMES)))
-    for count in range(1, _MOST_TIMES + 1):
+    longest = most_steps(few.request.costs, count, tuned.settings.step_cost) / _MOST_TIMES
+    length = int(np.ceil(min(time, longest)))
+    for times in range(1, _MOST_TIMES + 1):
         totals = chains.advance(length)
-        if count >= _LEAST_TIMES and _have_parted(np.sum(totals.sums, axis=0), origins.ravel()):
-            chains.advance(length * count // 2)  # What is too small to see still adds up in a run.
+        if times >= _LEAST_TIMES and _have_parted(np.sum(totals.sums, axis=0), origins):
+            chains.advance(length * times // 2)  # What is too small to see still adds up in a run.
             break
-    return chains.tuned(stage=Stage.DONE)
+    return chains.tuned()
 
 
 def _have_parted(values: np.ndarray, origins: np.ndarray) -> bool:

@@ -4,106 +4,91 @@ from typing import Any
 
 import numpy as np
 
-from gmala_jax._maps.linear.fit import fit_linear, to_linear
+from gmala_jax._maps.linear.fit import fit_linear
+from gmala_jax._maps.map import FittedMap
+from gmala_jax._maps.tail_check import check_tails
 from gmala_jax._statistics.stationarity import escaped
-from gmala_jax._warmup.adaptation import Round, adapt, matched_to
 from gmala_jax._warmup.chains import TuningChains, far_beyond_chance
-from gmala_jax._warmup.curved_rounds import wants_a_map
-from gmala_jax._warmup.hierarchical_rounds import wants_a_hierarchy
-from gmala_jax._warmup.settings import MOST_SUBSTEPS, QUARTER_TURN
-from gmala_jax._warmup.starts import far_apart, stragglers
-from gmala_jax._warmup.tuned import Stage, Tuned
-
-_SHORTEST_ROUND, _ROUND_GROWTH = 10, 1.5
-_FIRST_SUBSTEPS, _MOST_IN_A_CLIMB = 4, 64  # Caps on a trajectory.
-# So that warm-up ends on a target where nothing settles.
-_MOST_CLIMBS, _MOST_ROUNDS, _MOST_STEPS, _MOST_GRADIENTS = 30, 45, 2000, 500_000
-_FRESH_STEP_SIZE = 0.25  # The least to try after a fit far from the bulk, which changes much.
-# A round may cost this share of the sampling that it is to speed up. All of them take thrice that.
-_ROUND_SHARE = 0.05
-_DRAWS_PER_COORDINATE = 20  # Effective ones. More would not improve a fit.
-# A hierarchical and a curved map need no better linear one than rounds of these lengths give.
-_ROUND_BEFORE_A_HIERARCHY, _ROUND_BEFORE_A_MAP = 30, 100
-_TIME_TO_MEET = 100  # Steps, within which chains in one mode cross each other's paths.
-_GOOD_COST = 2  # In gradients for an effective draw, of which a Gaussian needs 1.
+from gmala_jax._warmup.rounds import Round, matched_to, run_round
+from gmala_jax._warmup.settings import QUARTER_TURN
+from gmala_jax._warmup.starts import FIRST_STEP_SIZE, far_apart, stragglers
+from gmala_jax._warmup.thresholds import (
+    CLEAR_GAIN,
+    FEW_SUBSTEPS,
+    MOST_SUBSTEPS,
+    ROUND_GROWTH,
+    SHORTEST_ROUND,
+)
+from gmala_jax._warmup.tuned import Status, Tuned
 
 
 def reach_bulk(chains: TuningChains, tuned: Tuned) -> Tuned:
     """One round of leapfrog, which is safer than the rotation far from the bulk, and a fit."""
-    count = tuned.num_rounds
-    most_substeps = min(_FIRST_SUBSTEPS * 2 ** (count / 2), _MOST_IN_A_CLIMB)
-    round = _run(chains, tuned, max(_SHORTEST_ROUND, 2 * count + 2), most_substeps, QUARTER_TURN)
+    count, sizes = tuned.num_rounds, tuned.step_sizes
+    if count and chains.request.precondition is True:  # A fit far from the bulk changes much.
+        sizes = np.maximum(sizes, FIRST_STEP_SIZE)
+    chains.use(tuned.settings.but(precision=0.0), tuned.positions)
+    # Moves start short, so that a density such as an ODE's is not asked for wild points.
+    most_substeps = min(4 * 2 ** (count / 2), FEW_SUBSTEPS)
+    round = run_round(
+        chains, max(SHORTEST_ROUND, 2 * count + 2), most_substeps, sizes, QUARTER_TURN
+    )
     is_lost = stragglers(round.points.original)
-    has_arrived = count > 0 and not (_is_far(round, ~is_lost) or _is_drifting(round, ~is_lost))
-    is_ahead = round.logdensities[-1] >= np.median(round.logdensities[-1])
-    fitted = _refit(chains, round, ~is_lost if has_arrived else ~is_lost | is_ahead)
-    if _has_escaped(chains, round):
-        return _given_up(fitted)
-    if has_arrived or count >= _MOST_CLIMBS:
-        fitted = _regroup(chains, round, fitted, is_lost)
-        return fitted._replace(stage=Stage.WHITENING, round_length=_SHORTEST_ROUND)
-    return _climbing(chains, fitted, round)
+    if count and not (_is_far(round, ~is_lost) or _is_drifting(round, ~is_lost)):
+        fitted = _regroup(chains, round, _refit(chains, round, ~is_lost), is_lost)
+        return _judged(chains, fitted, Status.UNSETTLED)
+    is_ahead = round.points.logdensity[-1] >= np.median(round.points.logdensity[-1])
+    return _judged(chains, _refit(chains, round, ~is_lost | is_ahead), Status.CLIMBING)
 
 
 def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
-    """A longer round and a fit, until the next would cost more than it could save."""
-    length = int(tuned.round_length * _ROUND_GROWTH)
-    round = _run(chains, tuned, length, min(2 * length, MOST_SUBSTEPS), tuned.settings.duration)
+    """A round that is longer than the last, and a fit."""
+    length = int(max(tuned.round_length, SHORTEST_ROUND) * ROUND_GROWTH)
+    chains.use(tuned.settings, tuned.positions)
+    round = run_round(chains, length, min(2 * length, MOST_SUBSTEPS), tuned.step_sizes)
     is_lost = stragglers(round.points.original)
-    shapes = round.within_chains() if length > _TIME_TO_MEET else round
-    fitted = _refit(chains, shapes, ~is_lost)._replace(round_length=length)
-    if _has_escaped(chains, round):
-        return _given_up(fitted)
-    if _is_far(round, ~is_lost) and tuned.num_rounds < _MOST_CLIMBS:
-        return _climbing(chains, fitted, round)
-    is_steady = not (is_lost.any() or _is_drifting(round, ~is_lost))
-    if (
-        is_steady
-        and length > _ROUND_BEFORE_A_HIERARCHY
-        and wants_a_hierarchy(chains.request, fitted)
-    ):
-        fitted = fitted._replace(stage=Stage.HIERARCHY)
-    elif (is_steady and not _is_worth_a_round(chains, fitted, round)) or _is_spent(fitted):
-        fitted = fitted._replace(stage=Stage.STEP_SIZE)
-    return _regroup(chains, round, fitted, is_lost) if is_lost.any() else fitted
+    fitted = _refit(chains, round, ~is_lost)._replace(round_length=length)
+    if _is_far(round, ~is_lost):
+        return _judged(chains, fitted._replace(round_length=0), Status.CLIMBING)
+    if is_lost.any() or chains.num_chains > chains.request.num_tuning_chains:
+        return _judged(chains, _regroup(chains, round, fitted, is_lost), Status.UNSETTLED)
+    is_drifting = _is_drifting(round, ~is_lost)
+    return _judged(chains, fitted, Status.UNSETTLED if is_drifting else Status.STEADY)
 
 
 def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
-    """A last round under the last fit. If that fit gained much, so might another."""
-    length = max(2 * _SHORTEST_ROUND, tuned.round_length // 2)
-    round = _run(chains, tuned, length, MOST_SUBSTEPS, tuned.settings.duration)
-    is_gaining = 2 < round.settings.num_substeps < tuned.settings.num_substeps / 1.4
-    if is_gaining and not _is_spent(tuned):
-        return _refit(chains, round, slice(None))._replace(stage=Stage.WHITENING)
-    settled = round.outcome(chains)._replace(positions=round.positions)
-    is_wanted = wants_a_hierarchy(chains.request, settled)
-    return settled._replace(stage=Stage.HIERARCHY if is_wanted else Stage.CURVES)
-
-
-def _run(
-    chains: TuningChains, tuned: Tuned, length: int, most_substeps: float, duration: float
-) -> Round:
-    assert tuned.step_sizes is not None
+    """A round under the last fit. If that fit has let the step grow much, so might another."""
+    length, map = max(2 * SHORTEST_ROUND, tuned.round_length // 2), tuned.settings.map
     chains.use(tuned.settings, tuned.positions)
-    return adapt(chains, tuned.step_sizes, length, duration, most_substeps)
+    round = run_round(chains, length, MOST_SUBSTEPS, tuned.step_sizes)
+    radius = np.inf
+    if isinstance(map, FittedMap):  # A user may have passed a curved one.
+        radius = check_tails(map, chains.history(*round.rows())).valid_radius
+    has_grown = 2 < round.settings.num_substeps < CLEAR_GAIN * tuned.settings.num_substeps
+    status = Status.IMPROVING if has_grown and tuned.settings.is_linear else Status.SETTLED
+    settled = round.outcome(chains)
+    return settled._replace(positions=round.positions, valid_radius=radius, status=status)
 
 
-def _refit(chains: TuningChains, round: Round, used: np.ndarray | slice) -> Tuned:
+def _refit(chains: TuningChains, round: Round, used: np.ndarray) -> Tuned:
     """Fit to the history of some chains, unless the user has fixed the coordinates."""
     settings: Any = round.settings
     if chains.request.precondition is True:
-        history = round.history(chains, used)
+        history = chains.history(*round.rows(used))
         settings = settings.but(map=fit_linear(history, settings.map) or settings.map)
-        rows = to_linear(settings.map, history.positions, history.gradients)
+        z, _, score = settings.map.transform_rows(history.positions, history.gradients)
     else:
-        rows = round.rows(round.points, used)
-    return round.outcome(chains)._replace(settings=matched_to(settings, *rows))
+        z, score, _ = round.rows(used, is_mapped=True)
+    return round.outcome(chains)._replace(settings=matched_to(settings, z, score))
 
 
-def _climbing(chains: TuningChains, tuned: Tuned, round: Round) -> Tuned:
-    settings = tuned.settings.but(precision=0.0, num_substeps=1)
-    step_sizes = round.step_sizes.clip(_FRESH_STEP_SIZE * (chains.request.precondition is True))
-    return tuned._replace(settings=settings, step_sizes=step_sizes, stage=Stage.BULK)
+def _judged(chains: TuningChains, tuned: Tuned, status: Status) -> Tuned:
+    """Give it a status. Chains that have escaped get only a short run, which will say so."""
+    x, _, gradient, _ = chains.ensemble.chain().point.original
+    if not escaped(np.asarray(x), np.asarray(gradient), tuned.has_edge).any():
+        return tuned._replace(status=status)
+    settings = tuned.settings.but(num_substeps=1)
+    return tuned._replace(settings=settings, time=1.0, wanted_ess=0.0, status=Status.ESCAPED)
 
 
 def _regroup(chains: TuningChains, round: Round, tuned: Tuned, is_lost: np.ndarray) -> Tuned:
@@ -116,7 +101,9 @@ def _regroup(chains: TuningChains, round: Round, tuned: Tuned, is_lost: np.ndarr
 
 def _gains(round: Round, used: np.ndarray) -> np.ndarray:
     """What ℓ gained between the halves of the round, in those of the chains that moved."""
-    early, late = (part.mean(axis=0) for part in np.array_split(round.logdensities[:, used], 2))
+    early, late = (
+        part.mean(axis=0) for part in np.array_split(round.points.logdensity[:, used], 2)
+    )
     return (late - early)[np.ptp(np.asarray(round.points.position)[:, used], axis=0).any(axis=1)]
 
 
@@ -133,28 +120,3 @@ def _is_drifting(round: Round, used: np.ndarray) -> bool:
     gains, spread = _gains(round, used), np.sqrt(round.positions.shape[1] / 2)
     is_large = len(gains) and abs(np.median(gains)) > 2 + spread
     return bool(is_large and abs(np.sign(gains).mean()) > 0.7)
-
-
-def _is_worth_a_round(chains: TuningChains, tuned: Tuned, latest: Round) -> bool:
-    if tuned.round_length > _ROUND_BEFORE_A_MAP and wants_a_map(chains.request, tuned):
-        return False
-    num_chains, d = tuned.positions.shape
-    draws = _ROUND_GROWTH * tuned.round_length * num_chains / tuned.time
-    useful = min(_ROUND_SHARE * tuned.wanted_ess, _DRAWS_PER_COORDINATE * (d + 5))
-    return latest.cost > _GOOD_COST and draws < useful
-
-
-def _is_spent(tuned: Tuned) -> bool:
-    is_long = tuned.num_rounds >= _MOST_ROUNDS or tuned.num_steps > _MOST_STEPS
-    return is_long or tuned.num_gradients > _MOST_GRADIENTS
-
-
-def _has_escaped(chains: TuningChains, round: Round) -> bool:
-    x, _, gradient, _ = chains.ensemble.chain().point.original
-    return bool(escaped(np.asarray(x), np.asarray(gradient), round.has_edge).any())
-
-
-def _given_up(tuned: Tuned) -> Tuned:
-    """More warm-up could only overflow. A short run will say that the chains run away."""
-    settings = tuned.settings.but(num_substeps=1)
-    return tuned._replace(settings=settings, time=1.0, wanted_ess=0.0, stage=Stage.SEARCH)

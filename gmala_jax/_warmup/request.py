@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,24 +13,21 @@ from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.density import Density
 from gmala_jax._density.layout import Layout, as_arrays
 from gmala_jax._density.model import Model
+from gmala_jax._density.over_rows import over_rows
 from gmala_jax._density.reference import DEFAULT_WIDTH, Reference
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine.checkpoints.identity import describe_layout, describe_part
-from gmala_jax._engine.goal import LEAST_TIMES_A_CHAIN, Goal
+from gmala_jax._engine.costs import Costs
+from gmala_jax._engine.goal import LEAST_TIMES_A_CHAIN, USUAL_ESS, Goal
 from gmala_jax._engine.workload import Problem
 from gmala_jax._maps.linear.map import as_map
 from gmala_jax._maps.map import Map
 from gmala_jax._system.hardware import is_accelerated, local_devices
-from gmala_jax._warmup.settings import Settings
+from gmala_jax._warmup.schedule import Options
 
 METHODS = "auto", "hmc", "mala", "gmala", "ghmala"
 NUM_STARTS = 16  # Enough to find a mode that draws in a quarter of all starts, 99 times in 100.
 _FEW_CHAINS = 8
-_OPERATIONS_A_SECOND = 4e9
-_DEFAULT_ESS = 2000, 12_800
-_ESS_SCALE = 1000 * 12.8 ** np.arange(6)
-# Sampling of fewer gradients is over before another program could be compiled and tried.
-WORTH_COMPILING = 250_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +63,7 @@ class Request:
         learn_map: bool | None,
         goal: Goal,
     ) -> Self:
-        checks.require_untraced(position, key, num_chains, precondition, vars(goal))
+        checks.require_untraced(position, key, num_chains, precondition, goal._asdict())
         model = target if isinstance(target, Model) else None
         if position is None and model is None:
             raise TypeError("`initial_position` is missing. Pass one position, such as zeros.")
@@ -121,41 +119,35 @@ class Request:
     def num_chains(self) -> int:
         if self.given_chains or not is_accelerated(local_devices()[0]):
             return self.given_chains or _FEW_CHAINS
-        return 2048 if self._work < 1e5 else 1024 if self._work < 3e6 else 512
+        work = self.costs.density.work + 100 * len(self.position)
+        return 2048 if work < 1e5 else 1024 if work < 3e6 else 512
 
     @property
     def num_tuning_chains(self) -> int:
         """How many of the starts go on once they have reached the bulk."""
         return _FEW_CHAINS if self.num_chains <= _FEW_CHAINS else NUM_STARTS
 
-    @property
-    def trial_gradients(self) -> float:
-        """About a second's worth on a CPU, within limits."""
-        return float(np.clip(_OPERATIONS_A_SECOND / self._work, 2**16, 2**20))
+    @functools.cached_property
+    def costs(self) -> Costs:
+        return Costs(self.problem.density.value_and_gradient.size, len(self.position))
 
     @property
-    def most_gradients(self) -> float:
-        """What `sample` may spend unless it is told how many steps to take, or a precision."""
-        return 16 * self.trial_gradients * max(1, self.num_chains / 256)
+    def options(self) -> Options:
+        return Options(self.method, self.learn_map, self.precondition is True)
 
-    def longest_run(self, settings: Settings) -> int:
-        return int(self.most_gradients / (self.num_chains * settings.step_cost))
+    def wanted_ess(self, positions: np.ndarray) -> float:
+        """What the run will reach, judged from some rows of positions.
 
-    def default_ess(self, cost: float) -> float:
-        """What a few seconds buy, within limits, at `cost` gradients for an effective draw."""
-        return float(np.clip(4 * self.trial_gradients / cost, *_DEFAULT_ESS))
-
-    def wanted_ess(self, cost: float, spread: float) -> float:
-        """What the run will reach, if the observable's largest standard deviation is `spread`.
-
-        Only its order of magnitude counts, and `num_steps` does not count at all. So a run that is
-        extended is mostly the very run that a new call would make.
+        It is rounded to 1000, 12,800, 164,000 and so on, and `num_steps` does not count at all. So
+        a run that is extended is mostly the very run that a new call would make.
         """
-        goal, ess = self.goal, self.default_ess(cost)
-        if goal.is_precision:
-            ess = max(goal.min_ess or 0, (spread / (goal.max_standard_error or np.inf)) ** 2)
-        ess = max(ess, LEAST_TIMES_A_CHAIN * self.num_chains)
-        return float(_ESS_SCALE[np.abs(np.log(_ESS_SCALE / ess)).argmin()])
+        goal, ess = self.goal, self.goal.min_ess or 0
+        if goal.max_standard_error:
+            observable, rows = self.problem.observable, positions.astype(self.position.dtype)
+            values = rows if observable is None else over_rows(observable, rows)
+            ess = max(ess, np.nan_to_num(values.var(axis=0)).max() / goal.max_standard_error**2)
+        ess = np.clip(max(ess, LEAST_TIMES_A_CHAIN * self.num_chains), USUAL_ESS, 1e9)
+        return float(USUAL_ESS * 12.8 ** round(math.log(ess / USUAL_ESS, 12.8)))
 
     def describe(self) -> dict[str, Any]:
         """What a checkpoint and the other processes must agree with."""
@@ -170,10 +162,6 @@ class Request:
             "tempering": self.problem.reference is not None,
             "initial_position": self.position,
         }
-
-    @functools.cached_property
-    def _work(self) -> int:
-        return self.problem.density.value_and_gradient.size.work + 100 * len(self.position)
 
 
 def _choices(method: Any, precondition: Any, learn_map: Any) -> tuple[str, Any, Any]:

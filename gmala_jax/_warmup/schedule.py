@@ -1,89 +1,165 @@
-"""The order of warm-up: from scattered starts to frozen settings, a round at a time."""
+"""Warm-up's policy: what to do next, and why. Nothing here runs a chain or compiles."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-
-from gmala_jax._engine.checkpoints.signals import Signals
-from gmala_jax._engine.progress import Show
-from gmala_jax._maps.linear.fit import unit_map
-from gmala_jax._system.hardware import require_memory
-from gmala_jax._warmup.chains import TuningChains
-from gmala_jax._warmup.curved_rounds import learn_curves
-from gmala_jax._warmup.fan_out import fan_out, with_all_chains
-from gmala_jax._warmup.hierarchical_rounds import learn_hierarchy
-from gmala_jax._warmup.linear_rounds import reach_bulk, settle_step_size, whiten
-from gmala_jax._warmup.request import NUM_STARTS, Request
-from gmala_jax._warmup.search import choose_sampler
-from gmala_jax._warmup.settings import TRAVELLING, Settings
-from gmala_jax._warmup.starts import scatter
-from gmala_jax._warmup.tempering.climbers import before_tempering
-from gmala_jax._warmup.tempering.first_ladder import first_ladder
-from gmala_jax._warmup.tempering.rounds import (
-    settle_ladder,
-    space_rungs,
+from gmala_jax._statistics.tails import SAFE_RADIUS
+from gmala_jax._warmup import map_families
+from gmala_jax._warmup.budget import Budget
+from gmala_jax._warmup.map_families import MapFamily
+from gmala_jax._warmup.thresholds import (
+    CLEAR_GAIN,
+    CLOSER_FIT,
+    GOOD_COST,
+    MOST_CLIMBS,
+    MOST_FITS,
+    MOST_ROUNDS,
+    POOR_COST,
+    ROUND_GROWTH,
+    ROUND_SHARE,
 )
-from gmala_jax._warmup.tuned import Stage, Tuned
+from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
 
-# Each takes one round or does its whole job, and names the stage that follows.
-_STAGES: dict[Stage, Callable[[TuningChains, Tuned], Tuned]] = {
-    Stage.BULK: reach_bulk,
-    Stage.WHITENING: whiten,
-    Stage.STEP_SIZE: settle_step_size,
-    Stage.HIERARCHY: learn_hierarchy,
-    Stage.CURVES: learn_curves,
-    Stage.SEARCH: choose_sampler,
-    Stage.MODES: first_ladder,
-    Stage.RUNGS: space_rungs,
-    Stage.LADDER: settle_ladder,
-    Stage.FAN_OUT: fan_out,
-}
+# The shortest search for another sampler, in effective draws: a few trials of 160 each.
+_SHORTEST_SEARCH = 1000
 
 
-@np.errstate(all="ignore")  # Far from the bulk anything can overflow, and is then rejected.
-def warm_up(
-    request: Request,
-    show: Show,
-    signals: Signals,
-    tuned: Tuned | None = None,
-    keep: Callable[[Tuned], None] = lambda _: None,
-) -> Tuned:
-    """Leave chains in equilibrium under frozen settings.
+class Options(NamedTuple):
+    """What the user has settled. `fits_coordinates` is False if they gave a map, or want none."""
 
-    It goes on from `tuned`, if that is given, and hands `keep` each state that it could go on from.
+    method: str = "auto"
+    learn_map: bool | None = None
+    fits_coordinates: bool = True
+
+
+def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
+    """Choose what follows the stage that left `last`."""
+    if last.stage is Stage.FAN_OUT:
+        return Decision(Stage.DONE, "every chain of the run has its start")
+    if last.stage in (Stage.SEARCH, Stage.LADDER):
+        return Decision(Stage.FAN_OUT, "the sampler is chosen")
+    if last.settings.ladder is not None:
+        return _next_for_ladder(last)
+    if last.status is Status.ESCAPED:  # More warm-up could only overflow.
+        return _search(last, budget, options) or Decision(Stage.FAN_OUT, last.status)
+    if last.status is Status.CLIMBING and last.num_rounds <= MOST_CLIMBS:
+        return Decision(Stage.BULK, last.status)
+    if last.status in (Status.CLIMBING, Status.UNSETTLED, Status.IMPROVING) and not _is_spent(last):
+        return Decision(Stage.WHITENING, last.status)
+    return (
+        _try_map(last, budget, options)
+        or _whiten_further(last)
+        or _settle_step_size(last)
+        or _search(last, budget, options)
+        or Decision(Stage.FAN_OUT, f"{_mixing(last)}, and more tuning would not repay its price")
+    )
+
+
+def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
+    """Whether the run will repay compiled steps, in coordinates that are here to stay."""
+    is_known = last.is_settled or (
+        last.status is Status.STEADY and last.round_length > POOR_COST * 3
+    )
+    may_change = any(_why_try(f, last, budget, options) for f in _untried(last, budget, options))
+    is_long = budget.sampling_steps > budget.steps_to_repay_compiling(last.settings)
+    return is_known and is_long and not may_change and not budget.is_compiled(last.settings)
+
+
+def why_drop_first_fit(
+    closeness: float, is_needed: bool, rounds_price: float, budget: Budget
+) -> str | None:
+    """Judge a map before any chain has tried it.
+
+    Args:
+        closeness: Its Fisher divergence ÷ that of the present coordinates, on the same points.
+        is_needed: Whether it may show a region that those hide. That is no matter of budget.
     """
-
-    def pause(*progress: Any) -> None:
-        show(*progress)
-        signals.stop_if_arrived()
-
-    tuned = tuned or _start(request, pause)
-    while tuned.stage is not Stage.DONE:
-        keep(tuned)
-        if tuned.stage is Stage.FAN_OUT:
-            tuned = with_all_chains(tuned, request.num_chains)
-        if tuned.stage is not Stage.DONE:
-            tuned = _STAGES[tuned.stage](TuningChains(request, tuned, pause), tuned)
-    return tuned
+    if not closeness < CLOSER_FIT:
+        return "it fits little better"
+    if not (
+        is_needed or budget.repays((1 - closeness) * budget.sampling, rounds_price * closeness)
+    ):
+        return "it would cost more than it could save"
+    return None
 
 
-def _start(request: Request, show: Show) -> Tuned:
-    count, d = max(request.num_chains, NUM_STARTS), len(request.position)
-    require_memory(400.0 * count * d, f"Tuning {count:,} chains", "Lower `num_chains`.")
-    if request.problem.reference is not None:
-        return before_tempering(request)
-    map = request.precondition
-    if isinstance(map, bool):
-        map = unit_map(request.position) if map else None
-    settings = Settings(TRAVELLING, np.arange(d), 1.0, None, precision=0.0, map=map)
-    tuned = Tuned(settings, np.tile(request.position, (NUM_STARTS, 1)), stage=Stage.BULK)
-    chains = TuningChains(request, tuned, show)
-    x, _, gradient, _ = scatter(chains, request.position)
-    slopes = np.nan_to_num(np.abs(gradient), nan=0.0)
-    if request.precondition is True:
-        # A first substep then moves each coordinate by about ε², however steep the density is.
-        scale = np.maximum(np.median(slopes, axis=0), 1) ** -0.5
-        settings, slopes = settings.but(map=unit_map(request.position, scale)), slopes * scale**2
-    step_sizes = 0.25 * np.maximum(slopes.max(axis=1), 1) ** -0.5
-    return chains.tuned(settings=settings, positions=np.asarray(x), step_sizes=step_sizes)
+def wants_another_fit(gains: list[float], latest: Tuned, budget: Budget, price: float) -> bool:
+    """`gains` are the costs of a draw under each fit so far, as shares of that without the map."""
+    if len(gains) >= MOST_FITS or min(gains) > 1 / CLEAR_GAIN ** (3 - len(gains)):
+        return False
+    if len(gains) == 1 or (latest.valid_radius < SAFE_RADIUS and gains[-1] < 1):
+        return True
+    is_improving = gains[-1] < CLEAR_GAIN * min(gains[:-1]) and latest.cost > GOOD_COST
+    return gains[-1] < CLEAR_GAIN and (is_improving or price < ROUND_SHARE * budget.sampling)
+
+
+def _try_map(last: Tuned, budget: Budget, options: Options) -> Decision | None:
+    for family in _untried(last, budget, options):
+        is_ready = last.is_settled or last.round_length >= family.round_length
+        if is_ready and (reason := _why_try(family, last, budget, options)):
+            return Decision(Stage.LEARN_MAP, reason, family.name)
+    return None
+
+
+def _untried(last: Tuned, budget: Budget, options: Options) -> list[MapFamily]:
+    """Maps are fitted to gradients, which say nothing of a hard edge, a jump or a second mode."""
+    is_smooth = not (last.has_edge or last.has_jumps or last.has_modes)
+    if not (
+        options.fits_coordinates and (is_smooth if options.learn_map is None else options.learn_map)
+    ):
+        return []
+    return map_families.candidates(last, budget.costs)
+
+
+def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -> str | None:
+    price = family.price(budget.costs)
+    if options.learn_map and last.settings.is_linear:
+        return "`learn_map` asks for it"
+    if last.cost <= POOR_COST:
+        return None
+    if family.finds_necks and not last.tried:
+        return f"{_mixing(last)}, so there may be a neck"
+    if budget.repays(budget.sampling, price):
+        return f"{_mixing(last)}, so a map could repay its fit"
+    return None
+
+
+def _whiten_further(last: Tuned) -> Decision | None:
+    num_chains, dimension = last.positions.shape
+    draws = ROUND_GROWTH * last.round_length * num_chains / last.time
+    # More than 20 effective draws for each coordinate would not improve a fit.
+    is_useful = draws < min(ROUND_SHARE * last.wanted_ess, 20 * (dimension + 5))
+    is_open = last.status is Status.STEADY and not (last.has_jumps or _is_spent(last))
+    if is_open and is_useful and last.cost > GOOD_COST:
+        return Decision(Stage.WHITENING, f"{_mixing(last)}, and a better fit could repay a round")
+    return None
+
+
+def _settle_step_size(last: Tuned) -> Decision | None:
+    return None if last.is_settled else Decision(Stage.STEP_SIZE, "the coordinates are fitted")
+
+
+def _search(last: Tuned, budget: Budget, options: Options) -> Decision | None:
+    if options.method not in ("auto", "hmc"):
+        return Decision(Stage.SEARCH, f"`method` asks for {options.method}")
+    if last.has_jumps:
+        return Decision(Stage.SEARCH, "the density seems to jump, which no step size mends")
+    trials = budget.sampling * _SHORTEST_SEARCH / max(last.wanted_ess, 1)
+    price = trials + budget.compilation(last.settings)
+    if not last.has_modes and budget.repays((1 - CLEAR_GAIN) * budget.sampling, price):
+        return Decision(Stage.SEARCH, "the run is long enough to repay a comparison")
+    return None
+
+
+def _next_for_ladder(last: Tuned) -> Decision:
+    if last.status is Status.STEADY:
+        return Decision(Stage.LADDER, "the rungs have stopped moving")
+    return Decision(Stage.RUNGS, "the rungs or the modes are still changing")
+
+
+def _is_spent(last: Tuned) -> bool:
+    """Rounds that have settled nothing by the length of a whole run never will."""
+    return last.num_rounds >= MOST_ROUNDS or last.round_length > MOST_ROUNDS * POOR_COST
+
+
+def _mixing(last: Tuned) -> str:
+    return f"an effective draw costs {last.cost:,.1f} gradients"

@@ -1,80 +1,79 @@
-"""A choice among samplers, and a pattern search over their settings, by measured cost.
-
-It is a pattern search (Hooke and Jeeves, 1961).
-"""
+"""A choice among samplers, and a pattern search (Hooke and Jeeves, 1961) over their settings."""
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from gmala_jax._statistics.autocorrelation import slowest, times_from_batches
+from gmala_jax._warmup import step_size
 from gmala_jax._warmup.chains import TuningChains
-from gmala_jax._warmup.request import WORTH_COMPILING
-from gmala_jax._warmup.settings import LANGEVIN, MOST_SUBSTEPS, TRAVELLING, Family, Settings
-from gmala_jax._warmup.trials import TIMES_PER_STRETCH, Trial, measure
-from gmala_jax._warmup.tuned import Stage, Tuned
+from gmala_jax._warmup.settings import HAMILTONIAN, LANGEVIN, Family, Settings
+from gmala_jax._warmup.thresholds import (
+    FAR_BEHIND,
+    LANGEVIN_ACCEPTANCE,
+    LEAST_ACCEPTANCE,
+    SEARCH_GAIN,
+    SEARCH_SHARE,
+    SHORTEST_ROUND,
+    SLOW_TIME,
+)
+from gmala_jax._warmup.tuned import Decision, Stage, Tuned
 
-_MOST_TRIALS = 40
-_SEARCH_SHARE = 0.4  # Of the sampling: what trials that gain nothing may cost, in a row.
-_LEAST_ESS = 5000  # For a shorter run, even a few trials would cost more than they could save.
-_NOISE = 0.9  # A rival must do better than this share of the cost.
-_FAR_BEHIND = 3  # In fitted coordinates, no search makes up for a first trial this much costlier.
-_TRY_IMPLICIT_STEPS = 60.0  # An autocorrelation time that is worth their compilation.
-# Rare regions that refuse long steps do not show in a short trial; a low rate is their sign.
-_LEAST_ACCEPTANCE = 0.45
-_LANGEVIN_ACCEPTANCE = 0.68  # Above MALA's optimum of 0.57, to leave some for the circulation.
 _MAX_DRIFT = 4.0
 _JITTER = 0.1  # Short steps let a chain through regions that are too tight for the usual one.
 
-Step = Callable[[Settings], Settings]
+Change = Callable[[Settings], Settings]
+
+
+class Trial(NamedTuple):
+    """What one choice of settings showed.
+
+    Attributes:
+        time: The slowest autocorrelation time, in steps.
+        cost: What the search minimises: the time that matters × the gradients of a step.
+    """
+
+    settings: Settings
+    acceptance_rate: float
+    time: float
+    cost: float
 
 
 def choose_sampler(chains: TuningChains, tuned: Tuned) -> Tuned:
-    """HMC stays as its rounds left it, unless another is asked for or the run is long enough."""
+    """Search each family that `method` allows, for as long as that may repay its gradients."""
     method, is_mapped = chains.request.method, tuned.settings.map is not None
-    if _has_collapsed(tuned.settings):  # Then a full search pays, however little is wanted.
-        tuned = tuned._replace(wanted_ess=max(tuned.wanted_ess, 2 * _LEAST_ESS))
-    is_long = tuned.sampling_gradients > WORTH_COMPILING and tuned.wanted_ess > _LEAST_ESS
-    if method in ("auto", "hmc") and not is_long:
-        return tuned._replace(stage=Stage.FAN_OUT)
     chains.use(tuned.settings, tuned.positions)
-    trials = []
+    trials = list[Trial]()
     if method in ("auto", "hmc"):
-        trials.append(_search(chains, tuned.settings, tuned.time, tuned.wanted_ess))
-    if method != "hmc":
-        bar = _FAR_BEHIND * trials[0].cost if trials and is_mapped else np.inf
-        trials.append(_best_langevin(chains, tuned, bar))
-    best = min(trials, key=lambda trial: trial.cost)
-    return chains.tuned(settings=best.settings, time=best.time, stage=Stage.FAN_OUT)
-
-
-def _best_langevin(chains: TuningChains, tuned: Tuned, bar: float) -> Trial:
-    """In fitted coordinates the first family is enough, unless it is asked for and is slow."""
-    method, is_mapped = chains.request.method, tuned.settings.map is not None
-    start, trials = _langevin_settings(chains, tuned.settings, method), list[Trial]()
-    time = tuned.cost
-    for family in _families(method, is_mapped):
+        trials.append(_search(chains, tuned.settings, tuned.time, tuned, np.inf))
+    families = _families(method, is_mapped)
+    start = families and _langevin_settings(chains, tuned, method)
+    for family in families:
         settings = start.but(family=family)
         if family.needs_separable and not _is_separable(chains, settings):
             continue
-        trials.append(_search(chains, settings, time, tuned.wanted_ess, bar))
-        time = min(trial.time for trial in trials)
-        is_enough = method == "auto" or time < _TRY_IMPLICIT_STEPS
-        if (is_mapped and is_enough) or _is_hopeless(chains, trials[-1]):
+        best = min(trials, key=lambda trial: trial.cost, default=None)
+        trials.append(
+            _search(
+                chains,
+                settings,
+                best.cost if best else tuned.cost,
+                tuned,
+                best.cost if best else np.inf,
+            )
+        )
+        # In fitted coordinates the first family is enough, unless it was asked for and is slow.
+        if is_mapped and (method == "auto" or trials[-1].time < SLOW_TIME or tuned.has_modes):
             break
-    return min(trials, key=lambda trial: trial.cost)
-
-
-def _has_collapsed(hmc: Settings) -> bool:
-    """Where the density jumps, no ε is small enough, and trajectories get nowhere."""
-    return hmc.num_substeps >= MOST_SUBSTEPS and hmc.duration < hmc.quarter_turn / 10
-
-
-def _is_hopeless(chains: TuningChains, trial: Trial) -> bool:
-    """Chains that fitted coordinates leave this slow are in separate modes: no setting helps."""
-    return trial.settings.map is not None and trial.cost > chains.request.trial_gradients / 32
+    best = min(trials, key=lambda trial: trial.cost)
+    chosen = chains.tuned(settings=best.settings, time=best.time)
+    for trial in trials:
+        reason = f"a draw costs {trial.cost:,.1f} gradients"
+        stage = Stage.KEEP if trial is best else Stage.DROP
+        chosen = chosen.after(Decision(stage, reason, trial.settings.family.name))
+    return chosen
 
 
 def _families(method: str, is_mapped: bool) -> list[Family]:
@@ -86,47 +85,67 @@ def _families(method: str, is_mapped: bool) -> list[Family]:
 
 
 def _search(
-    chains: TuningChains, start: Settings, time: float, wanted_ess: float, bar: float = np.inf
+    chains: TuningChains, start: Settings, time: float, tuned: Tuned, rival: float
 ) -> Trial:
-    """Return the best trial near `start`, or the first one if it costs more than `bar`."""
-    seen, steps = {_key(start)}, _steps(start)
-    num_batches = int(np.clip(wanted_ess / 100, 32, 256))
-    patience = min(len(steps), _SEARCH_SHARE * wanted_ess / (TIMES_PER_STRETCH * num_batches))
-    best, num_idle = measure(chains, start, time, num_batches), 0
-    if best.cost > bar or _is_hopeless(chains, best):
+    """Return the best trial near `start`. `rival` is the cost of the best of other families."""
+    num_batches = int(np.clip(tuned.wanted_ess / 100, 32, 256))
+    best = _measure(chains, start, time, num_batches)
+    seen, changes, num_idle, last_gain = {_key(start)}, _changes(start), 0, chains.num_gradients
+    if (best.cost > FAR_BEHIND * rival and start.map is not None) or tuned.has_modes:
         return best
-    while num_idle < patience and len(seen) < _MOST_TRIALS:
-        settings = steps[0](best.settings)
+    while num_idle < len(changes):
+        if chains.num_gradients - last_gain > SEARCH_SHARE * tuned.wanted_ess * min(
+            best.cost, rival
+        ):
+            break
+        settings = changes[0](best.settings)
         if settings.is_sensible and _key(settings) not in seen:
             seen.add(_key(settings))
-            trial = measure(chains, settings, best.time, num_batches)
-            is_sound = trial.acceptance_rate >= min(_LEAST_ACCEPTANCE, best.acceptance_rate)
-            if is_sound and trial.cost < _NOISE * best.cost:
+            trial = _measure(chains, settings, min(best.time, rival), num_batches)
+            is_sound = trial.acceptance_rate >= min(LEAST_ACCEPTANCE, best.acceptance_rate)
+            if is_sound and trial.cost < SEARCH_GAIN * best.cost:
+                last_gain = chains.num_gradients if trial.cost < rival else last_gain
                 best, num_idle = trial, 0
                 continue
-        steps, num_idle = [*steps[1:], steps[0]], num_idle + 1
+        changes, num_idle = [*changes[1:], changes[0]], num_idle + 1
     return best
 
 
-def _langevin_settings(chains: TuningChains, hmc: Settings, method: str) -> Settings:
-    """Start from HMC's step, and find an h with a fair acceptance rate by a few short bursts."""
+def _measure(chains: TuningChains, settings: Settings, time: float, num_batches: int) -> Trial:
+    """Cut the chains into `num_batches` in all, each five times as long as the expected `time`."""
+    chains.use(settings, None if settings.family == chains.settings.family else chains.positions)
+    length = int(np.clip(5 * time, SHORTEST_ROUND, 2**20 / (num_batches * settings.num_substeps)))
+    before, problem = chains.num_gradients, chains.problem
+    batches = [chains.advance(length) for _ in range(num_batches // chains.num_chains)]
+    times = times_from_batches(batches)
+    time = overall = slowest(times)
+    if not problem.observes_parameters and np.isfinite(times[problem.rows.observed]).any():
+        # The other series still have to mix, or the run could not be trusted.
+        time = slowest(times[problem.rows.observed]) + overall / 10
+    gradients = (chains.num_gradients - before) / (len(batches) * length * chains.num_chains)
+    rejections = float(np.mean([batch.counts.rejections for batch in batches]))
+    return Trial(settings, 1 - rejections / length, overall, time * gradients)
+
+
+def _langevin_settings(chains: TuningChains, tuned: Tuned, method: str) -> Settings:
+    """Start from HMC's step, or from its whole trajectory where the density jumps, and adapt h."""
     family = next(family for family in LANGEVIN if (family.move is None) == (method == "mala"))
-    precision = 0.0 if hmc.map is None else hmc.precision
-    stride = precision**-0.5 if precision and _has_collapsed(hmc) else hmc.step_size
+    hmc = tuned.settings
+    stride = hmc.duration / 2 if tuned.has_jumps else hmc.step_size
     settings = _orient(chains, hmc).but(
-        family=family, step_size=stride**2 / 2, num_substeps=1, precision=precision
+        family=family,
+        step_size=stride**2 / 2,
+        num_substeps=1,
+        precision=0.0 if hmc.map is None else hmc.precision,
+        max_drift=_MAX_DRIFT,
+        jitter=_JITTER,
     )
-    settings = settings.but(max_drift=_MAX_DRIFT, jitter=_JITTER)
     chains.use(settings, chains.positions)
-    for _ in range(24):
-        rate = 1 - chains.advance(16).counts.rejections.mean() / 16
-        # MALA accepts 2Φ(−c·h^1.5) of its moves.
-        factor = (ndtri(_LANGEVIN_ACCEPTANCE / 2) / ndtri(np.clip(rate, 0.01, 0.99) / 2)) ** (2 / 3)
-        h = float(min(settings.step_size * min(factor, 4), settings.limits[0] / 2))
-        settings, factor = settings.but(step_size=h), h / settings.step_size
+    for step in range(0, 8 * SHORTEST_ROUND, 4):
+        rate = 1 - chains.advance(4).counts.rejections.mean() / 4
+        h = settings.step_size * step_size.factor(rate - LANGEVIN_ACCEPTANCE, step, 4)
+        settings = settings.but(step_size=float(min(h, settings.limits[0] / 2)))
         chains.use(settings)
-        if 0.7 < factor < 1.4:
-            break
     return settings.but(turn=settings.step_size if len(settings.order) > 1 else 0)
 
 
@@ -151,23 +170,23 @@ def _is_separable(chains: TuningChains, settings: Settings) -> bool:
     return False
 
 
-def _steps(settings: Settings) -> list[Step]:
-    def scale(h: float = 1, turn: float = 1, substeps: float = 1) -> Step:
+def _changes(settings: Settings) -> list[Change]:
+    def scale(h: float = 1, turn: float = 1, substeps: float = 1) -> Change:
         return lambda s: s.but(
             step_size=s.step_size * h, turn=s.turn * turn, num_substeps=s.num_substeps * substeps
         )
 
-    if settings.family is TRAVELLING:  # A longer ε would gain only by missing the tighter regions.
+    if settings.family is HAMILTONIAN:  # A longer ε would gain only by missing the tighter regions.
         return [scale(substeps=2), scale(substeps=0.5), scale(h=0.7, substeps=1 / 0.7)]
     if settings.family.move is None or len(settings.order) == 1:
         return [scale(h=1.6), scale(h=1 / 1.6)]
-    steps = [scale(turn=2), scale(h=2), scale(h=0.5), scale(turn=0.5), scale(h=0.5, turn=0.5)]
-    steps.append(scale(turn=0) if settings.family.works_without_skew else scale(h=0.5, turn=2))
+    changes = [scale(turn=2), scale(h=2), scale(h=0.5), scale(turn=0.5), scale(h=0.5, turn=0.5)]
+    changes.append(scale(turn=0) if settings.family.works_without_skew else scale(h=0.5, turn=2))
     if settings.family.has_substeps:
-        steps.append(scale(turn=2, substeps=2))
+        changes.append(scale(turn=2, substeps=2))
     if len(settings.order) >= 4 and not settings.family.needs_separable:
-        steps.append(lambda s: s.but(pairs_opposites=not s.pairs_opposites))
-    return steps
+        changes.append(lambda s: s.but(pairs_opposites=not s.pairs_opposites))
+    return changes
 
 
 def _key(settings: Settings) -> tuple[Any, ...]:

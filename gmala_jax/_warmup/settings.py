@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from gmala_jax._kernels.base import Sampler
@@ -16,10 +17,10 @@ from gmala_jax._kernels.samplers import GHMALA, GMALA, HMC, MALA
 from gmala_jax._kernels.skews import PlaneRotations
 from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._kernels.truncation import Truncation
-from gmala_jax._maps.map import Map
+from gmala_jax._maps.linear.map import Affine
+from gmala_jax._maps.map import FittedMap, Map
 
 QUARTER_TURN = math.pi / 2  # The time after which a trajectory on N(0, I) has forgotten its start.
-MOST_SUBSTEPS = 256  # The longest mean trajectory that adaptation may choose.
 
 
 class Family(NamedTuple):
@@ -42,7 +43,7 @@ class Family(NamedTuple):
         return "-".join(part.__name__.lower() for part in self[:2] if isinstance(part, type))
 
 
-TRAVELLING = Family(HMC)
+HAMILTONIAN = Family(HMC)
 # In the order in which they are tried: explicit moves are the cheapest to compile and to take.
 LANGEVIN = (
     Family(MALA),
@@ -52,7 +53,7 @@ LANGEVIN = (
     Family(GMALA, Midpoint),
     Family(GHMALA, Midpoint, has_substeps=True),
 )
-FAMILIES = TRAVELLING, *LANGEVIN
+FAMILIES = HAMILTONIAN, *LANGEVIN
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,6 +109,21 @@ class Settings:
         """In gradients, without those of a solver."""
         return self.num_substeps * (1 if self.ladder is None else self.ladder.num_rungs)
 
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.map, Affine | None)
+
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether its steps can be taken in NumPy, with nothing compiled but the gradient."""
+        is_plain = self.family is HAMILTONIAN and self.ladder is None
+        return is_plain and isinstance(self.map, FittedMap | None)
+
+    @property
+    def program(self) -> str:
+        """A name that settings share if they share compiled steps."""
+        return f"{self.family.name} {jax.tree.structure(self.map).num_leaves}"
+
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -116,7 +132,7 @@ class Settings:
         if self.max_drift is not None:
             noise = np.sqrt(2 * self.step_size) * (np.sqrt(len(self.order)) + 3)
             options["truncation"] = Truncation(self.max_drift * noise / self.step_size)
-        if self.family is TRAVELLING:
+        if self.family is HAMILTONIAN:
             options |= {"num_substeps": self.num_substeps, "precision": self.precision}
         elif self.family.has_substeps:
             options["num_substeps"] = int(self.num_substeps)

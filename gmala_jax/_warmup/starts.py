@@ -3,11 +3,35 @@
 import numpy as np
 
 from gmala_jax._density.density import Point, are_finite
+from gmala_jax._engine.progress import Show
+from gmala_jax._maps.linear.fit import unit_map
 from gmala_jax._warmup.chains import TuningChains
+from gmala_jax._warmup.request import NUM_STARTS, Request
+from gmala_jax._warmup.settings import HAMILTONIAN, Settings
+from gmala_jax._warmup.tuned import Stage, Tuned
 
 # In the order in which they are tried.
 _RADII = 2, 2, 2, 0.5, 0.5, 0.1, 8, 8, 0.01, 30, 30, 1e-3, 100, 100, 1e-4, 1e3, 1e-6, 1e-8
 _DRAWS_PER_RADIUS = 4
+FIRST_STEP_SIZE = 0.25  # In coordinates whose scale is roughly known.
+
+
+def first_state(request: Request, show: Show) -> Tuned:
+    """Scattered chains, with a first scale and step sizes from the slopes that they stand on."""
+    map = request.precondition
+    if isinstance(map, bool):
+        map = unit_map(request.position) if map else None
+    settings = Settings(HAMILTONIAN, np.arange(len(request.position)), 1.0, None, map=map)
+    tuned = Tuned(settings, np.tile(request.position, (NUM_STARTS, 1)), stage=Stage.BULK)
+    chains = TuningChains(request, tuned, show)
+    x, _, gradient, _ = scatter(chains, request.position)
+    slopes = np.nan_to_num(np.abs(gradient), nan=0.0)
+    if request.precondition is True:
+        # A first substep then moves each coordinate by about ε², however steep the density is.
+        scale = np.maximum(np.median(slopes, axis=0), 1) ** -0.5
+        settings, slopes = settings.but(map=unit_map(request.position, scale)), slopes * scale**2
+    step_sizes = FIRST_STEP_SIZE * np.maximum(slopes.max(axis=1), 1) ** -0.5
+    return chains.tuned(settings=settings, positions=np.asarray(x), step_sizes=step_sizes)
 
 
 def scatter(chains: TuningChains, position: np.ndarray) -> Point:
@@ -25,13 +49,13 @@ def scatter(chains: TuningChains, position: np.ndarray) -> Point:
             offsets[1::2] = np.abs(offsets[1::2])
         else:
             offsets[0] = 0
-        point = chains.evaluate(position + offsets).original
+        point = chains.evaluate(position + offsets)
         found.extend(point.position[are_finite(point.logdensity, point.gradient)])
         if len(found) >= count:
             break
     if not found:
-        chains.problem.density.check_start(chains.evaluate(position[None]).original)
-    return chains.evaluate(np.resize(found or position, (count, len(position)))).original
+        chains.problem.density.check_start(chains.evaluate(position[None]))
+    return chains.evaluate(np.resize(found or position, (count, len(position))))
 
 
 def stragglers(points: Point) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple, Self, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from gmala_jax._maps.map import FittedMap, Map
 from gmala_jax._statistics.running_sums import NonfiniteGradient
 from gmala_jax._warmup.settings import FAMILIES, Settings
 from gmala_jax._warmup.tempering.modes import Mode
+
+if TYPE_CHECKING:
+    from gmala_jax._warmup.rounds import Round
 
 # Older files lack the later ones, which have defaults.
 _KEPT = (
@@ -24,26 +27,52 @@ _KEPT = (
     "step_sizes",
     "wanted_ess",
     "has_edge",
-    "has_sought_hierarchy",
+    "has_jumps",
+    "has_modes",
+    "tried",
+    "compiled",
+    "lost",
     "trip_time",
     "has_more_modes",
 )
 
 
 class Stage(enum.StrEnum):
-    """What is to be done next. Checkpoints hold the names, and progress shows the values."""
+    """What warm-up does. Checkpoints hold the names, and users see the values."""
 
     BULK = "reaching the bulk"
     WHITENING = "fitting coordinates"
     STEP_SIZE = "adapting the step"
-    HIERARCHY = "learning a hierarchy"
-    CURVES = "learning a map"
+    LEARN_MAP = "learning a map"
     SEARCH = "comparing samplers"
     MODES = "looking for modes"
     RUNGS = "spacing the rungs"
     LADDER = "settling the ladder"
     FAN_OUT = "fanning out"
     DONE = "done"
+    # These are decided on the way, and take no round of their own.
+    KEEP = "keeping"
+    DROP = "dropping"
+    COMPILE = "compiling the steps"
+
+
+class Status(enum.StrEnum):
+    """What the last round showed."""
+
+    ESCAPED = "the chains run away"
+    CLIMBING = "the log density is still rising"
+    UNSETTLED = "the chains have not settled"
+    STEADY = "the chains have settled"
+    IMPROVING = "the last fit gained much"
+    SETTLED = "the step size has settled"
+
+
+class Decision(NamedTuple):
+    """What warm-up chose to do and why, with the name of the map or sampler that it is about."""
+
+    stage: Stage
+    reason: str
+    subject: str | None = None
 
 
 class Peak(NamedTuple):
@@ -63,6 +92,12 @@ class Tuned(NamedTuple):
         step_sizes: Each chain's own, while they are being adapted.
         wanted_ess: What the run that follows is expected to reach.
         has_edge: Whether the chains keep meeting a hard edge of the support.
+        has_jumps: Whether trajectories are refused however short their substeps are.
+        has_modes: Whether the chains sit in separate modes.
+        tried: The families of maps that have had their turn.
+        compiled: The `Settings.program` of each kind of step that is no longer taken in NumPy.
+        lost: What was spent on maps that were dropped, in the unit of `Costs`.
+        last_round: The latest `Round`, while a map may still be fitted to it. It is not stored.
         example: A place where the gradient fails, if the chains met one.
         modes: Those that tempering has found.
         has_more_modes: Whether it has reason to think that they are not all that matter.
@@ -81,7 +116,14 @@ class Tuned(NamedTuple):
     step_sizes: np.ndarray | None = None
     wanted_ess: float = 0.0
     has_edge: bool = False
-    has_sought_hierarchy: bool = False
+    has_jumps: bool = False
+    has_modes: bool = False
+    status: Status = Status.UNSETTLED
+    decisions: tuple[Decision, ...] = ()
+    tried: tuple[str, ...] = ()
+    compiled: tuple[str, ...] = ()
+    lost: float = 0.0
+    last_round: "Round | None" = None
     example: NonfiniteGradient | None = None
     modes: tuple[Mode, ...] = ()
     has_more_modes: bool = False
@@ -100,9 +142,12 @@ class Tuned(NamedTuple):
         return self.time * self.settings.step_cost
 
     @property
-    def sampling_gradients(self) -> float:
-        """What the run that follows would cost with these settings."""
-        return self.wanted_ess * self.cost
+    def is_settled(self) -> bool:
+        """Whether the step size was adapted under the present map."""
+        return self.status in (Status.SETTLED, Status.IMPROVING)
+
+    def after(self, decision: Decision) -> Self:
+        return self._replace(decisions=(*self.decisions, decision))
 
     def stored(self) -> dict[str, Any]:
         fields = vars(self.settings) | {"family": self.settings.family.name}
@@ -110,6 +155,8 @@ class Tuned(NamedTuple):
         kept = {name: getattr(self, name) for name in _KEPT}
         kept["modes"] = describe_part(self.modes)
         kept["peak"] = self.peak and self.peak._asdict()
+        kept["decisions"] = [[d.stage.name, str(d.reason), d.subject] for d in self.decisions]
+        kept["status"] = self.status.name
         return kept | {"reach": self.valid_radius, "design": fields, "stage": self.stage.name}
 
     @classmethod
@@ -125,7 +172,15 @@ class Tuned(NamedTuple):
         kept = {name: saved[name] for name in _KEPT if name in saved}
         kept["modes"] = tuple(_build(Mode, part) for part in saved.get("modes", ()))
         kept["peak"] = saved.get("peak") and Peak(**saved["peak"])
-        stage = Stage[saved.get("stage", Stage.DONE.name)]
+        stage = saved.get("stage", Stage.DONE.name)
+        if "decisions" in saved:
+            kept["decisions"] = tuple(Decision(Stage[s], *rest) for s, *rest in saved["decisions"])
+            kept["status"] = Status[saved["status"]]
+        elif stage in ("HIERARCHY", "CURVES", "SEARCH"):
+            # Before version 5 these stages chose for themselves whether to run. The schedule now
+            # does, and it needs a round to go by.
+            stage = Stage.STEP_SIZE.name
+        stage = Stage[stage]
         return cls(Settings(**fields), **kept, valid_radius=saved["reach"], stage=stage)
 
 

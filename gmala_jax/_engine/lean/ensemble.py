@@ -10,7 +10,7 @@ import numpy as np
 from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Point
-from gmala_jax._density.over_rows import over_rows
+from gmala_jax._density.over_rows import OverRows
 from gmala_jax._engine import hosts
 from gmala_jax._engine.ensemble import EPOCH, Ensemble
 from gmala_jax._engine.lean.compiled_steps import CompiledSteps
@@ -23,16 +23,21 @@ from gmala_jax._engine.steps import Step, draw_stats
 from gmala_jax._engine.workload import Offsets, Problem, Workload, monitors_at
 from gmala_jax._kernels.kernels import Noise
 from gmala_jax._kernels.moves import Chain
+from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._maps.map import FittedMap, Map, in_coordinates
 from gmala_jax._statistics.running_sums import Window
 from gmala_jax._statistics.series import monitored
 from gmala_jax._system.hardware import is_accelerated
 
-MOST_CHAINS = 16
+_MOST_CHAINS = 16
 _STEP_NUMBERS = 2**17  # In the positions of the steps that are held at once.
 _NOISE_NUMBERS, _NOISE_STEPS = 2**13, 32  # Noise is drawn this far ahead, since calls cost.
 
 Stepper = Callable[[Chain, Noise, np.ndarray], tuple[Step, int]]
+
+
+def suits_lean(num_chains: int, ladder: Ladder | None) -> bool:
+    return num_chains <= _MOST_CHAINS and ladder is None
 
 
 class LeanEnsemble(Ensemble):
@@ -45,7 +50,12 @@ class LeanEnsemble(Ensemble):
     """
 
     def __init__(
-        self, problem: Problem, workload: Workload, num_chains: int, seed: Seed, compiled_from: float
+        self,
+        problem: Problem,
+        workload: Workload,
+        num_chains: int,
+        seed: Seed,
+        compiled_from: float,
     ) -> None:
         super().__init__(problem, workload, num_chains, seed)
         self._placement = place(problem, workload, len(self._own), False, is_sharded=False)
@@ -65,7 +75,9 @@ class LeanEnsemble(Ensemble):
         return _transposed(hosts.join_chains(_transposed(points), len(rows)))
 
     def evaluate(self, positions: np.ndarray) -> tuple[Chain, Offsets]:
-        point = _transposed(_entered(self.workload.kernel.dynamics.map, self.points_at(positions.T)))
+        point = _transposed(
+            _entered(self.workload.kernel.dynamics.map, self.points_at(positions.T))
+        )
         z = point.position
         offsets = Offsets(z[monitored(len(z))], z[:0], z[:0])
         return Chain(point, np.ones_like(point.logdensity)), offsets
@@ -150,11 +162,15 @@ class LeanEnsemble(Ensemble):
         normal = np.ascontiguousarray(noise.normal.mT).mT
         return Noise(normal, noise.uniform, shared_uniform(low, steps, layout.dtype))
 
+    @functools.cached_property
+    def _observable(self) -> OverRows | None:
+        return self.problem.observable and OverRows(self.problem.observable)
+
     def _observed(self, x: np.ndarray) -> np.ndarray:
         """The observable at positions shaped (coordinate, step, chain)."""
-        if (observable := self.workload.observable) is None:
+        if self._observable is None:
             return x
-        return over_rows(observable, x.reshape(len(x), -1).T).T.reshape(-1, *x.shape[1:])
+        return self._observable(x.reshape(len(x), -1).T).T.reshape(-1, *x.shape[1:])
 
     def _own_scales(self) -> np.ndarray:
         return self.step_scales[self._own].astype(self.problem.layout.dtype)

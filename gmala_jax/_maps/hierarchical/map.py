@@ -248,6 +248,10 @@ class HierarchicalMap(FittedMap):
         return self.hierarchy.num_array_calls + self.whitening.num_array_calls
 
     @property
+    def neck_rate(self) -> float:
+        return self.hierarchy.neck_rate
+
+    @property
     def governors(self) -> list[int]:
         return np.argmax(self.hierarchy.governors, axis=1).tolist()
 

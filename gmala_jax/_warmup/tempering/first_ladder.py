@@ -5,23 +5,36 @@ from scipy import linalg
 
 from gmala_jax._density.density import are_finite
 from gmala_jax._warmup.chains import TuningChains
+from gmala_jax._warmup.request import NUM_STARTS, Request
+from gmala_jax._warmup.settings import FAMILIES, HAMILTONIAN, QUARTER_TURN, Settings
 from gmala_jax._warmup.starts import scatter
 from gmala_jax._warmup.tempering import spacing
-from gmala_jax._warmup.tempering.climbers import blank_history, reference_draws, spread
 from gmala_jax._warmup.tempering.mode_search import search
 from gmala_jax._warmup.tempering.modes import Mode, mixture, proposed_shares, shares
+from gmala_jax._warmup.tempering.reference_draws import reference_draws, spread
 from gmala_jax._warmup.tempering.spacing import Scales
 from gmala_jax._warmup.tuned import Stage, Tuned
 
 _FITTED_PAIRS = 2
 _NUM_PROBES = 256
+# By `method`. GHMALA's rotation needs one centre, and a rung has many.
+_LOCAL_MOVES = {"mala": "mala", "gmala": "gmala-exponential", "ghmala": "ghmala-midpoint"}
+_JITTER = 0.15  # A rung has one scale, so a narrow mode needs some short steps.
+
+
+def before_tempering(request: Request) -> Tuned:
+    """The sampler that each rung will take, with no ladder yet."""
+    name, d = _LOCAL_MOVES.get(request.method, HAMILTONIAN.name), len(request.position)
+    (family,) = (family for family in FAMILIES if family.name == name)
+    settings = Settings(family, np.arange(d), QUARTER_TURN, _JITTER, turn=QUARTER_TURN)
+    return Tuned(settings, np.tile(request.position, (NUM_STARTS, 1)), stage=Stage.MODES)
 
 
 def first_ladder(chains: TuningChains, tuned: Tuned) -> Tuned:
     """Climb from the start and from the wide reference, and join that to the modes found."""
     request, draws = chains.request, reference_draws(chains)
     starts = np.vstack([scatter(chains, request.position).position, spread(draws, chains.rng)])
-    modes, _, is_crowded = search((), starts, blank_history(chains))
+    modes, _, is_crowded = search((), starts, chains.history())
     ends = _end_scales(draws, modes)
     num_pairs = spacing.rounded(2 * _gaussian_barrier(*ends.precisions) + 3) - _FITTED_PAIRS - 1
     first = min(_first_beta(chains, draws, modes), 1 / num_pairs)
@@ -34,7 +47,6 @@ def first_ladder(chains: TuningChains, tuned: Tuned) -> Tuned:
         positions=positions.reshape(-1, len(betas), positions.shape[1]).mT,
         modes=modes,
         has_more_modes=is_crowded,
-        stage=Stage.RUNGS,
     )
 
 

@@ -10,28 +10,24 @@ from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._kernels.tempering.rungs import Rungs
 from gmala_jax._kernels.tempering.swaps import LadderSeries
 from gmala_jax._maps.linear.map import DenseMap
-from gmala_jax._statistics.estimates import batches_of, estimate
+from gmala_jax._statistics.autocorrelation import slowest, times_from_batches
 from gmala_jax._system.hardware import require_memory
-from gmala_jax._warmup.adaptation import EDGE_RATE
+from gmala_jax._warmup import step_size
 from gmala_jax._warmup.chains import TuningChains
-from gmala_jax._warmup.settings import QUARTER_TURN, TRAVELLING, Settings
+from gmala_jax._warmup.settings import HAMILTONIAN, QUARTER_TURN, Settings
 from gmala_jax._warmup.tempering import spacing
-from gmala_jax._warmup.tempering.climbers import (
-    before_tempering,
-    blank_history,
-    reference_draws,
-    spread,
-)
 from gmala_jax._warmup.tempering.mode_search import Findings, search
 from gmala_jax._warmup.tempering.modes import Mode, mixture, owners, refit
+from gmala_jax._warmup.tempering.reference_draws import reference_draws, spread
 from gmala_jax._warmup.tempering.spacing import Scales
-from gmala_jax._warmup.tuned import Stage, Tuned
+from gmala_jax._warmup.thresholds import EDGE_RATE
+from gmala_jax._warmup.tuned import Status, Tuned
 
 _ROUND_LENGTHS = 24, 32, 48, 64, 96  # The last is repeated while the ladder still changes.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 12
 # The frozen ladder runs in parts, until it has made enough round trips to time them.
 _PART, _FEWEST_STEPS, _MOST_STEPS, _ENOUGH_TRIPS = 32, 128, 768, 16
-_STRIDE, _GAIN = 2, 0.8  # Step sizes adapt after every `_STRIDE` steps.
+_STRIDE = 2  # Step sizes adapt after every so many steps.
 # Long trajectories are for shapes that the fitted reference misses, whose tails need a short step.
 _ACCEPTANCE, _ACCEPTANCE_IF_LONG, _LONG = 0.75, 0.92, 2 * QUARTER_TURN
 _MOST_SUBSTEPS = 16
@@ -84,7 +80,7 @@ def space_rungs(chains: TuningChains, tuned: Tuned) -> Tuned:
         modes=modes,
         has_more_modes=tuned.has_more_modes or is_crowded or (is_last and has_news),
         num_rounds=count + 1,
-        stage=Stage.LADDER if is_last else Stage.RUNGS,
+        status=Status.STEADY if is_last else Status.UNSETTLED,
     )
 
 
@@ -94,26 +90,23 @@ def settle_ladder(chains: TuningChains, tuned: Tuned) -> Tuned:
     ladder, rungs, _, _ = _adapt_steps(chains, max(_ROUND_LENGTHS[1], chains.positions.shape[2]))
     gains = np.ma.masked_invalid(np.hstack([rungs.up, -rungs.down]))
     ladder = dataclasses.replace(ladder, log_ratios=np.ma.median(gains, axis=1).filled(0))
-    step_size = float(ladder.step_sizes[ladder.target])  # What the result will report.
-    chains.use(tuned.settings.but(ladder=ladder, step_size=step_size, turn=step_size))
+    size = float(ladder.step_sizes[ladder.target])  # What the result will report.
+    chains.use(tuned.settings.but(ladder=ladder, step_size=size, turn=size))
 
     time, trip_time = _times(chains, ladder.num_rungs)
     settings = chains.settings
-    return chains.tuned(settings=settings, time=time, trip_time=trip_time, stage=Stage.FAN_OUT)
+    return chains.tuned(settings=settings, time=time, trip_time=trip_time)
 
 
 def _times(chains: TuningChains, num_rungs: int) -> tuple[float, float]:
     """One ladder's steps for an effective draw, and for a round trip from the wide reference."""
-    rows, totals = chains.problem.rows, chains.advance(_PART)
+    rows, parts, trips = chains.problem.rows, [], 0.0
     wide_trips = LadderSeries.rows(num_rungs, rows.ladder.start).round_trips.start
-    while True:
-        num_draws = totals.num_steps * totals.num_chains
-        trips = totals.mean[wide_trips] * num_draws
-        if totals.num_steps >= (_FEWEST_STEPS if trips >= _ENOUGH_TRIPS else _MOST_STEPS):
-            break
-        totals = chains.advance(_PART, totals)
-    ess = estimate(batches_of(totals, slice(rows.position.stop))).ess
-    return float(num_draws / np.fmin.reduce(ess, initial=num_draws)), float(num_draws / (trips + 1))
+    while len(parts) * _PART < (_FEWEST_STEPS if trips >= _ENOUGH_TRIPS else _MOST_STEPS):
+        parts.append(chains.advance(_PART))
+        trips += parts[-1].mean[wide_trips] * _PART * chains.num_chains
+    time = slowest(times_from_batches(parts)[: rows.position.stop])
+    return max(time, 1), float(len(parts) * _PART * chains.num_chains / (trips + 1))
 
 
 def _adapt_steps(chains: TuningChains, length: int) -> Scans:
@@ -130,7 +123,7 @@ def _adapt_steps(chains: TuningChains, length: int) -> Scans:
     for index in range(length // _STRIDE):
         totals = chains.advance(_STRIDE)
         excess = totals.mean[own_rows.acceptance] - wanted
-        step_sizes = ladder.step_sizes * np.exp(_GAIN * excess * (3 if index < 4 else 1))
+        step_sizes = ladder.step_sizes * step_size.factor(excess, index * _STRIDE, _STRIDE)
         step_sizes[[0, -1]] = step_sizes[[1, -2]]  # The ends take none, but lend them to new rungs.
         ladder = dataclasses.replace(ladder, step_sizes=step_sizes.clip(1e-12, longest))
         chains.use(settings.but(ladder=ladder))
@@ -149,7 +142,7 @@ def _as_rows(*snapshots: np.ndarray) -> np.ndarray:
 
 def _with_substeps(settings: Settings, width: float) -> Settings:
     """Enough for a quarter turn of this width on most rungs. They all take the same number."""
-    if settings.family is not TRAVELLING or settings.ladder is None:
+    if settings.family is not HAMILTONIAN or settings.ladder is None:
         return settings
     duration = QUARTER_TURN * width
     count = duration / float(np.quantile(settings.ladder.step_sizes[1:-1], 0.25))
@@ -175,16 +168,12 @@ def _widest(scans: Scans, modes: tuple[Mode, ...]) -> float:
 
 def _better_modes(chains: TuningChains, modes: tuple[Mode, ...], scans: Scans) -> Findings:
     """Refit to the target's rung, and climb from all rungs and from new draws."""
-    request, target = chains.request, int(scans.ladder.target)
+    target = int(scans.ladder.target)
     x, _, g, _ = scans.rungs.points
-    climbers = chains.beside(before_tempering(request))
     is_finite = np.isfinite(g[target]).all(axis=1)
-    rows = {"positions": x[target][is_finite], "gradients": g[target][is_finite]}
-    history = blank_history(climbers)._replace(**rows, has_edge=scans.has_edge)
+    history = chains.history(x[target][is_finite], g[target][is_finite], scans.has_edge)
     draws = reference_draws(chains)
     count = len(draws) // 4
     states = chains.rng.choice(np.reshape(x[1 : target + 1], (-1, x.shape[2])), count)
     starts = np.vstack([states, spread(draws[:count], chains.rng)])
-    findings = search(refit(modes, history) if is_finite.any() else modes, starts, history)
-    chains.ensemble.num_gradients = climbers.num_gradients
-    return findings
+    return search(refit(modes, history) if is_finite.any() else modes, starts, history)

@@ -1,0 +1,60 @@
+"""What a gradient, a step and a compilation cost, predicted from counts and never from the clock.
+
+The unit is a second on the machine of docs/benchmarks.md, where `python -m benchmarks.costs` sets
+these predictions beside the clock. Only their ratios decide anything, and a factor of two is near
+enough. So one key gives one choice, on any machine and under any load.
+"""
+
+from typing import NamedTuple
+
+from gmala_jax._density.program_size import ProgramSize
+from gmala_jax._engine.lean.gradients import WORTH_A_THREAD
+from gmala_jax._maps.map import FittedMap, Map
+
+OPERATION = 2e-10  # One of `ProgramSize.work`.
+_NUM_THREADS = 2
+_COORDINATE_WORK = 20  # What an integrator does to each coordinate in a substep.
+_COMPILED_SUBSTEP = 0.7e-6  # For each chain, apart from the arithmetic.
+_HOST_SUBSTEP = 45e-6  # For all chains: the call of the gradient, and the integrator in NumPy.
+_ARRAY_CALL = 1.5e-6  # One of NumPy's, on a few rows.
+_LAUNCH = 0.1e-6  # Of one equation, in compiled code that is no loop.
+_HOST_STEP, _COMPILED_STEP = 120e-6, 15e-6  # Noise, the Metropolis test and the sums.
+_EQUATION = 1.6e-3  # To trace and compile.
+_GRADIENT_PROGRAM, _STEPS_PROGRAM, _LADDER_PROGRAM = 0.2, 0.6, 4.0  # Around the density.
+_EQUATIONS_A_CALL = 4  # In a map's compiled form, for each NumPy call of its form on the host.
+
+
+class Costs(NamedTuple):
+    """Those of one density, for a few chains on a CPU."""
+
+    density: ProgramSize
+    dimension: int
+
+    def gradient(self, map: Map | None = None) -> float:
+        """A substep of one chain, in compiled code on one core."""
+        map_work = map.work if isinstance(map, FittedMap) else 0
+        work = self.density.work + map_work + _COORDINATE_WORK * self.dimension
+        return _COMPILED_SUBSTEP + work * OPERATION
+
+    def compiled_step(self, map: Map | None, num_chains: int, num_gradients: float) -> float:
+        """A step of all chains, in which each takes `num_gradients`."""
+        return _COMPILED_STEP + num_gradients * num_chains * self.gradient(map) / _NUM_THREADS
+
+    def host_step(self, map: Map | None, num_chains: int, num_gradients: float) -> float:
+        """The same in NumPy, where only a dear density is shared among threads."""
+        calls = _HOST_SUBSTEP + _LAUNCH * self.density.length + _ARRAY_CALL * _array_calls(map)
+        threads = _NUM_THREADS if self.density.work >= WORTH_A_THREAD else 1
+        return _HOST_STEP + num_gradients * (calls + num_chains * self.gradient(map) / threads)
+
+    @property
+    def gradient_compilation(self) -> float:
+        """What every call begins with."""
+        return _GRADIENT_PROGRAM + _EQUATION * self.density.length
+
+    def steps_compilation(self, map: Map | None, has_ladder: bool = False) -> float:
+        length = self.density.length + _EQUATIONS_A_CALL * _array_calls(map)
+        return (_LADDER_PROGRAM if has_ladder else _STEPS_PROGRAM) + _EQUATION * length
+
+
+def _array_calls(map: Map | None) -> int:
+    return map.num_array_calls if isinstance(map, FittedMap) else 0

@@ -1,0 +1,137 @@
+"""When a run stops: after so many steps, at its goal, or when more steps are not helping."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gmala_jax._density.layout import Layout
+from gmala_jax._density.over_rows import OverRows
+from gmala_jax._density.tracing import Traced
+from gmala_jax._engine.goal import USUAL_ESS, Goal, Lengths
+from gmala_jax._engine.simulation import Simulation
+from gmala_jax._statistics.arrays import batches_of_values
+from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.estimates import estimate, observed_batches
+from gmala_jax._statistics.shortfall import Shortfall, of_convergence, of_precision
+
+# Each look at the estimates comes this much later, so a run overshoots by no more.
+_LOOK_GROWTH = 1.2
+# A run has stalled if it is still this far from its goal, and `_SPAN` times as many steps as it
+# once had have not even halved the distance.
+_FAR, _SPAN = 3, 16
+# Where memory allows fewer draws than this, they could not show that they have converged.
+_ENOUGH_DRAWS = 4 * USUAL_ESS
+
+
+class StoppingRule:
+    """The estimates are looked at on a ladder of steps that depends on no pause and no precision.
+
+    So a run that is resumed, or given a tighter goal, stops where a new one would.
+
+    Args:
+        parameters: A model's own values of a flat position, with their layout. By default the
+            parameters are the position itself.
+
+    Attributes:
+        expected_steps: How long the run will be, as far as the last look could tell.
+    """
+
+    def __init__(
+        self, goal: Goal, lengths: Lengths, parameters: tuple[Traced, Layout] | None = None
+    ) -> None:
+        self.goal, self.lengths, self._parameters = goal, lengths, parameters
+        self.expected_steps = min(lengths.first_look, lengths.most_steps)
+        self._looks: dict[int, Shortfall] = {}
+
+    @classmethod
+    def after(cls, num_steps: int) -> "StoppingRule":
+        return cls(Goal(num_steps), Lengths(num_steps))
+
+    def next_stop(self, simulation: Simulation) -> int:
+        """Return the step to go on to: this one, if the goal is met or cannot be."""
+        done, (most_steps, look, _) = simulation.num_steps, self.lengths
+        while look < done:
+            look = math.ceil(look * _LOOK_GROWTH)
+        if look == done and (factor := self._look(simulation).factor) > 1:
+            if not self._has_stalled(simulation):
+                look = math.ceil(look * _LOOK_GROWTH)
+            self.expected_steps = min(done * factor, most_steps, done * 1e6)
+        self.expected_steps = max(self.expected_steps, min(look, most_steps))
+        return int(min(look, most_steps))
+
+    def warnings(self, simulation: Simulation) -> tuple[Diagnostic, ...]:
+        """Why the run ended short of its goal, if it did."""
+        if self.lengths.first_look == math.inf:
+            return ()
+        observed = simulation.problem.rows.observed
+        if self.goal.is_precision and not simulation.totals().scatter[observed].any():
+            finding = "The observable never changed, so its error bar of 0 proves nothing."
+            return (Diagnostic("constant_observable", finding),)
+        factor, finding = self._look(simulation)
+        if factor <= 1:
+            return ()
+        if simulation.num_steps >= self.lengths.most_steps:
+            return (Diagnostic("out_of_steps", f"The steps ran out before the goal: {finding}."),)
+        finding = (
+            f"The run stopped short of its goal, since more steps were not helping: {finding}."
+        )
+        return (Diagnostic("stalled", finding),)
+
+    def _look(self, simulation: Simulation) -> Shortfall:
+        if (done := simulation.num_steps) not in self._looks:
+            if self._judges_draws(simulation):
+                shortfall = self._of_draws(simulation, 1)
+            else:
+                offset = np.asarray(simulation.ensemble.workload.offsets.observed)
+                batches = observed_batches(simulation.totals(), simulation.problem.rows, offset)
+                shortfall = self._of_precision(simulation)(estimate(batches))
+            self._looks[done] = shortfall
+        return self._looks[done]
+
+    def _has_stalled(self, simulation: Simulation) -> bool:
+        if simulation.num_steps < self.lengths.patience or self._look(simulation).factor < _FAR:
+            return False
+        early = self._of_draws(simulation, _SPAN).factor
+        now = (
+            self._look(simulation)
+            if self._judges_draws(simulation)
+            else self._of_draws(simulation, 1)
+        )
+        # An early error bar that met the goal had not yet seen some rare event, and proves nothing.
+        return early > 1 and not now.factor < early / 2
+
+    def _judges_draws(self, simulation: Simulation) -> bool:
+        draws = simulation.draws
+        if self.goal.is_precision or draws is None:
+            return False
+        return draws.keep_every == 1 or draws.count * draws.num_chains >= _ENOUGH_DRAWS
+
+    def _of_draws(self, simulation: Simulation, divisor: int) -> Shortfall:
+        """How far from the goal the kept draws are, or the first 1/`divisor` of them."""
+        assert simulation.draws is not None
+        problem, draws = simulation.problem, simulation.draws.values
+        positions = draws[: max(len(draws) // divisor, 1), : problem.layout.size]
+        if not self._judges_draws(simulation):
+            values = _series(problem.observable, positions).transpose(1, 2, 0)
+            return self._of_precision(simulation)(estimate(batches_of_values(values)))
+        constrain, layout = self._parameters or (None, problem.layout)
+        return of_convergence(_series(constrain, positions), layout.names, USUAL_ESS)
+
+    def _of_precision(self, simulation: Simulation) -> Callable[..., Shortfall]:
+        problem, (_, min_ess, error) = simulation.problem, self.goal
+        names = functools.partial(
+            problem.observed.names, "x" if problem.observable is None else "observable"
+        )
+        min_ess = min_ess if self.goal.is_precision else USUAL_ESS
+        return functools.partial(of_precision, names=names, min_ess=min_ess, most_error=error)
+
+
+def _series(fn: Traced | None, positions: np.ndarray) -> np.ndarray:
+    """`fn` of positions shaped (draw, coordinate, chain), as (series, chain, draw)."""
+    if fn is None:
+        return positions.transpose(1, 2, 0)
+    num_draws, size, num_chains = positions.shape
+    values = OverRows(fn)(positions.transpose(2, 0, 1).reshape(-1, size))
+    return values.T.reshape(-1, num_chains, num_draws)

@@ -1,0 +1,62 @@
+"""How far a run is from its goal, and in what."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gmala_jax._statistics.estimates import Estimates
+from gmala_jax._statistics.mixing import HIGH_RHAT
+from gmala_jax._statistics.ranks import rank_diagnostics, split_rhat
+
+_FIRST_BLOCK = 16  # The series that are judged first. Each later block is as large as all before.
+
+Names = Callable[[], list[str]]
+
+
+class Shortfall(NamedTuple):
+    """About how many times longer the run must be, and what is furthest from the goal, in words."""
+
+    factor: float
+    finding: str = ""
+
+
+@np.errstate(all="ignore")
+def of_precision(
+    estimates: Estimates, names: Names, min_ess: float | None, most_error: float | None
+) -> Shortfall:
+    """A series that is constant, or not finite, has no precision to reach."""
+    ess, error = estimates.ess, estimates.standard_error
+    by_ess = np.where(estimates.standard_deviation > 0, (min_ess or 0) / ess, 0)
+    factors = np.nan_to_num([by_ess, (error / (most_error or np.inf)) ** 2])
+    kind, i = np.unravel_index(factors.argmax(), factors.shape)
+    if kind == 0:
+        finding = f"the ESS of {names()[i]} is {ess[i]:,.0f}, and should be {min_ess or 0:,.0f}"
+    else:
+        finding = (
+            f"the standard error of {names()[i]} is {error[i]:.2g}, and should be {most_error}"
+        )
+    return Shortfall(float(factors[kind, i]), finding)
+
+
+@np.errstate(all="ignore")
+def of_convergence(values: np.ndarray, names: Names, min_ess: float) -> Shortfall:
+    """Judge values shaped (series, chain, draw) by their bulk ESS, tail ESS and R-hat.
+
+    Ranks are dear, so the likeliest failures go first, and the first block that fails decides.
+    """
+    order, worst, end = np.argsort(-split_rhat(values)), Shortfall(0.0), 0
+    while end < len(order) and worst.factor <= 1:
+        block = order[end : (end := max(2 * end, _FIRST_BLOCK))]
+        bulk, tail, rhat = rank_diagnostics(values[block])
+        # R-hat² − 1 falls as one over the run's length.
+        factors = np.array([min_ess / bulk, min_ess / tail, (rhat**2 - 1) / (HIGH_RHAT**2 - 1)])
+        kind, i = np.unravel_index(factors.argmax(), factors.shape)
+        name = names()[block[i]] if factors[kind, i] > 1 else ""
+        finding = (
+            f"the bulk ESS of {name} is {bulk[i]:,.0f}, and should be {min_ess:,}",
+            f"the tail ESS of {name} is {tail[i]:,.0f}, and should be {min_ess:,}",
+            f"the R-hat of {name} is {rhat[i]:.3f}, and should be at most {HIGH_RHAT}",
+        )[kind]
+        worst = max(worst, Shortfall(float(factors[kind, i]), finding))
+    return worst

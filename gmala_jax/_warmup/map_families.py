@@ -1,0 +1,71 @@
+"""The kinds of map that warm-up may learn where linear coordinates mix poorly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gmala_jax._engine.costs import OPERATION, Costs
+from gmala_jax._maps.curved.fit import fit_curved
+from gmala_jax._maps.curved.map import MOST_CURVED
+from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
+from gmala_jax._maps.hierarchical.map import factorisation_work
+from gmala_jax._maps.linear.fit import LARGEST_DENSE
+from gmala_jax._maps.map import Fitter
+from gmala_jax._warmup.tuned import Tuned
+
+
+class MapFamily(NamedTuple):
+    """A kind of map, with what the schedule needs to know of it.
+
+    Attributes:
+        name: What the summary and a checkpoint call it.
+        applies: Whether it serves a dimension.
+        price: Of one fit with its probes, in the unit of `Costs`.
+        round_length: The steps of a round whose points make a fit.
+        finds_necks: Whether its first fit is also the check for a funnel's neck.
+    """
+
+    name: str
+    fit: Fitter
+    applies: Callable[[int], bool]
+    price: Callable[[Costs], float]
+    round_length: int
+    finds_necks: bool = False
+
+
+def _crossed_price(costs: Costs) -> float:
+    d = costs.dimension
+    return 0.03 + (10 * d + 1000) * costs.gradient() + 3000 * factorisation_work(d) * OPERATION
+
+
+def _independent_price(costs: Costs) -> float:
+    return 0.05 + 2000 * costs.gradient() + 3e-4 * costs.dimension
+
+
+def _curved_price(costs: Costs) -> float:
+    return 0.1 * min(costs.dimension, MOST_CURVED) + 3000 * costs.gradient()
+
+
+CROSSED = MapFamily(
+    "a map for crossed effects",
+    fit_crossed,
+    lambda d: 2 < d <= LARGEST_DENSE,
+    _crossed_price,
+    30,
+    True,
+)
+INDEPENDENT = MapFamily(
+    "a map for independent effects", fit_independent, lambda d: d > 2, _independent_price, 30, True
+)
+CURVED = MapFamily("a curved map", fit_curved, lambda d: d <= LARGEST_DENSE, _curved_price, 128)
+FAMILIES = CROSSED, INDEPENDENT, CURVED
+
+
+def candidates(last: Tuned, costs: Costs) -> list[MapFamily]:
+    """In the order in which to try them. The crossed form is the fuller, so it leads if it is cheap."""
+    is_cheap = factorisation_work(costs.dimension) * OPERATION < 2 * costs.gradient()
+    families = FAMILIES if is_cheap else sorted(FAMILIES, key=lambda f: f is not INDEPENDENT)
+    return [f for f in families if f.applies(costs.dimension) and f.name not in last.tried]
+
+
+def named(name: str | None) -> MapFamily:
+    return next(family for family in FAMILIES if family.name == name)

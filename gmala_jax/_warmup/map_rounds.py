@@ -1,0 +1,104 @@
+"""The one loop that learns every kind of map: fit, enter, run, check the tails, and keep the best."""
+
+import numpy as np
+
+from gmala_jax._maps.fisher import divergence_after_shift
+from gmala_jax._maps.linear.fit import fit_linear
+from gmala_jax._maps.map import FittedMap, History
+from gmala_jax._maps.tail_check import check_tails
+from gmala_jax._warmup import map_families, schedule
+from gmala_jax._warmup.chains import TuningChains
+from gmala_jax._warmup.map_families import MapFamily
+from gmala_jax._warmup.rounds import matched_to, run_round
+from gmala_jax._warmup.thresholds import FEW_SUBSTEPS, NECK_RATE, ROUND_GROWTH
+from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
+
+
+def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
+    """Try the family that the schedule named, and move to its map if a draw then costs less."""
+    family, budget = map_families.named(tuned.decisions[-1].subject), chains.budget
+    rival = tuned._replace(tried=(*tuned.tried, family.name))
+    is_forced = bool(chains.request.learn_map)
+    if (round := tuned.last_round) is None or round.length < family.round_length:
+        chains.use(tuned.settings, tuned.positions)
+        round = run_round(chains, family.round_length, FEW_SUBSTEPS)
+        rival = rival._replace(positions=round.positions, last_round=round)
+    history, price = chains.history(*round.rows()), family.price(budget.costs)
+
+    if (map := family.fit(history, None)) is None:
+        return _dropped(chains, rival, family, "no such structure was found", price)
+    is_needed = is_forced or map.neck_rate > NECK_RATE
+    rounds_price = price + 2 * budget.steps(
+        tuned.settings.but(map=map, num_substeps=4), round.length
+    )
+    closeness = 0 if is_forced and map.num_curved else _closeness(map, tuned, history)
+    if reason := schedule.why_drop_first_fit(closeness, is_needed, rounds_price, budget):
+        return _dropped(chains, rival, family, reason, price)
+
+    best, gain = _refine(chains, family, map, history, rival)
+    if best is None:
+        return _dropped(chains, rival, family, "it could not hold every chain", rounds_price)
+    if gain >= 1 and not (is_forced and map.num_curved and tuned.settings.is_linear):
+        return _dropped(chains, rival, family, "it mixed no better", rounds_price)
+    kept = Decision(Stage.KEEP, f"a draw costs {gain:.2g} times what it did", family.name)
+    best = best._replace(tried=rival.tried, status=Status.SETTLED)
+    return chains.with_spending(best).after(kept)
+
+
+def _refine(
+    chains: TuningChains, family: MapFamily, map: FittedMap | None, history: History, rival: Tuned
+) -> tuple[Tuned | None, float]:
+    """Sample and fit in turn. Return the best state, and its cost as a share of the rival's."""
+    costs, gains, best, best_gain = chains.budget.costs, list[float](), None, np.inf
+    positions, length = rival.positions, family.round_length
+    while map is not None and _enter(chains, map, history, positions):
+        round = run_round(chains, length, FEW_SUBSTEPS)
+        history, positions = chains.history(*round.rows()), round.positions
+        tails = check_tails(map, history)
+        latest = round.outcome(chains)._replace(
+            positions=positions, valid_radius=tails.valid_radius
+        )
+        gains.append(
+            (latest.cost * costs.gradient(map)) / (rival.cost * costs.gradient(rival.settings.map))
+        )
+        # An early map may look good only because the chains have not found its flaws.
+        if len(gains) <= 2 or gains[-1] < 2 * best_gain:
+            best, best_gain = latest, gains[-1]
+        budget = chains.budget._replace(tuned=latest)
+        length = length if map.num_curved else int(length * ROUND_GROWTH)
+        price = family.price(costs) + budget.steps(latest.settings, length)
+        if not schedule.wants_another_fit(gains, latest, budget, price):
+            break
+        x, g = (
+            np.vstack([history.positions, tails.positions]),
+            np.vstack([history.gradients, tails.gradients]),
+        )
+        map = family.fit(history._replace(positions=x, gradients=g), map)
+    return best, best_gain
+
+
+def _enter(chains: TuningChains, map: FittedMap, history: History, positions: np.ndarray) -> bool:
+    """Move to the map's coordinates, and say whether every chain has some there."""
+    z, _, score = map.transform_rows(history.positions, history.gradients)
+    chains.use(matched_to(chains.settings.but(map=map, step_size=0.5), z, score), positions)
+    return all(np.isfinite(a).all() for a in chains.ensemble.chain().point[:3])
+
+
+def _closeness(map: FittedMap, tuned: Tuned, history: History) -> float:
+    """Its Fisher divergence ÷ that of the present kind of map, fitted to the same points."""
+    rival = tuned.settings.map
+    if tuned.settings.is_linear:
+        rival = fit_linear(history, rival) or rival
+    z, _, score = map.transform_rows(history.positions, history.gradients)
+    rival_z, _, rival_score = rival.transform_rows(history.positions, history.gradients)
+    is_finite = np.isfinite(z + score).all(axis=1)
+    return divergence_after_shift(z[is_finite], score[is_finite]) / divergence_after_shift(
+        rival_z, rival_score
+    )
+
+
+def _dropped(
+    chains: TuningChains, rival: Tuned, family: MapFamily, reason: str, price: float
+) -> Tuned:
+    rival = chains.with_spending(rival)._replace(lost=rival.lost + price)
+    return rival.after(Decision(Stage.DROP, reason, family.name))

@@ -1,0 +1,190 @@
+"""One round of HMC steps, in which each chain adapts its own step size."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gmala_jax._density.density import Point
+from gmala_jax._engine.steps import Record
+from gmala_jax._maps.linear.fit import typical_rows
+from gmala_jax._statistics.autocorrelation import times_from_first_lag
+from gmala_jax._statistics.running_sums import NonfiniteGradient
+from gmala_jax._warmup import step_size
+from gmala_jax._warmup.chains import TuningChains
+from gmala_jax._warmup.settings import QUARTER_TURN, Settings
+from gmala_jax._warmup.thresholds import ACCEPTANCE, CLEAR_GAIN, EDGE_RATE, EDGE_SHARE
+from gmala_jax._warmup.tuned import Peak, Tuned
+
+_MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
+
+
+class Round(NamedTuple):
+    """What a round showed. Its first third, in which the chains settled, is left out.
+
+    Attributes:
+        settings: With the one step size that suits all chains.
+        step_sizes: Each chain's own, at the end.
+        positions: Each chain's latest from which the common step size can move it.
+        points: Arrays shaped (snapshot, chain, ...), in float64. Chains in separate modes are not moved.
+        time: The slowest autocorrelation time, in steps; within a mode, if there are several.
+    """
+
+    settings: Settings
+    length: int
+    step_sizes: np.ndarray
+    positions: np.ndarray
+    points: Point
+    time: float
+    has_edge: bool
+    has_jumps: bool
+    has_modes: bool
+    example: NonfiniteGradient | None
+
+    def rows(
+        self, used: np.ndarray | slice = slice(None), is_mapped: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The positions and finite gradients of some chains, one after another, and `has_edge`.
+
+        Separate modes are laid over one another, so that a fit sees their shape and not their gap.
+        """
+        points = self.points if is_mapped else self.points.original
+        pair = (_overlaid(a) if self.has_modes else a for a in (points.position, points.gradient))
+        x, g = (a.swapaxes(0, 1)[used].reshape(-1, a.shape[-1]) for a in pair)
+        is_finite = np.isfinite(g).all(axis=1)
+        return x[is_finite], g[is_finite], self.has_edge
+
+    def outcome(self, chains: TuningChains) -> Tuned:
+        copied = "settings", "step_sizes", "time", "has_edge", "has_jumps", "has_modes"
+        tuned = chains.tuned(**{name: getattr(self, name) for name in copied}, last_round=self)
+        x, heights = (np.asarray(a) for a in self.points.original[:2])
+        top = np.unravel_index(heights.argmax(), heights.shape)
+        is_higher = tuned.peak is None or heights[top] > tuned.peak.height
+        return tuned._replace(
+            num_rounds=tuned.num_rounds + 1,
+            wanted_ess=chains.request.wanted_ess(x.reshape(-1, x.shape[2])),
+            example=self.example or tuned.example,
+            peak=Peak(float(heights[top]), x[top]) if is_higher else tuned.peak,
+        )
+
+
+class _Snapshot(NamedTuple):
+    """A few steps: where they ended, how they went, and what the next ones will use."""
+
+    point: Point
+    edge_rate: float
+    is_at_floor: np.ndarray
+    example: NonfiniteGradient | None
+    step_sizes: np.ndarray
+    duration: float
+
+
+def run_round(
+    chains: TuningChains,
+    length: int,
+    most_substeps: float,
+    step_sizes: np.ndarray | None = None,
+    longest: float | None = None,
+) -> Round:
+    """Take trajectories of about the time `longest`, as far as `most_substeps` substeps allow.
+
+    By default that time and the step sizes are those of the chains' settings.
+    """
+    settings, d = chains.settings, chains.problem.layout.size
+    duration = longest = longest or settings.duration
+    sizes = np.full(chains.num_chains, settings.step_size) if step_sizes is None else step_sizes
+    sizes = sizes.clip(max=min(duration, settings.quarter_turn))
+    num_snapshots = min(length, int(np.clip(_MOST_NUMBERS // (chains.num_chains * d), 32, 256)))
+    stride, snapshots, steepness = length // num_snapshots, list[_Snapshot](), 0.0
+    for index in range(num_snapshots):
+        count = _num_substeps(duration, float(np.median(sizes)), most_substeps)
+        if not index or not CLEAR_GAIN < count / chains.settings.num_substeps < 1 / CLEAR_GAIN:
+            chains.use(settings.but(num_substeps=count))
+            chains.plan(stride * (num_snapshots - index))
+        chain, record = chains.record(sizes, stride)
+        point, info = jax.tree.map(lambda a: a[-1].T, chain.point), record.info
+        # A hard edge refuses trajectories by their length, whatever ε is. So each such refusal
+        # shortens them, and lowers ε only if little else is accepted.
+        at_edges = np.minimum(info.is_nonfinite, 1 - info.acceptance_rate).mean(axis=0)
+        acceptance = info.acceptance_rate.mean(axis=0) + (1 - EDGE_SHARE) * at_edges
+        duration = min(longest, duration * step_size.factor(EDGE_SHARE - at_edges.mean(), index))
+        steepness = np.fmax(steepness, np.sum(np.square(point.gradient, dtype=float), axis=1))
+        floor = step_size.shortest_useful(steepness, duration, d).clip(1e-30)
+        sizes = sizes * step_size.factor(acceptance - ACCEPTANCE, index)
+        sizes = sizes.clip(floor, min(duration, settings.quarter_turn))
+        facts = info.is_nonfinite.mean(), sizes <= floor / CLEAR_GAIN, _example(record)
+        snapshots.append(_Snapshot(point, *facts, sizes, float(duration)))
+    return _summarise(chains, snapshots[num_snapshots // 3 :], length, stride, most_substeps)
+
+
+def matched_to(settings: Settings, z: np.ndarray, score: np.ndarray) -> Settings:
+    """Fit the rotation to these rows, and make a quarter turn along their widest coordinate."""
+    is_finite = np.isfinite(z + score).all(axis=1)
+    z, score = z[is_finite], score[is_finite]
+    if not len(z) or not (is_typical := typical_rows(z, score)).any():
+        return settings.but(precision=0.0)
+    z, score = z[is_typical], score[is_typical]
+    variances, pull = z.var(axis=0), -np.mean((z - z.mean(axis=0)) * score, axis=0)
+    # Since Cov(z, g) = −1, the quotient is the variance too, and on a Gaussian it has no noise.
+    widest = np.sqrt(np.max(variances / np.fmax(pull, 1)))
+    precision = float(np.sqrt(score.var(axis=0).sum() / variances.sum()))
+    if not (precision < np.inf and 0 < widest < np.inf):
+        return settings.but(precision=0.0)
+    settings = settings.but(precision=precision)
+    size = min(settings.step_size, settings.quarter_turn)
+    duration = max(QUARTER_TURN * float(widest), settings.quarter_turn if precision else size)
+    return settings.but(step_size=size, num_substeps=duration / size)
+
+
+def _num_substeps(duration: float, size: float, most_substeps: float) -> float:
+    """An occasional second substep would make half a turn, which leaves squares as they were."""
+    return 1.0 if CLEAR_GAIN * duration < size else min(duration / size, most_substeps)
+
+
+def _example(record: Record) -> NonfiniteGradient | None:
+    for step, chain in np.argwhere(record.has_nonfinite_gradient)[:1]:
+        return NonfiniteGradient(*(a[step, :, chain] for a in record.example))
+    return None
+
+
+def _summarise(
+    chains: TuningChains, snapshots: list[_Snapshot], length: int, stride: int, most_substeps: float
+) -> Round:
+    each_point, edge_rates, are_at_floor, examples, sizes, durations = zip(*snapshots, strict=True)
+    points = jax.tree.map(lambda *a: np.stack(a, dtype=float), *each_point)
+    has_edge = bool(np.mean(edge_rates) > EDGE_RATE)
+    size = step_size.common(np.array(sizes), has_edge)
+    count = _num_substeps(float(np.median(durations)), size, most_substeps)
+    latest = -1 - (np.array(sizes) > CLEAR_GAIN * size)[::-1].argmax(axis=0)
+    positions = points.original.position[latest, np.arange(chains.num_chains)]
+    has_modes = _are_in_separate_modes(points.position)
+    values = np.concatenate([points.position, points.original.position], axis=-1)
+    values = values - values.mean(axis=0 if has_modes else (0, 1))
+    series = np.concatenate([values, values**2, points.logdensity[..., None]], axis=-1)
+    time = times_from_first_lag(_overlaid(series) if has_modes else series).max()
+    return Round(
+        chains.settings.but(step_size=size, num_substeps=count),
+        length,
+        sizes[-1],
+        positions.astype(chains.problem.layout.dtype),
+        points,
+        time=float(max(stride * time, 1)),
+        has_edge=has_edge,
+        has_jumps=bool(np.mean(are_at_floor) > EDGE_SHARE and not has_edge),
+        has_modes=has_modes,
+        example=next(filter(None, examples), None),
+    )
+
+
+def _are_in_separate_modes(z: np.ndarray) -> bool:
+    """Whether along some coordinate the chains stay far apart, while each mixes where it is.
+
+    A chain that only diffuses has an autocorrelation time near the round's own length.
+    """
+    is_apart = z.mean(axis=0).var(axis=0) > 10 * z.var(axis=0).mean(axis=0)
+    return bool((is_apart & (times_from_first_lag(_overlaid(z)) < len(z) / 4)).any())
+
+
+def _overlaid(values: np.ndarray) -> np.ndarray:
+    """Give every chain the same mean."""
+    return values - values.mean(axis=0) + values.mean(axis=(0, 1))

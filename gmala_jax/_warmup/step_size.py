@@ -1,0 +1,34 @@
+"""Step-size adaptation by stochastic approximation (Robbins and Monro, 1951), for every sampler."""
+
+import numpy as np
+
+from gmala_jax._warmup.thresholds import GAIN, KEPT_QUANTILE, SHORTEST_ROUND
+
+
+def factor(excess: np.ndarray | float, step: int, num_steps: int = 1) -> np.ndarray:
+    """What a size is multiplied by after `num_steps` steps from number `step` of a round.
+
+    `excess` is their acceptance rate less the wanted one. The first steps move fast, since the
+    coordinates have just changed.
+    """
+    gain = GAIN * (4 if step <= SHORTEST_ROUND / 2 else 1)
+    return np.exp(gain * num_steps * excess)
+
+
+def shortest_useful(squared_gradient: np.ndarray, longest: float, dimension: int) -> np.ndarray:
+    """The ε below which the integrator's own error cannot be why trajectories are refused.
+
+    The mean of |g|² is the trace of the Hessian, so 1/|g| is a stable step in every direction, and
+    a tenth of it is all but exact. What is still refused meets a jump, which no ε mends.
+    """
+    return 0.1 * np.minimum(squared_gradient**-0.5, longest / np.sqrt(dimension))
+
+
+def common(step_sizes: np.ndarray, has_edge: bool) -> float:
+    """One size for all chains, from those that they had during a round.
+
+    Next to an edge they fall for no reason that a shorter one would mend. A chain that needs under
+    a quarter of the usual step is left for the run to report.
+    """
+    low, usual = np.quantile(step_sizes, [KEPT_QUANTILE, 0.5])
+    return float(usual if has_edge else max(low, usual / 4))

@@ -1,0 +1,57 @@
+"""The numbers that warm-up decides by, each with its reason and the target that set it.
+
+Those of the search for modes stand with that method, in `tempering/`.
+"""
+
+# Rounds.
+
+SHORTEST_ROUND = 10  # In steps. Fewer do not let the step size settle after a fit.
+ROUND_GROWTH = 1.5  # Each round is this much longer than the last, so the last is a third of all.
+MOST_CLIMBS = 30  # Rounds in which ℓ may still be rising. far_millions needs about 20.
+MOST_ROUNDS = 45  # So that warm-up ends on a target where nothing settles, such as a Cauchy.
+MOST_SUBSTEPS = 256  # The longest mean trajectory. accel_gp and horseshoe come near it.
+FEW_SUBSTEPS = 32  # The longest in a climb or under a new map, where longer ones repay nothing.
+
+# The step size.
+
+ACCEPTANCE = 0.8  # As in Stan. The kept step is shorter, and accepts about 0.9.
+# log ε moves by this × the excess acceptance at each step, and four times as fast at first.
+GAIN = 0.4
+# Of the step sizes that suited the chains, this quantile is kept, to serve the tighter regions.
+KEPT_QUANTILE = 0.1
+EDGE_RATE = (
+    0.02  # A share of trajectories that end where ℓ is not finite: more than overflow gives.
+)
+EDGE_SHARE = 0.3  # The share of trajectories that may meet a hard edge, as in a uniform box.
+
+# The budget.
+
+ROUND_SHARE = 0.07  # What a round may cost, as a share of the sampling that it is to speed up.
+RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
+# A ratio of costs that the noise of a round does not explain, as measured on radon_hierarchical.
+CLEAR_GAIN = 0.7
+
+# Maps. A cost here is in gradients for an effective draw, of which a Gaussian needs 1.
+
+GOOD_COST = 2  # Below it there is nothing left to fit, as on kidiq.
+POOR_COST = 10  # Below it no map but a linear one gains much, and chains show no sign of a neck.
+# A first fit must lower the Fisher divergence to this share. More parameters alone bring about 0.9.
+CLOSER_FIT = 0.6
+# If a scale's standard deviation changes its effects' log precision by more than this, as it does
+# for a scale known from under 22 readings, linear coordinates may hide a neck.
+NECK_RATE = 0.3
+MOST_FITS = 10  # Each reaches further along a ridge or a neck. rosenbrock needs up to six.
+
+# The search among samplers.
+
+# What its trials may cost while they gain nothing, as a share of the sampling. It lets each of a
+# family's settings be tried once on the paper's anisotropic target.
+SEARCH_SHARE = 1.0
+SEARCH_GAIN = 0.9  # A trial must cost less than this share of the best so far.
+FAR_BEHIND = 3  # In fitted coordinates, no search makes up for a first trial this much costlier.
+SLOW_TIME = (
+    60  # An autocorrelation time, in steps, that is worth compiling an implicit sampler for.
+)
+LANGEVIN_ACCEPTANCE = 0.68  # Above MALA's optimum of 0.57, to leave some for the circulation.
+# Rare regions that refuse long steps do not show in a short trial, but a rate below this does.
+LEAST_ACCEPTANCE = 0.45
