@@ -1,139 +1,190 @@
-"""What a least ESS of 1000 costs `sample` and its peers, with warm-up and compilation counted.
+"""The headline table: what a least ESS of 1000 costs `sample` and its peers, all told.
 
     POSTERIORDB=path/to/posteriordb python -m benchmarks.against_peers [TARGET ...]
 
-A cell is the median of three seeds, or one seed where a run lasts over a minute. The runs of peers
-whose seconds are not compared are kept in out/peers, and read again from there.
+Seconds, errors and warnings are those of the default call. Gradients are in thousands, and ours are
+with `min_ess=1000`. Each run is a fresh process with no compiler options, on either side. A cell is
+the median over the seeds, or one seed where a run lasts over a minute. A ">" marks a NUTS that was
+stopped at the cap, whose seconds then stand unscaled.
+
+The peers' gradients do not depend on the machine, so they are read from peer_gradients.json, and
+measured and added where it lacks them. A null there is a peer that failed or ran out of time.
+Every run is kept in out/runs. Delete a sampler's folder there to have `--resume` run it again.
 """
 
+import argparse
 import json
-import math
 import statistics
 import subprocess
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from benchmarks import everyday_posteriors
+from benchmarks.contestants import HIERARCHIES, POSTERIORS, Outcome, load
+from benchmarks.repeats import Runner, gradients, kept_runs, median, pooled, seconds, warned_of
 
-from benchmarks import far_hierarchy, large_posteriors, posteriors
-from benchmarks.contestants import HIERARCHIES, WANTED_ESS, Outcome, in_fresh_process, load
-
-POSTERIORS = *posteriors.NAMES, *large_posteriors.MODELS
-RIVALS = "nuts", "nutpie", "low_rank_nutpie"
+NUTPIES = "nutpie", "low_rank_nutpie"
+RIVALS = "nuts", *NUTPIES
 HEADINGS = (
-    "posterior", "d", "ours", "its warm-up", "NUTS", "nutpie", "low-rank", "ChEES",
-    "best peer ÷ ours", "seconds", "NUTS", "NUTS ÷ ours", "ESS a gradient ÷ NUTS's",
-    "worst error", "warnings",
+    "posterior", "d", "seconds", "NUTS", "NUTS ÷ ours", "ours ÷ `learn_map=False`",
+    "gradients", "best peer", "best peer ÷ ours", "worst error", "warnings",
 )  # fmt: skip
-_KEPT = Path("out/peers")
-_LONG_RUN, _MOST_SECONDS, _MOST_CHEES_SECONDS = 60, 900, 30
-_SOUND_ESS = 100  # A peer with less is no reference.
+_PEER_GRADIENTS = Path(__file__).with_name("peer_gradients.json")
+_MOST_SECONDS = {"nutpie": 900, "low_rank_nutpie": 900, "chees": 30}
 
 
 class Row(NamedTuple):
-    cells: tuple[str, ...]
-    gradient_gain: float
-    time_gain: float
-    ess_per_gradient_gain: float
+    """One posterior's medians.
+
+    Attributes:
+        linear_seconds: Ours with `learn_map=False`.
+        is_capped: Whether NUTS was stopped, so that `nuts_seconds` is the cap.
+        peer_gradients: The best rival's, if any finished.
+        error: The worst mean's distance from a reference, if there is one, in standard errors.
+    """
+
+    name: str
+    size: int
+    seconds: float
+    linear_seconds: float
+    nuts_seconds: float
+    is_capped: bool
+    gradients: float
+    peer_gradients: float | None
+    error: float | None
+    warnings: str
+
+    @property
+    def time_gain(self) -> float:
+        return self.nuts_seconds / self.seconds
+
+    @property
+    def price_of_maps(self) -> float:
+        return self.seconds / self.linear_seconds
+
+    @property
+    def gradient_gain(self) -> float | None:
+        return self.peer_gradients and self.peer_gradients / self.gradients
+
+    def cells(self) -> tuple[str, ...]:
+        bound = "> " * self.is_capped
+        return (
+            self.name,
+            str(self.size),
+            f"{self.seconds:.1f}",
+            f"{bound}{self.nuts_seconds:.1f}",
+            f"{bound}{self.time_gain:.2f}",
+            f"{self.price_of_maps:.2f}",
+            f"{_thousands(self.gradients):,}",
+            f"{_thousands(self.peer_gradients):,}" if self.peer_gradients else "–",
+            f"{self.gradient_gain:.1f}" if self.gradient_gain else "–",
+            "no reference" if self.error is None else f"{self.error:.1f}",
+            self.warnings,
+        )
 
 
-def run(name: str, sampler: str, seed: int) -> Outcome | None:
-    """None if it fails or runs out of time."""
-    path = _KEPT / f"{name}-{sampler}-{seed}.json"
-    if sampler in ("ours", "nuts") or not path.exists():
-        try:
-            limit = _MOST_CHEES_SECONDS if sampler == "chees" else _MOST_SECONDS
-            outcome = in_fresh_process(name, sampler, seed, limit)
-        except subprocess.SubprocessError:
-            outcome = None
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(outcome))
-    fields = json.loads(path.read_text())
-    return fields and Outcome(*fields)
-
-
-def runs(name: str, sampler: str) -> list[Outcome]:
-    first = run(name, sampler, 0)
-    is_enough = first is None or first.seconds > _LONG_RUN or sampler == "chees"
-    others = [] if is_enough else [run(name, sampler, seed) for seed in (1, 2)]
-    return list(filter(None, [first, *others]))
-
-
-def scaling(outcome: Outcome, is_ours: bool) -> float:
-    """A peer's draws are scaled to the wanted ESS either way. Ours chose where to stop."""
-    return max(WANTED_ESS / outcome.ess, float(is_ours))
-
-
-def gradients(outcome: Outcome, is_ours: bool = False) -> float:
-    return outcome.warmup_gradients + outcome.sampling_gradients * scaling(outcome, is_ours)
-
-
-def seconds(outcome: Outcome, is_ours: bool = False) -> float:
-    return outcome.seconds + outcome.sampling_seconds * (scaling(outcome, is_ours) - 1)
-
-
-def median(measure: Callable[[Outcome], float], outcomes: list[Outcome]) -> float:
-    return statistics.median(map(measure, outcomes)) if outcomes else math.inf
-
-
-def pooled(outcomes: Iterable[Outcome]) -> tuple[np.ndarray, np.ndarray] | None:
-    """Means and errors from the peers, where a posterior comes with none."""
-    sound = [outcome for outcome in outcomes if outcome.ess > _SOUND_ESS]
-    if not sound:
-        return None
-    means, errors = np.array([o.means for o in sound]), np.array([o.errors for o in sound])
-    weights = np.array([o.ess for o in sound]) / sum(o.ess for o in sound)
-    return weights @ means, np.sqrt(weights**2 @ errors**2)
-
-
-def warned_of(outcomes: list[Outcome]) -> str:
-    codes = [code for outcome in outcomes for code in outcome.remark.split("; warns of ")[1:]]
-    return ", ".join(f"{c} ({codes.count(c)} of {len(outcomes)})" for c in sorted(set(codes)))
-
-
-def compare(name: str) -> Row:
-    target, ours = load(name), runs(name, "ours")
-    peers = {peer: runs(name, peer) for peer in (*RIVALS, "chees")}
-    counts = {peer: median(gradients, outcomes) for peer, outcomes in peers.items()}
-    count, time = (median(lambda o, f=f: f(o, is_ours=True), ours) for f in (gradients, seconds))
-    nuts_time = median(seconds, peers["nuts"])
-    rate, nuts_rate = (median(lambda o: o.ess_per_gradient, each) for each in (ours, peers["nuts"]))
-    gains = min(counts[peer] for peer in RIVALS) / count, nuts_time / time, rate / nuts_rate
-    references = [outcome for peer in RIVALS for outcome in peers[peer]]
-    if name in HIERARCHIES and not target.truth:  # The peers miss the neck of a centred form.
-        references = runs(f"{name}_noncentred", "nutpie")
-    truth = target.truth or pooled(references)
-    errors = [outcome.distances(*truth).max() for outcome in ours] if truth else []
-    warmup = median(lambda outcome: outcome.warmup_gradients, ours)
-    cells = (
+def compare(name: str, runner: Runner, nuts_cap: int, renews_peers: bool) -> Row:
+    target = load(name)
+    default = runner.runs(name, "ours_default")
+    nuts = _nuts_runs(name, runner, nuts_cap)
+    linear, counted = runner.runs(name, "ours_linear"), runner.runs(name, "ours")
+    peers = peer_gradients(name, runner, nuts, renews_peers)
+    truth = target.truth or _reference(name, runner, nuts, nuts_cap)
+    return Row(
         name,
-        str(target.size),
-        *(_thousands(n) for n in (count, warmup, *counts.values())),
-        *(f"{n:.1f}" for n in (gains[0], time, nuts_time, *gains[1:])),
-        f"{max(errors):.1f}" if errors else "no reference",
-        warned_of(ours),
+        target.size,
+        seconds=median(seconds, default, is_ours=True),
+        linear_seconds=median(seconds, linear, is_ours=True),
+        nuts_seconds=median(seconds, nuts) if nuts else nuts_cap,
+        is_capped=not nuts,
+        gradients=median(gradients, counted, is_ours=True),
+        peer_gradients=min((1000 * n for peer in RIVALS if (n := peers.get(peer))), default=None),
+        error=max(outcome.distances(*truth).max() for outcome in default) if truth else None,
+        warnings=warned_of(default),
     )
-    return Row(cells, *gains)
 
 
-def _thousands(count: float) -> str:
-    return f"{float(f'{count / 1000:.3g}'):,g}" if math.isfinite(count) else "–"
+def peer_gradients(
+    name: str, runner: Runner, nuts: list[Outcome], renews: bool
+) -> dict[str, float | None]:
+    """The file's counts in thousands, once those that are missing or to be renewed are in it."""
+    table = json.loads(_PEER_GRADIENTS.read_text())
+    counts = table.setdefault(name, {})
+    if nuts and (renews or "nuts" not in counts):
+        counts["nuts"] = _thousands(median(gradients, nuts))
+    for peer in (*NUTPIES, "chees") if renews else [p for p in NUTPIES if p not in counts]:
+        try:
+            outcomes = runner.runs(name, peer, _MOST_SECONDS[peer])
+            counts[peer] = _thousands(median(gradients, outcomes))
+        except (TimeoutError, subprocess.CalledProcessError):
+            counts[peer] = None
+    lines = (f"  {json.dumps(key)}: {json.dumps(row)}" for key, row in table.items())
+    _PEER_GRADIENTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    return counts
 
 
-def main(names: Iterable[str]) -> None:
-    print(f"| {' | '.join(HEADINGS)} |\n|---|{'--:|' * (len(HEADINGS) - 2)}---|")
-    rows = []
-    for name in names:
-        row = compare(name)
-        print(f"| {' | '.join(row.cells)} |", flush=True)
-        rows += [row] if name in POSTERIORS else []
-    for field in Row._fields[1:] if rows else ():
-        gains = [gain for row in rows if 0 < (gain := getattr(row, field)) < math.inf]
-        mean, least = statistics.geometric_mean(gains), min(gains)
-        print(f"{field} on {len(gains)} posteriors: geometric mean {mean:.2f}, least {least:.2f}")
+def _nuts_runs(name: str, runner: Runner, cap: int) -> list[Outcome]:
+    """None at all if one reaches the cap."""
+    try:
+        return runner.runs(name, "nuts", cap)
+    except TimeoutError:
+        return []
+
+
+def _reference(name: str, runner: Runner, nuts: list[Outcome], cap: int) -> tuple[Any, Any] | None:
+    if name in HIERARCHIES:  # The peers miss the neck of a centred form.
+        return pooled(_nuts_runs(f"{name}_noncentred", runner, cap))
+    return pooled([*nuts, *(outcome for peer in NUTPIES for outcome in kept_runs(name, peer))])
+
+
+def _thousands(count: float) -> float:
+    """To three digits."""
+    rounded = float(f"{count / 1000:.3g}")
+    return int(rounded) if rounded.is_integer() else rounded
+
+
+def print_means(rows: Sequence[Row]) -> None:
+    def line(label: str, ratios: dict[str, float], bound: str = "") -> None:
+        if ratios:
+            mean = statistics.geometric_mean(ratios.values())
+            extremes = (pick(ratios, key=ratios.__getitem__) for pick in (min, max))
+            cells = " | ".join(f"{ratios[name]:.2f} ({name})" for name in extremes)
+            print(f"| {label} | {len(ratios)} | {bound}{mean:.2f} | {cells} |")
+
+    gains = {row.name: row.gradient_gain for row in rows if row.gradient_gain}
+    earlier = {name: gain for name, gain in gains.items() if name not in everyday_posteriors.MODELS}
+    bound = "> " * any(row.is_capped for row in rows)
+    print("\n| ratio | posteriors | geometric mean | least | greatest |\n|---|--:|--:|--:|--:|")
+    line("NUTS's seconds ÷ ours", {row.name: row.time_gain for row in rows}, bound)
+    line("our seconds ÷ `learn_map=False`", {row.name: row.price_of_maps for row in rows})
+    line("best peer's gradients ÷ ours", gains)
+    line("the same, without the everyday posteriors", earlier)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("targets", nargs="*", default=POSTERIORS, metavar="TARGET")
+    parser.add_argument("--seeds", type=int, default=3, help="runs for each cell (3)")
+    parser.add_argument("--nuts-cap", type=int, default=1200, help="seconds for a run (1200)")
+    parser.add_argument("--peers", action="store_true", help="measure all peers' gradients again")
+    parser.add_argument("--resume", action="store_true", help="reuse the runs that were kept")
+    options = parser.parse_args()
+    if min(options.seeds, options.nuts_cap) < 1:
+        parser.error("--seeds and --nuts-cap must be at least 1")
+    runner, rows = Runner(options.seeds, options.resume), []
+    print(f"| {' | '.join(HEADINGS)} |\n|---|{'--:|' * (len(HEADINGS) - 2)}---|", flush=True)
+    for name in options.targets:
+        try:
+            rows.append(compare(name, runner, options.nuts_cap, options.peers))
+            cells = rows[-1].cells()
+        except (TimeoutError, subprocess.CalledProcessError) as error:
+            cells = name, *["–"] * (len(HEADINGS) - 2), f"failed: {error}"
+        print(f"| {' | '.join(cells)} |", flush=True)
+    print_means([row for row in rows if row.name in POSTERIORS])
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*POSTERIORS, *far_hierarchy.UNITS])
+    main()

@@ -1,13 +1,15 @@
 """One sampler on one target, in a fresh process so that compilation counts.
 
-    python -m benchmarks.contestants TARGET SAMPLER SEED
+    python -m benchmarks.contestants TARGET SAMPLER SEED [MOST_SECONDS]
 
-SAMPLER is a peer, `ours` (with `min_ess=1000`) or `ours_default`. It prints an `Outcome` as JSON.
+SAMPLER is a peer, `ours_default` (with no option), `ours` (with `min_ess=1000`) or `ours_linear`
+(with `learn_map=False`). It prints an `Outcome` as JSON.
 """
 
 import functools
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -78,6 +80,10 @@ class Outcome(NamedTuple):
     def ess_per_gradient(self) -> float:
         return self.ess / self.sampling_gradients
 
+    @property
+    def warning_codes(self) -> list[str]:
+        return self.remark.split("; warns of ")[1:]
+
     def distances(self, means: Any, errors: Any) -> np.ndarray:
         """From a reference, in combined errors."""
         return np.abs(np.subtract(self.means, means)) / np.hypot(self.errors, errors)
@@ -139,7 +145,12 @@ def ours(logdensity_fn: Function, starts: Starts, seed: int, **options: Any) -> 
     return Run(result.draws, *gradients, seconds, result.seconds, remark)
 
 
-SAMPLERS = {"ours": functools.partial(ours, min_ess=WANTED_ESS), "ours_default": ours, **PEERS}
+SAMPLERS = {
+    "ours_default": ours,
+    "ours": functools.partial(ours, min_ess=WANTED_ESS),
+    "ours_linear": functools.partial(ours, learn_map=False),
+    **PEERS,
+}
 
 
 def measure(target: Target, sampler: Callable[..., Run], seed: int) -> Outcome:
@@ -155,12 +166,24 @@ def measure(target: Target, sampler: Callable[..., Run], seed: int) -> Outcome:
     return Outcome(float(least), values.mean((0, 1)).tolist(), errors.tolist(), *costs)
 
 
-def in_fresh_process(target: str, sampler: str, seed: int, timeout: float | None = None) -> Outcome:
-    command = [sys.executable, "-m", "benchmarks.contestants", target, sampler, str(seed)]
-    return Outcome(*json.loads(subprocess.check_output(command, text=True, timeout=timeout)))
+def in_fresh_process(target: str, sampler: str, seed: int, most_seconds: int = 0) -> Outcome:
+    """Raises a TimeoutError if the sampler's own call lasts `most_seconds`, unless that is 0."""
+    arguments = target, sampler, str(seed), str(most_seconds)
+    command = [sys.executable, "-m", "benchmarks.contestants", *arguments]
+    process = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    if process.returncode == -signal.SIGALRM:
+        raise TimeoutError(f"{sampler} took over {most_seconds} seconds on {target}.")
+    process.check_returncode()
+    return Outcome(*json.loads(process.stdout))
 
 
-def main(name: str, sampler: str, seed: str) -> None:
+def main(name: str, sampler: str, seed: str, most_seconds: str = "0") -> None:
+    def capped(*arguments: Any) -> Run:
+        signal.alarm(int(most_seconds))  # With no handler, it ends even a compiled loop.
+        run = SAMPLERS[sampler](*arguments)
+        signal.alarm(0)
+        return run
+
     jax.config.update("jax_enable_x64", True)
     if sampler.endswith("nuts"):
         jax.config.update("jax_num_cpu_devices", NUM_CHAINS)
@@ -168,7 +191,7 @@ def main(name: str, sampler: str, seed: str) -> None:
         jax.config.update("jax_cpu_enable_async_dispatch", False)
     target = load(name)
     jax.devices()  # Imports and the backend's start are not counted, for any sampler.
-    print(json.dumps(measure(target, SAMPLERS[sampler], int(seed))))
+    print(json.dumps(measure(target, capped, int(seed))))
 
 
 if __name__ == "__main__":

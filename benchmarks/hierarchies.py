@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import contestants
-from benchmarks.against_peers import gradients, median, pooled, runs, warned_of
 from benchmarks.contestants import WANTED_ESS, Outcome, in_fresh_process, load, measure, ours
+from benchmarks.repeats import Runner, gradients, median, pooled, warned_of
 
 
 def forms() -> None:
     print("| model | centred | non-centred | worst distance | warnings |\n|---|--:|--:|--:|---|")
     for name in "centred_eight_schools", "radon_hierarchical", "crossed":
-        pair = runs(name, "ours"), runs(f"{name}_noncentred", "ours")
+        pair = Runner().runs(name, "ours"), Runner().runs(f"{name}_noncentred", "ours")
         costs = " | ".join(f"{median(_total, each):,.0f}" for each in pair)
         distance = max(o.distances(*pooled(pair[1]) or ()).max() for o in pair[0])
         print(f"| {name} | {costs} | {distance:.1f} | {warned_of(pair[0] + pair[1])} |", flush=True)
