@@ -35,15 +35,22 @@ def divergence_after_rescaling(z: np.ndarray, score: np.ndarray) -> np.ndarray:
     return 2 * np.mean(np.sqrt(spread * stiffness) + cross, axis=-1) / z.shape[-2]
 
 
-def fisher_whitening(x: np.ndarray, g: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+def fisher_whitening(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """The W for which rows Wx and their gradients W⁻ᵀg have the same covariance.
 
-    For a Gaussian that is exact whitening from any d + 1 points, in equilibrium or not. A `ridge`,
-    added to both covariances, leaves alone the directions that neither cloud spans.
+    For a Gaussian that is exact whitening from any d + 1 points, in equilibrium or not.
     """
-    spread = covariance(x) + ridge * np.eye(x.shape[1])
-    stiffness = covariance(g @ matrix_power(spread, 1 / 2)) + ridge * spread
-    return matrix_power(stiffness, 1 / 4) @ matrix_power(spread, -1 / 2)
+    values, vectors = _spectrum(covariance(x))
+    root, inverse_root = (vectors * values**power @ vectors.T for power in (1 / 2, -1 / 2))
+    return matrix_power(covariance(g @ root), 1 / 4) @ inverse_root
+
+
+def fisher_precision(spread: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """WᵀW of `fisher_whitening`, from the covariances of x and g. They may be stacked."""
+    lower = np.linalg.cholesky(spread)
+    values, vectors = _spectrum(lower.mT @ stiffness @ lower)
+    root = np.linalg.solve(lower.mT, vectors * values[..., None, :] ** (1 / 4))
+    return root @ root.mT
 
 
 def covariance(rows: np.ndarray) -> np.ndarray:
@@ -52,10 +59,14 @@ def covariance(rows: np.ndarray) -> np.ndarray:
 
 
 def matrix_power(covariance: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    values = np.maximum(values, 1e-14 * values.max(initial=0))  # Smaller ones are rounding.
+    values, vectors = _spectrum(covariance)
     return vectors * values**exponent @ vectors.T
 
 
+def _spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(covariance)
+    return np.maximum(values, 1e-14 * np.abs(values[..., -1:])), vectors  # Less is rounding.
+
+
 def _centred(rows: np.ndarray) -> np.ndarray:
-    return rows - rows.mean(axis=-2, keepdims=True)
+    return rows - np.einsum("...ij->...j", rows)[..., None, :] / rows.shape[-2]

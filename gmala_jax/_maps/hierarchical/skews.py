@@ -10,6 +10,8 @@ from gmala_jax._maps.sinh_arcsinh import Tails
 
 _NO_SKEW = np.array([0.0, 1.0, 0.0, 0.0])
 _PENALTY = 2.0  # Over the number of points. It keeps tails that nobody has seen linear.
+_NUDGE = 1e-7  # The step of a finite difference.
+_TOLERANCE = 1e-5  # A gain in divergence that no chain would notice.
 
 
 def no_skews(num_scales: int) -> Any:
@@ -18,15 +20,20 @@ def no_skews(num_scales: int) -> Any:
 
 def fit_skew(h: np.ndarray, score: np.ndarray) -> np.ndarray:
     """The transform of one scale that leaves the least Fisher divergence from some Gaussian."""
+    mean, spread = h.mean(), h.std()
 
     def skew(free: np.ndarray) -> np.ndarray:
-        return np.array([h.mean() + h.std() * free[0], h.std() * np.exp(free[1]), *free[2:]])
+        return np.array([mean + spread * free[0], spread * np.exp(free[1]), *free[2:]])
 
-    def divergence(free: np.ndarray) -> float:
-        t, slope = unskew(skew(free), h[:, None], score[:, None])
-        return float(divergence_after_rescaling(t, slope) + _PENALTY / len(h) * free @ free)
+    def divergence_and_slopes(free: np.ndarray) -> tuple[float, np.ndarray]:
+        trials = free[:, None] + _NUDGE * np.eye(4, 5, 1)  # Itself, then one for each slope.
+        t, slope = unskew(skew(trials)[..., None], h, score)
+        values = divergence_after_rescaling(t[..., None], slope[..., None])
+        values += _PENALTY / len(h) * np.sum(trials**2, axis=0)
+        return values[0], (values[1:] - values[0]) / _NUDGE
 
-    fitted = skew(optimize.minimize(divergence, np.zeros(4), bounds=[(-2, 2)] * 4).x)
+    options: dict[str, Any] = {"jac": True, "bounds": [(-2, 2)] * 4, "tol": _TOLERANCE}
+    fitted = skew(optimize.minimize(divergence_and_slopes, np.zeros(4), **options).x)
     return fitted if np.isfinite(fitted).all() and fitted[1] > 0 else _NO_SKEW
 
 

@@ -1,10 +1,12 @@
 """Fit linear coordinates, in which positions and gradients have the same covariance."""
 
+import contextlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gmala_jax._maps.fisher import covariance, divergence_after_rescaling, fisher_whitening
+from gmala_jax._maps.fisher import covariance, divergence_after_rescaling, fisher_precision
 from gmala_jax._maps.linear.map import DenseMap, LinearMap, LowRankMap
 from gmala_jax._maps.map import History
 
@@ -26,25 +28,29 @@ def fit_linear(history: History, previous: LinearMap | None) -> LinearMap | None
     if not len(x):
         return None
     previous = previous or unit_map(x[0])
-    is_typical = typical_rows(*to_linear(previous, x, g))
+    z, score = to_linear(previous, x, g)
+    is_typical = typical_rows(z, score)
     if is_typical.sum() < 4:
         return None
-    x, g = x[is_typical], g[is_typical]
-    bases = [unit_map(previous.on_host.centre, previous.diagonal_scale)]
-    bases += [previous.on_host] if isinstance(previous, DenseMap) else []
-    base = min(bases, key=lambda map: float(divergence_after_rescaling(*to_linear(map, x, g))))
-    z, score = (cloud - cloud.mean(axis=0) for cloud in to_linear(base, x, g))
+    if not is_typical.all():
+        x, g, z, score = (rows[is_typical] for rows in (x, g, z, score))
+    centre, scale, is_dense = x.mean(axis=0), previous.diagonal_scale, x.shape[1] <= LARGEST_DENSE
+    rescaled = (x - centre) / scale, g * scale
+    is_kept = is_dense and divergence_after_rescaling(z, score) < divergence_after_rescaling(
+        *rescaled
+    )
+    z, score = (cloud - cloud.mean(axis=0) for cloud in ((z, score) if is_kept else rescaled))
     if history.has_edge:
         z, score = _with_edge(z, score)
-    factors = _widths(z, score).clip(1 / _MOST_SHRINKAGE, _MOST_GROWTH)
-    try:
+    factors = _widths(_squares(z), _squares(score)).clip(1 / _MOST_SHRINKAGE, _MOST_GROWTH)
+    with contextlib.suppress(np.linalg.LinAlgError):  # Chains that run away overflow a covariance.
         rows, stretches = _validated_stretches(z / factors, score * factors)
-    except np.linalg.LinAlgError:  # Chains that run away overflow a covariance.
-        return None
-    if isinstance(base, LowRankMap):
-        return _low_rank(x.mean(axis=0), base.scale * factors, rows, stretches)
-    stretch = np.eye(x.shape[1]) + rows.T * (stretches - 1) @ rows
-    return _dense(x.mean(axis=0), base.basis * factors @ stretch)
+        if not is_dense:
+            return _low_rank(centre, scale * factors, rows, stretches)
+        stretch = np.eye(x.shape[1]) + rows.T * (stretches - 1) @ rows
+        basis = previous.on_host.basis if is_kept else np.diag(scale)
+        return _dense(centre, basis * factors @ stretch)
+    return None
 
 
 def unit_map(centre: Any, scale: Any = 1.0) -> LinearMap:
@@ -64,10 +70,14 @@ def typical_rows(z: np.ndarray, score: np.ndarray) -> np.ndarray:
     return _is_typical(z) & _is_typical(score)
 
 
-def _widths(z: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """How much wider than N(0, 1) each centred column is, and 1 where the points do not say."""
-    spread, slope = np.linalg.norm(z, axis=0), np.linalg.norm(score, axis=0)
-    return np.nan_to_num(np.where(spread > 0, np.sqrt(spread / slope), 1), nan=1.0)
+def _squares(cloud: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", cloud, cloud)
+
+
+def _widths(spreads: np.ndarray, stiffnesses: np.ndarray) -> np.ndarray:
+    """How much wider than N(0, 1) each axis is, or 1 if its sums of squares do not say."""
+    widths = np.sqrt(np.sqrt(spreads) / np.sqrt(stiffnesses))
+    return np.where((spreads > 0) & ~np.isnan(widths), widths, 1)
 
 
 def _validated_stretches(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,25 +86,46 @@ def _validated_stretches(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, 
     Few points make chance directions stand out. So the direction of each rank gets the stretch that
     one half of the points shows along the direction of that rank from the other half.
     """
-    halves = list(zip(np.array_split(z, 2), np.array_split(score, 2), strict=True))
-    d, count = z.shape[1], len(z) // 2
-    rank = d if d <= min(LARGEST_DENSE, count - 2) else 2 * min(_RANK, max(1, count // 4), d // 2)
-    widths = []
-    for fitted, held_out in halves, halves[::-1]:
-        rows = _directions(*fitted, rank)
-        widths.append(_widths(*(cloud @ rows.T for cloud in held_out)))
-    stretches = np.sqrt(np.prod(np.clip(widths, 1 / _MOST_GROWTH, _MOST_GROWTH), axis=0))
-    return _directions(z, score, rank), stretches
+    d, count, middle = z.shape[1], len(z) // 2, (len(z) + 1) // 2
+    halves = (z[:middle], score[:middle]), (z[middle:], score[middle:])
+    if d <= min(LARGEST_DENSE, count - 2):
+        *fitted, rows = _all_directions(halves)
+    else:
+        rank = 2 * min(_RANK, max(1, count // 4), d // 2)
+        *fitted, rows = (_leading_directions(*part, rank) for part in (*halves, (z, score)))
+    squares = [
+        [_squares(cloud @ directions.T) for cloud in held_out]
+        for directions, held_out in zip(fitted, halves[::-1], strict=True)
+    ]
+    first, second = _widths(*np.swapaxes(squares, 0, 1)).clip(1 / _MOST_GROWTH, _MOST_GROWTH)
+    return rows, np.sqrt(first * second)
 
 
-def _directions(z: np.ndarray, score: np.ndarray, rank: int) -> np.ndarray:
-    """The axes of the Fisher fit, narrowest first, where the clouds are widest if not all fit."""
+def _all_directions(halves: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The axes of each half, and of the whole, whose clouds are centred."""
+    counts = np.array([len(z) for z, _ in halves])[:, None, None, None]
+    sums = np.array([[cloud.T @ cloud for cloud in half] for half in halves])
+    means = np.array([[cloud.sum(axis=0) for cloud in half] for half in halves])[..., None] / counts
+    covariances = *(sums / counts - means * means.mT), sums.sum(axis=0) / counts.sum()
+    return _axes(*np.swapaxes(covariances, 0, 1))
+
+
+def _leading_directions(z: np.ndarray, score: np.ndarray, rank: int) -> np.ndarray:
+    """The axes within the space where the clouds are widest."""
     span = np.eye(rank)
     if rank < z.shape[1]:
         span, _ = np.linalg.qr(np.hstack([_leading(z, rank // 2), _leading(score, rank // 2)]))
-    z, score = z @ span, score @ span
-    ridge = 1e-6 * np.sqrt(z.var(axis=0).mean() * score.var(axis=0).mean()) + 1e-100
-    return np.linalg.svd(fisher_whitening(z, score, ridge))[2] @ span.T
+    return _axes(covariance(z @ span), covariance(score @ span)) @ span.T
+
+
+def _axes(spread: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """Those of the Fisher fit to two covariances, as rows, narrowest first. They may be stacked.
+
+    A ridge leaves alone the directions that neither cloud spans.
+    """
+    sizes = np.einsum("...ii,...jj->...", spread, stiffness)[..., None, None]
+    ridge = (1e-6 * np.sqrt(np.abs(sizes)) / spread.shape[-1] + 1e-100) * np.eye(spread.shape[-1])
+    return np.linalg.eigh(-fisher_precision(spread + ridge, stiffness + ridge))[1].mT
 
 
 def _leading(cloud: np.ndarray, count: int) -> np.ndarray:
@@ -107,10 +138,10 @@ def _leading(cloud: np.ndarray, count: int) -> np.ndarray:
 
 def _dense(centre: Any, basis: Any) -> DenseMap | None:
     scale = np.linalg.norm(basis, axis=1)
-    shape = basis / scale[:, None]
-    if not (np.isfinite(shape).all() and np.linalg.cond(shape) < _WORST_CONDITION):
-        return None
-    return DenseMap(centre, basis, np.linalg.inv(shape) / scale)
+    dual = np.linalg.inv(basis / scale[:, None])  # Its size is about the condition number.
+    return (
+        DenseMap(centre, basis, dual / scale) if np.linalg.norm(dual) < _WORST_CONDITION else None
+    )
 
 
 def _low_rank(centre: Any, scale: Any, rows: np.ndarray, stretches: np.ndarray) -> LowRankMap:
@@ -132,5 +163,11 @@ def _with_edge(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _is_typical(cloud: np.ndarray) -> np.ndarray:
-    distances = np.linalg.norm(cloud - np.median(cloud, axis=0), axis=1)
-    return np.isfinite(distances) & (distances <= _OUTLYING * np.quantile(distances, 0.8))
+    """Sorting is several times as fast as `np.median` and `np.quantile`."""
+    count = len(cloud)
+    columns = cloud.T.copy()
+    columns.sort()
+    offsets = cloud - (columns[:, (count - 1) // 2] + columns[:, count // 2]) / 2
+    distances = np.sqrt(_squares(offsets.T))
+    usual = np.interp(0.8 * (count - 1), np.arange(count), np.sort(distances))
+    return np.isfinite(distances) & (distances <= _OUTLYING * usual)
