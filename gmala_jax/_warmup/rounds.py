@@ -182,7 +182,8 @@ def _are_in_separate_modes(z: np.ndarray) -> bool:
     A chain that only diffuses has an autocorrelation time near the round's own length.
     """
     is_apart = z.mean(axis=0).var(axis=0) > 10 * z.var(axis=0).mean(axis=0)
-    return bool((is_apart & (times_from_first_lag(_overlaid(z)) < len(z) / 4)).any())
+    times = times_from_first_lag(_overlaid(z[..., is_apart])).clip(2)
+    return bool(is_apart.any() and times.max() < len(z) / 8)
 
 
 def _overlaid(values: np.ndarray) -> np.ndarray:

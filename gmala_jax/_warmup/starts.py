@@ -5,7 +5,8 @@ import numpy as np
 from gmala_jax._density.density import Point, are_finite
 from gmala_jax._engine.progress import Show
 from gmala_jax._maps.linear.fit import unit_map
-from gmala_jax._warmup.chains import TuningChains
+from gmala_jax._warmup.chains import TuningChains, far_beyond_chance
+from gmala_jax._warmup.ascent import ascend
 from gmala_jax._warmup.request import NUM_STARTS, Request
 from gmala_jax._warmup.settings import HAMILTONIAN, Settings
 from gmala_jax._warmup.tuned import Stage, Tuned
@@ -24,7 +25,7 @@ def first_state(request: Request, show: Show) -> Tuned:
     settings = Settings(HAMILTONIAN, np.arange(len(request.position)), 1.0, None, map=map)
     tuned = Tuned(settings, np.tile(request.position, (NUM_STARTS, 1)), stage=Stage.BULK)
     chains = TuningChains(request, tuned, show)
-    x, _, gradient, _ = scatter(chains, request.position)
+    x, _, gradient, _ = _off_the_walls(chains, scatter(chains, request.position))
     slopes = np.nan_to_num(np.abs(gradient), nan=0.0)
     if request.precondition is True:
         # A first substep then moves each coordinate by about ε², however steep the density is.
@@ -56,6 +57,18 @@ def scatter(chains: TuningChains, position: np.ndarray) -> Point:
     if not found:
         chains.problem.density.check_start(chains.evaluate(position[None]))
     return chains.evaluate(np.resize(found or position, (count, len(position))))
+
+
+def _off_the_walls(chains: TuningChains, starts: Point) -> Point:
+    """Let each start climb by itself, for as long as ℓ rises faster than it ever does in the bulk.
+
+    Chains share their coordinates, and none suit both a wall where ℓ is −10⁵⁰ and the bulk. A climb
+    that ends so early does not enter a funnel's neck. One that never ends gives way to the others.
+    """
+    x = np.asarray(starts.position)
+    summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), starts.logdensity.max())
+    ends = summits.positions[summits.has_converged | ~summits.has_converged.any()]
+    return chains.evaluate(np.resize(ends, x.shape)) if len(ends) else starts
 
 
 def stragglers(points: Point) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from gmala_jax._maps.map import History
-from gmala_jax._warmup.tempering.ascent import Summits, ascend
+from gmala_jax._warmup.ascent import Summits, ascend
 from gmala_jax._warmup.tempering.modes import Mode, fit_mode, most_shares, owners
 
 _MOST_FITS = 128  # In one search.

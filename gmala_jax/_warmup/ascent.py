@@ -15,7 +15,6 @@ _MEMORY = 8
 _MOST_ITERATIONS = 300
 _FIRST_STEP = 0.1
 _MOST_GROWTH = 10  # Of the length of a step, so that the density is asked for no wild point.
-_SMALL_GAIN = 1e-3  # In ℓ. A climb ends after two steps that promise less.
 
 
 class Summits(NamedTuple):
@@ -27,13 +26,17 @@ class Summits(NamedTuple):
     has_converged: np.ndarray
 
 
-def ascend(evaluate: Callable[[np.ndarray], Any], starts: np.ndarray) -> Summits:
-    """Climb from those rows of `starts` where the density and its gradient are finite."""
+def ascend(evaluate: Callable[[np.ndarray], Any], starts: np.ndarray, small_gain: float = 1e-3, ceiling: float = np.inf) -> Summits:
+    """Climb from those rows of `starts` where the density and its gradient are finite.
+
+    A climb ends after two steps that promise less than `small_gain` in ℓ, or at the `ceiling`.
+    """
     x, height, g = _finite(*(np.asarray(a, float) for a in evaluate(starts)[:3]))
     moves, bends = np.zeros((2, len(x), _MEMORY, x.shape[1]))
     variance = _FIRST_STEP / np.maximum(np.linalg.norm(g, axis=1), _FIRST_STEP)
     longest, num_idle = np.full(len(x), _FIRST_STEP), np.zeros(len(x))
     for _ in range(_MOST_ITERATIONS):
+        num_idle[height >= ceiling] = 2
         if not len(active := np.flatnonzero(num_idle < 2)):
             break
         step = _newton_step(g[active], moves[active], bends[active], variance[active])
@@ -43,7 +46,7 @@ def ascend(evaluate: Callable[[np.ndarray], Any], starts: np.ndarray) -> Summits
         new_x, new_height, new_g = (np.asarray(a, float) for a in evaluate(x[active] + step)[:3])
         has_risen = are_finite(new_height, new_g) & (new_height > height[active])
         longest[active] = length * np.where(has_risen, _MOST_GROWTH, 1 / 4)
-        num_idle[active] = np.where(promise > _SMALL_GAIN, 0, num_idle[active] + 1)
+        num_idle[active] = np.where(promise > small_gain, 0, num_idle[active] + 1)
 
         bend = g[active] - new_g
         is_concave = has_risen & (_dot(step, bend) > 0)
