@@ -47,6 +47,12 @@ def test_few_noisy_points_invent_no_direction(d):
     assert stretches.max() < 1.6 * stretches.min()
 
 
+@np.errstate(all="ignore")
+def test_points_on_a_line_with_one_gradient_widen_the_map():
+    x = np.outer(np.arange(40.0), [1, 2, 3])
+    assert fit_linear(history(x, np.ones_like(x)), None).diagonal_scale.min() > 10
+
+
 @pytest.mark.parametrize("count", [0, 1])
 def test_too_few_points_give_no_map(count):
     assert fit_linear(history(np.ones((count, 2)), np.ones((count, 2))), None) is None

@@ -16,6 +16,7 @@ _MOST_GROWTH = 30.0  # In one fit. Where the gradient is constant, the fitted sc
 _MOST_SHRINKAGE = 1e4  # In one fit. Shrinking too far is safe, and soon undone.
 _OUTLYING = 30.0  # Times further out than most points are.
 _WORST_CONDITION = 1e10  # Beyond this a round trip through the map loses most of its digits.
+_ROUNDING = 1e-11  # Of the mean variance. It keeps the covariance of a flat cloud positive.
 
 
 def fit_linear(history: History, previous: LinearMap | None) -> LinearMap | None:
@@ -103,11 +104,11 @@ def _validated_stretches(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, 
 
 def _all_directions(halves: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """The axes of each half, and of the whole, whose clouds are centred."""
-    counts = np.array([len(z) for z, _ in halves])[:, None, None, None]
-    sums = np.array([[cloud.T @ cloud for cloud in half] for half in halves])
-    means = np.array([[cloud.sum(axis=0) for cloud in half] for half in halves])[..., None] / counts
-    covariances = *(sums / counts - means * means.mT), sums.sum(axis=0) / counts.sum()
-    return _axes(*np.swapaxes(covariances, 0, 1))
+    shares = np.array([len(z) for z, _ in halves]) / sum(len(z) for z, _ in halves)
+    within = np.array([[covariance(cloud) for cloud in half] for half in halves])
+    means = np.array([[cloud.mean(axis=0, keepdims=True) for cloud in half] for half in halves])
+    whole = np.tensordot(shares, within + means.mT * means, 1)
+    return _axes(*np.swapaxes([*within, whole], 0, 1))
 
 
 def _leading_directions(z: np.ndarray, score: np.ndarray, rank: int) -> np.ndarray:
@@ -123,9 +124,13 @@ def _axes(spread: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
 
     A ridge leaves alone the directions that neither cloud spans.
     """
-    sizes = np.einsum("...ii,...jj->...", spread, stiffness)[..., None, None]
-    ridge = (1e-6 * np.sqrt(np.abs(sizes)) / spread.shape[-1] + 1e-100) * np.eye(spread.shape[-1])
-    return np.linalg.eigh(-fisher_precision(spread + ridge, stiffness + ridge))[1].mT
+    identity = np.eye(spread.shape[-1])
+    sizes = [
+        np.einsum("...ii", each)[..., None, None] / len(identity) for each in (spread, stiffness)
+    ]
+    ridge = 1e-6 * np.sqrt(sizes[0] * sizes[1]) + 1e-100
+    spread = spread + (ridge + _ROUNDING * sizes[0]) * identity
+    return np.linalg.eigh(-fisher_precision(spread, stiffness + ridge * identity))[1].mT
 
 
 def _leading(cloud: np.ndarray, count: int) -> np.ndarray:
