@@ -6,9 +6,11 @@ A hierarchy's tables are prepared once. Its law at some rows then takes few NumP
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from gmala_jax._maps.map import Preimage
+
+_LARGEST_BATCHED = 40  # Beyond this size a triangular product saves more than its call costs.
 
 
 class IndependentTables(NamedTuple):
@@ -139,11 +141,13 @@ class CrossedLaw(NamedTuple):
         def score(g: np.ndarray) -> np.ndarray:
             by_u = (g * factors).dot(tables.axes.T)[:, None] @ roots.mT
             # Minus the derivative of g·x + log|det ∂x/∂u| by L⁻¹PL⁻ᵀ, and then by P.
-            by_whitened = ((mean + u * tables.lower_half) * by_u).reshape(len(g), tables.axes.size)
-            by_whitened[:, :: g.shape[1] + 1] += 1 / 2
-            by_precision = roots.mT @ by_whitened.reshape(roots.shape) @ roots
+            by_whitened = u * tables.lower_half
+            by_whitened += mean
+            by_whitened *= by_u
+            np.einsum("rii->ri", by_whitened)[:] += 1 / 2
+            by_precision = _sandwich(roots, by_whitened).reshape(len(g), tables.axes.size)
             by_power = (by_u @ roots)[:, 0].dot(tables.shifts.T)
-            by_power -= by_precision.reshape(by_whitened.shape).dot(tables.precisions.T)
+            by_power -= by_precision.dot(tables.precisions.T)
             by_scale = (by_power * powers).dot(tables.rates.T) + (g * x + 1).dot(tables.decays.T)
             by_u[:, 0, tables.scales] += by_scale
             return by_u[:, 0]
@@ -154,6 +158,18 @@ class CrossedLaw(NamedTuple):
 def safety(size: int, dtype: Any) -> np.ndarray:
     """Raise a diagonal above rounding errors. A failed factorisation would pass for a hard edge."""
     return 1 + 2 * size * np.finfo(dtype).eps * np.eye(size, dtype=dtype)
+
+
+def _sandwich(roots: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """RᵀMR for each lower triangular R. It may overwrite `matrices`."""
+    if roots.shape[-1] <= _LARGEST_BATCHED:
+        return roots.mT @ matrices @ roots
+    (multiply,) = get_blas_funcs(("trmm",), dtype=matrices.dtype)
+    matrices = np.ascontiguousarray(matrices)
+    for root, matrix in zip(roots.mT, matrices.mT, strict=True):
+        multiply(1, root, matrix, overwrite_b=True)
+        multiply(1, root, matrix, side=1, trans_a=True, overwrite_b=True)
+    return matrices
 
 
 def _to_inverse_cholesky(matrices: np.ndarray) -> None:
