@@ -14,6 +14,7 @@ from gmala_jax._maps.curved.fit import fit_curved
 from gmala_jax._maps.curved.map import MOST_CURVED, NUM_RIDGES, Conditional, LearnedMap
 from gmala_jax._maps.curved.terms import NUM_KNOTS
 from gmala_jax._maps.fisher import fisher_divergence
+from gmala_jax._maps.linear.fit import fit_linear
 from gmala_jax._maps.map import History
 from gmala_jax._maps.tail_check import check_tails
 
@@ -120,6 +121,27 @@ def test_a_short_arc_reveals_the_whole_banana():
     x, g = draws("banana_2")
     is_near = np.linalg.norm(x, axis=1) < 6
     assert divergence(fit_map(x[is_near], g[is_near]), x, g) < NEAR_EXACT
+
+
+def heavy_tailed(seed, dimension=6, freedom=10):
+    """Points of a multivariate t, which is not Gaussian and has no triangular structure."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(1024, dimension)) / np.sqrt(rng.chisquare(freedom, (1024, 1)) / freedom)
+    return x, -(freedom + dimension) * x / (freedom + np.sum(x * x, axis=1, keepdims=True))
+
+
+def test_a_search_that_finds_no_structure_ends_in_whitening():
+    map, fresh = fit_map(*heavy_tailed(0)), heavy_tailed(1)
+    assert not map.kinds
+    whitening = fit_linear(history(*heavy_tailed(0)), None)
+    assert divergence(map, *fresh) < 1.1 * divergence(whitening, *fresh)
+
+
+def test_a_banana_is_found_among_coordinates_that_have_no_structure():
+    def points(seed):
+        return map(np.hstack, zip(draws("banana_2", seed), heavy_tailed(seed + 2), strict=True))
+
+    assert divergence(fit_map(*points(0)), *points(1)) < 0.2
 
 
 def test_the_same_seed_gives_the_same_map():

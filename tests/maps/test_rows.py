@@ -16,6 +16,7 @@ import pytest
 import gmala_jax as gj
 from gmala_jax._maps.curved.fit import fit_curved
 from gmala_jax._maps.curved.map import MOST_CURVED
+from gmala_jax._maps.hierarchical import laws
 from gmala_jax._maps.hierarchical import map as hierarchies
 from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
 from gmala_jax._maps.linear.fit import fit_linear
@@ -164,6 +165,19 @@ def test_tables_are_no_part_of_a_map_and_are_freed_with_it(name):
     del map
     gc.collect()
     assert leaf() is None
+
+
+def test_large_crossed_maps_multiply_by_triangles():
+    map, z, g = case("non-centred")
+    batched = on_rows(map, z, g)
+    with mock.patch.object(laws, "_LARGEST_BATCHED", 0):
+        assert_close(on_rows(map, z, g), batched, 1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_effects_of_a_funnel_make_one_layer(dtype):
+    map = fit_map(*(rows.astype(dtype) for rows in draws("funnel")))
+    assert len(map._layers.steps) == 1
 
 
 def test_many_crossed_rows_go_through_in_blocks():

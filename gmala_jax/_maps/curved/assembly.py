@@ -1,10 +1,12 @@
 """Write the regressions of all coordinates into the fixed arrays of a `LearnedMap`."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from gmala_jax._maps.curved.layers import Innovations
 from gmala_jax._maps.curved.map import NUM_RIDGES, Conditional, LearnedMap
 from gmala_jax._maps.curved.ordering import Coordinate
 from gmala_jax._maps.curved.regression import SCALE, SHIFT, TAILS, Term
@@ -20,6 +22,23 @@ def assemble(centre: np.ndarray, fits: list[Coordinate], straight: np.ndarray) -
     tails = np.array([own.fit.parameters.get(TAILS, np.zeros(2)) for own in fits]).T
     fields: Any = centre, basis, rows, log_volume, stacked, tails
     return LearnedMap(*fields)
+
+
+def decoupled(map: LearnedMap, tolerance: float) -> LearnedMap:
+    """Drop a ridge's weights on curved coordinates, where they are a small share of its largest.
+
+    The fit leaves such traces everywhere, and each can force one more layer on every step.
+    """
+    conditionals = map.on_host.conditionals
+    parts = Innovations.of(conditionals)
+    sizes = np.abs(weights := np.hstack(list(parts.weights)))
+    is_trace = (sizes < tolerance * sizes.max(axis=2, keepdims=True)) & parts.is_used().any(axis=1)
+    weights = np.where(is_trace, 0, weights) @ np.linalg.inv(parts.basis)
+    offsets = np.hstack(list(parts.offsets)) - weights @ parts.origin
+    changed = jax.tree.map(np.copy, conditionals)
+    changed.weights[:, 1:] = weights * np.tri(len(weights), k=-1)[:, None]
+    changed.offsets[:, 1:] = offsets
+    return dataclasses.replace(map, conditionals=changed)
 
 
 def _conditional(own: Coordinate, basis: np.ndarray) -> Conditional:

@@ -1,11 +1,12 @@
 """From positions and gradients to a curved map, whatever the points are like."""
 
 import contextlib
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from gmala_jax._maps.curved.assembly import assemble
+from gmala_jax._maps.curved.assembly import assemble, decoupled
 from gmala_jax._maps.curved.map import MOST_CURVED, LearnedMap
 from gmala_jax._maps.curved.ordering import Cloud, find_order, whiten
 from gmala_jax._maps.curved.warm_start import hints_from
@@ -15,6 +16,11 @@ from gmala_jax._maps.map import History
 _FARTHEST = 1e4  # In median deviations. Points deeper in a funnel's neck spoil the fit.
 _TRUSTED = 5e-3  # The median divergence below which a map has found the right directions.
 _EXACT = 1e-8  # A mean divergence that is only rounding.
+_NEGLIGIBLE = 1e-4  # A mean divergence that no chain would notice.
+_POLYNOMIALS = {"square", "cube", "slope"}
+_TOLERANCES = 1e-1, 1e-2, 1e-3, 1e-4  # For `decoupled`, the boldest first.
+_TOLERATED_LOSS = 1.05  # A ratio of divergences that is worth fewer layers.
+_TOLERATED_EXCESS = 1e-6  # More could hide a true dependence, which would matter beyond the data.
 _CENTRAL_SHARE = 0.3
 _POINTS_PER_COORDINATE = 10  # Fewer distinct points than this support no curve.
 _MOST_POINTS = 1536  # The regression has no noise, so more points would only cost time.
@@ -29,17 +35,30 @@ def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | No
         return previous
     rows = history.rng.permutation(len(x))[:_MOST_POINTS]
 
-    def divergence(map: LearnedMap) -> float:  # A total that a few wild points cannot decide.
-        return np.log1p(fisher_divergence(map, x, g).clip(max=1e4)).sum()
+    def divergence(map: LearnedMap) -> float:  # A mean that a few wild points cannot decide.
+        return np.log1p(fisher_divergence(map, x, g).clip(max=1e4)).mean()
 
-    maps = [previous, _try_fit(x[rows], g[rows], previous, history.dtype)]
-    if maps[1] is not None and divergence(maps[1]) > _EXACT * len(x):
+    maps = [previous, fitted := _try_fit(x[rows], g[rows], previous, history.dtype)]
+    if fitted is not None and _may_mimic(fitted, divergence(fitted)):
         # Far points draw the search to terms that only mimic a polynomial, and fail beyond the
         # data. The central points give it a second chance.
         radii = np.linalg.norm((x[rows] - np.median(x, axis=0)) / x.std(axis=0), axis=1)
         central = rows[radii < np.quantile(radii, _CENTRAL_SHARE)]
         maps.append(_try_fit(x[central], g[central], None, history.dtype))
-    return min((map for map in maps if map is not None), key=divergence, default=None)
+    best = min((map for map in maps if map is not None), key=divergence, default=None)
+    return best if best is None or best is previous else _shallowest(best, divergence)
+
+
+def _may_mimic(map: LearnedMap, divergence: float) -> bool:
+    return bool(map.kinds) and divergence > (_NEGLIGIBLE if map.kinds <= _POLYNOMIALS else _EXACT)
+
+
+def _shallowest(map: LearnedMap, divergence: Callable[[LearnedMap], float]) -> LearnedMap:
+    """The same map in fewer layers, if that fits about as well."""
+    limit = _TOLERATED_LOSS * divergence(map) + _TOLERATED_EXCESS
+    trials = (decoupled(map, tolerance) for tolerance in _TOLERANCES)
+    shallower = (trial for trial in trials if trial.num_array_calls < map.num_array_calls)
+    return next((trial for trial in shallower if divergence(trial) < limit), map)
 
 
 def _try_fit(
@@ -59,7 +78,7 @@ def _fit(x: np.ndarray, g: np.ndarray, previous: LearnedMap | None) -> LearnedMa
     if not (_spans(x) and _spans(g)):
         return None
     cloud = whiten(Cloud(x - x.mean(0), g, np.eye(d)).transformed(np.diag(1 / x.std(0))))
-    hints = [] if previous is None else hints_from(previous, x)
+    hints = hints_from(previous, x) if previous and previous.kinds else []
     is_trusted = previous is not None and np.median(fisher_divergence(previous, x, g)) < _TRUSTED
     fits = find_order(cloud.first(MOST_CURVED), hints, bool(is_trusted))
     return assemble(x.mean(0), fits, cloud.rows[MOST_CURVED:])

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from gmala_jax._maps.curved.growth import new_ridges
-from gmala_jax._maps.curved.least_squares import EPSILON, precision, solve
+from gmala_jax._maps.curved.least_squares import EPSILON, joint_precision, solve
 from gmala_jax._maps.curved.regression import (
     RIDGE_SPREAD,
     SCALE,
@@ -70,9 +69,11 @@ def fit_sketch(split: Split, sketch: Sketch) -> Regression:
             features |= {term: ridge.features(term.kind) for term in terms}
 
     ones = np.ones((len(inputs), 1))
-    scales, log_scale = _regress_terms(scale_features, ones, ones * np.c_[sketch.log_scale])
+    scales, log_scale = _regress_terms(
+        scale_features, ones, ones * np.reshape(sketch.log_scale, (-1, 1))
+    )
     scale = np.exp(log_scale)
-    targets = np.c_[split.t, split.t_gradient * scale[:, 0] ** 2]
+    targets = np.column_stack([split.t, split.t_gradient * scale[:, 0] ** 2])
     shifts, fitted = _regress_terms(shift_features, scale.mean() / scale, targets)
     spread, gradient_spread = ((targets - fitted) / scale).std(0) + EPSILON
     variance = spread / gradient_spread
@@ -94,7 +95,7 @@ def _regress_terms(
     """Return the coefficients of each term, and the fitted values."""
     design = np.hstack(list(features.values()))
     sizes = {term: block.shape[1] for term, block in features.items()}
-    prior = block_diag(*(precision(term.kind, size) for term, size in sizes.items()))
+    prior = joint_precision(tuple((term.kind, size) for term, size in sizes.items()))
     weighted = design.T * weight.T**2
     fits = solve(weighted @ design + _PRIOR_WEIGHT * prior, weighted @ targets)
     blocks = np.split(fits, np.cumsum(list(sizes.values()))[:-1])

@@ -1,6 +1,7 @@
 """Solve for the parameters of a fit whose terms are given."""
 
-from functools import cache
+from functools import cache, lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -37,10 +38,11 @@ def _step(fit: Regression, damping: float) -> tuple[Regression, float, float]:
     curvature = jacobian.T @ jacobian + prior
     slope = jacobian.T @ (fit.weight * fit.residual) + prior @ values
     objective = count * fit.loss + values @ prior @ values
-    ends = np.cumsum([len(block) for block in fit.parameters.values()])[:-1]
+    ends = pairwise(accumulate(map(len, fit.parameters.values()), initial=0))
+    blocks = {term: slice(*pair) for term, pair in zip(fit.parameters, ends, strict=True)}
     for _ in range(6):
         moved = values - solve(curvature, slope, damping)
-        trial = Regression(fit.split, dict(zip(fit.parameters, np.split(moved, ends), strict=True)))
+        trial = Regression(fit.split, {term: moved[block] for term, block in blocks.items()})
         gain = 1 - (count * trial.loss + moved @ prior @ moved) / objective
         if gain > 0:
             return trial, float(gain), max(damping / 10, 1e-10)
@@ -50,13 +52,21 @@ def _step(fit: Regression, damping: float) -> tuple[Regression, float, float]:
 
 def linearise(fit: Regression) -> tuple[np.ndarray, np.ndarray]:
     """Return the weighted Jacobian and the prior precision of all the terms present."""
-    jacobian = np.vstack([fit.jacobian(term).T for term in fit.parameters]) * fit.weight
-    prior, start = np.zeros((len(jacobian), len(jacobian))), 0
-    for term, values in fit.parameters.items():
-        block = slice(start, start + len(values))
-        prior[block, block] = fit.loss * precision(term.kind, len(values))
-        start = block.stop
-    return jacobian.T, prior
+    jacobian = np.concatenate([fit.jacobian(term).T for term in fit.parameters])
+    jacobian *= fit.weight
+    sizes = tuple((term.kind, len(values)) for term, values in fit.parameters.items())
+    return jacobian.T, fit.loss * joint_precision(sizes)
+
+
+@lru_cache(maxsize=64)
+def joint_precision(sizes: tuple[tuple[str, int], ...]) -> np.ndarray:
+    """The `precision` of several terms, given the kind and the size of each."""
+    count = sum(size for _, size in sizes)
+    joint, start = np.zeros((count, count)), 0
+    for kind, size in sizes:
+        joint[start : start + size, start : start + size] = precision(kind, size)
+        start += size
+    return joint
 
 
 @cache
@@ -70,5 +80,6 @@ def precision(kind: str, size: int) -> np.ndarray:
 
 
 def solve(matrix: np.ndarray, right: np.ndarray, damping: float = EPSILON) -> np.ndarray:
-    diagonal = np.abs(matrix.diagonal())
-    return np.linalg.solve(matrix + np.diag(damping * diagonal + EPSILON), right)
+    damped = matrix.copy()
+    damped.flat[:: len(damped) + 1] += damping * np.abs(matrix.diagonal()) + EPSILON
+    return np.linalg.solve(damped, right)

@@ -111,6 +111,11 @@ class LearnedMap(FittedMap):
     def num_array_calls(self) -> int:
         return self._layers.num_array_calls
 
+    @property
+    def kinds(self) -> set[str]:
+        """The kinds of term that are present, apart from the tails."""
+        return {kind for step in self._layers.steps for kind in step.total.terms}
+
     @derived
     def _layers(self) -> Layers:
         return Layers.of(self.on_host)

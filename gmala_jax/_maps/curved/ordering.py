@@ -8,15 +8,31 @@ import numpy as np
 from gmala_jax._maps.curved.growth import grow, prune
 from gmala_jax._maps.curved.guesses import curved_fits, fit_sketch, straight_fit
 from gmala_jax._maps.curved.least_squares import refine
-from gmala_jax._maps.curved.regression import TILT, Regression, Split
+from gmala_jax._maps.curved.regression import SCALE, SHIFT, TILT, Regression, Split
 from gmala_jax._maps.curved.warm_start import Hint
-from gmala_jax._maps.fisher import covariance, fisher_whitening, matrix_power
+from gmala_jax._maps.fisher import (
+    covariance,
+    divergence_after_shift,
+    fisher_whitening,
+    matrix_power,
+)
 
 _GOOD_ENOUGH = 1e-3  # A loss at which about 98% of moves are accepted, so the search can stop.
 _TRIAL_TERMS = 2  # What a direction gets to prove itself with: a shift and a scale.
 _MOST_TERMS = 8  # What the chosen one may add. More seldom pay.
+# A search finds structure if some direction keeps less than this share of its straight loss.
+# Bananas and funnels keep under 0.1%, skewed coordinates 1%, and logistic regressions 3% to 20%.
+_STRUCTURE = 0.025
+_MILD = 0.5  # A divergence along one direction that costs a chain less than curved terms would.
+_PATIENCE = 2  # Searches in a row that may find no structure in a mild cloud.
 
-Candidate = tuple[Regression, np.ndarray]  # A fit, and the rows of its t and r.
+
+class Candidate(NamedTuple):
+    """A fit, the rows of its t and r, and whether the search that chose it found no structure."""
+
+    fit: Regression
+    rows: np.ndarray
+    is_fruitless: bool = False
 
 
 class Cloud(NamedTuple):
@@ -64,14 +80,39 @@ def find_order(cloud: Cloud, hints: list[Hint], is_trusted: bool) -> list[Coordi
 
 
 def _order(cloud: Cloud, choose: Callable[[Cloud], Candidate]) -> list[Coordinate]:
-    fits = []
+    """Once the search stops paying, the coordinates since its last find are left straight."""
+    fits, fruitless = list[Coordinate](), list[Cloud]()
     while len(cloud.rows):
-        fit, rows = choose(whiten(cloud))
-        fit = prune(refine(grow(fit, _MOST_TERMS)))
-        r_rows = rows[1:] - np.outer(fit.parameters[TILT], rows[0])
-        fits.append(Coordinate(fit, rows[0], r_rows))
-        cloud = Cloud(fit.inputs[:, 1:], fit.marginal_gradient(), r_rows)
+        fit, rows, is_fruitless = choose(cloud := whiten(cloud))
+        fruitless = [*fruitless, cloud] if is_fruitless and _is_mild(cloud) else []
+        if len(fruitless) == _PATIENCE:
+            return _straight(fruitless[0]) + fits[: len(fits) + 1 - _PATIENCE][::-1]
+        coordinate, cloud = _peel(prune(refine(grow(fit, _MOST_TERMS))), rows)
+        fits.append(coordinate)
     return fits[::-1]
+
+
+def _straight(cloud: Cloud) -> list[Coordinate]:
+    """Each axis of a whitened cloud as a Gaussian of its own."""
+    fits = []
+    for index, (t, gradient) in enumerate(zip(cloud.points.T, cloud.gradients.T, strict=True)):
+        split = Split(t, cloud.points[:, :index], gradient, cloud.gradients[:, :index])
+        shift = np.append(np.mean(t + gradient), np.zeros(index))
+        fit = Regression(split, {TILT: np.zeros(index), SHIFT: shift, SCALE: np.zeros(1)})
+        fits.append(Coordinate(fit, cloud.rows[index], cloud.rows[:index]))
+    return fits
+
+
+def _peel(fit: Regression, rows: np.ndarray) -> tuple[Coordinate, Cloud]:
+    """The coordinate t, and the cloud of the others."""
+    r_rows = rows[1:] - np.outer(fit.parameters[TILT], rows[0])
+    rest = Cloud(fit.inputs[:, 1:], fit.marginal_gradient(), r_rows)
+    return Coordinate(fit, rows[0], r_rows), rest
+
+
+def _is_mild(cloud: Cloud) -> bool:
+    """A whitened cloud's first direction is its least Gaussian."""
+    return divergence_after_shift(cloud.points[:, :1], cloud.gradients[:, :1]) < _MILD
 
 
 def _loss(fits: list[Coordinate]) -> float:
@@ -80,21 +121,22 @@ def _loss(fits: list[Coordinate]) -> float:
 
 def _follow(cloud: Cloud, hint: Hint) -> Candidate:
     split, rows = _split(cloud, _unit(cloud.rows @ hint.direction))
-    return prune(refine(fit_sketch(split, hint.sketch))), rows
+    return Candidate(prune(refine(fit_sketch(split, hint.sketch))), rows)
 
 
 def _search(cloud: Cloud) -> Candidate:
-    trials = []
+    trials, is_fruitless = list[Candidate](), True
     for direction in _directions(cloud):
         split, rows = _split(cloud, direction)
-        trials.append((_first_terms(split), rows))
-        if trials[-1][0].loss < _GOOD_ENOUGH:
-            break
-    return min(trials, key=lambda trial: trial[0].loss)
+        fit = _first_terms(straight := straight_fit(split))
+        if fit.loss < _GOOD_ENOUGH:
+            return Candidate(fit, rows)
+        trials.append(Candidate(fit, rows))
+        is_fruitless &= fit.loss > _STRUCTURE * straight.loss
+    return min(trials, key=lambda trial: trial.fit.loss)._replace(is_fruitless=is_fruitless)
 
 
-def _first_terms(split: Split) -> Regression:
-    straight = straight_fit(split)
+def _first_terms(straight: Regression) -> Regression:
     if straight.loss < _GOOD_ENOUGH:
         return straight
     grown = grow(straight, _TRIAL_TERMS)

@@ -4,6 +4,7 @@ If t = m(r) + exp(s(r))·T(z) with z ~ N(0, 1), the derivative of the log densit
 at every point. That is a regression without noise, which holds in or out of equilibrium.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from gmala_jax._maps.curved.terms import (
     SHIFT_TERMS,
     SPLINE_TERMS,
     locate,
+    spline_table,
     term_value,
+    term_with_slope,
 )
 from gmala_jax._maps.sinh_arcsinh import Tails
 
@@ -53,13 +56,14 @@ class Ridge:
         self.p = inputs @ weights
         self.q = np.tanh(self.p)
 
-    def value(self, kind: str, values: np.ndarray, nudge: float = 0.0) -> np.ndarray:
+    def value(self, kind: str, values: np.ndarray) -> np.ndarray:
         """A term with these coefficients. That of a gate is affine in the inputs."""
-        p, q = self.p + nudge, self.q + nudge * (1 - self.q**2)
-        return term_value(kind, self.inputs @ values if kind == "gate" else values, p, q)
+        return term_value(kind, self.inputs @ values if kind == "gate" else values, self.p, self.q)
 
     def derivative(self, kind: str, values: np.ndarray) -> np.ndarray:
-        return (self.value(kind, values, _NUDGE) - self.value(kind, values, -_NUDGE)) / (2 * _NUDGE)
+        values = spline_table(values) if kind in SPLINE_TERMS else values
+        coefficient = self.inputs @ values if kind == "gate" else values
+        return term_with_slope(kind, coefficient, self.p, self.q)[1]
 
     def features(self, kind: str) -> np.ndarray:
         """The derivative of `value` in its coefficients."""
@@ -87,7 +91,8 @@ class Regression:
     def __init__(self, split: Split, parameters: Parameters) -> None:
         self.split, self.parameters = split, parameters
         t, r, t_gradient, r_gradient = split
-        self.inputs = np.vstack([np.ones_like(t), r.T - np.outer(parameters[TILT], t)]).T
+        self.inputs = np.ones((len(t), 1 + r.shape[1]), order="F")
+        np.subtract(r.T, parameters[TILT][:, None] * t, out=self.inputs.T[1:])
         self.gradient = t_gradient + r_gradient @ parameters[TILT]
         self.ridges = [Ridge(self.inputs, weights) for weights in self.ridge_weights]
         self.shift = self.inputs @ parameters[SHIFT] + self._total(SHIFT_TERMS)
@@ -96,8 +101,8 @@ class Regression:
         self.w = (t - self.shift) / self.scale
         self.residual, self._w_slope = self._residual(self.w, parameters.get(TAILS))
         self._size = np.sqrt(1 + (self.residual / OUTLIER) ** 2)
-        loss = float(np.mean(2 * self.residual**2 / (1 + self._size)))
-        self.loss = loss if np.isfinite(loss) else np.inf
+        loss = 2 * float(self.residual @ (self.residual / (1 + self._size))) / len(t)
+        self.loss = loss if math.isfinite(loss) else math.inf
 
     @property
     def ridge_weights(self) -> list[np.ndarray]:
@@ -121,6 +126,10 @@ class Regression:
         """The derivative of the residual in s."""
         return self.scale * (self._w_slope * self.gradient + self.by_shift * self.w)
 
+    @cached_property
+    def _by_ridges(self) -> np.ndarray:
+        return self._through_p(self.by_shift, self.by_log_scale)
+
     def jacobian(self, term: Term) -> np.ndarray:
         """The derivative of the residual in the parameters of `term`, present or not."""
         match term.kind:
@@ -129,7 +138,7 @@ class Regression:
             case "scale":
                 return self.by_log_scale[:, None]
             case "tilt":
-                by_r = self._through_r(self.by_shift, self.by_log_scale)
+                by_r = self._through_r(self.by_shift, self._by_ridges)
                 by_gradient = (self._w_slope * self.scale)[:, None]
                 return by_gradient * self.split.r_gradient - self.split.t[:, None] * by_r
             case "tails":
@@ -137,8 +146,7 @@ class Regression:
                 nudged = [self._residual(self.w, tails + step)[0] for step in _NUDGE * np.eye(2)]
                 return (nudged - self.residual).T / _NUDGE
             case "ridge":
-                by_p = self._through_p(term.ridge, self.by_shift, self.by_log_scale)
-                return by_p[:, None] * self.inputs
+                return self._by_ridges[term.ridge][:, None] * self.inputs
             case _:
                 return self.jacobian_on(self.ridges[term.ridge], term.kind)
 
@@ -149,7 +157,8 @@ class Regression:
     def marginal_gradient(self) -> np.ndarray:
         """The gradient in r with z held fixed: that of r's own law, if the fit is exact."""
         by_log_scale = self.gradient * self.scale * self.w + 1
-        return self.split.r_gradient + self._through_r(self.gradient, by_log_scale)
+        by_ridges = self._through_p(self.gradient, by_log_scale)
+        return self.split.r_gradient + self._through_r(self.gradient, by_ridges)
 
     def _residual(self, w: np.ndarray, tails: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         z, slope, bending = (w, np.ones(1), 0.0) if tails is None else Tails.of(tails).unstretch(w)
@@ -162,20 +171,20 @@ class Regression:
                 total += self.ridges[ridge].value(kind, values)
         return total
 
-    def _through_p(self, index: int, by_shift: np.ndarray, by_log_scale: np.ndarray) -> np.ndarray:
-        """The chain rule from m and s back to one ridge coordinate."""
-        total = np.zeros_like(by_shift)
+    def _through_p(self, by_shift: np.ndarray, by_log_scale: np.ndarray) -> np.ndarray:
+        """The chain rule from m and s back to each ridge coordinate."""
+        totals = np.zeros((len(self.ridges), len(by_shift)))
         for (kind, ridge), values in self.parameters.items():
-            if ridge == index and kind != "ridge":
+            if kind in SHIFT_TERMS + SCALE_TERMS:
                 factor = by_shift if kind in SHIFT_TERMS else by_log_scale
-                total += factor * self.ridges[index].derivative(kind, values)
-        return total
+                totals[ridge] += factor * self.ridges[ridge].derivative(kind, values)
+        return totals
 
-    def _through_r(self, by_shift: np.ndarray, by_log_scale: np.ndarray) -> np.ndarray:
-        """The chain rule from m and s back to r."""
+    def _through_r(self, by_shift: np.ndarray, by_ridges: np.ndarray) -> np.ndarray:
+        """The chain rule from m and the ridge coordinates back to r."""
         paths = [(by_shift, self.parameters[SHIFT])]
         for index, weights in enumerate(self.ridge_weights):
-            paths.append((self._through_p(index, by_shift, by_log_scale), weights))
+            paths.append((by_ridges[index], weights))
             if (gate := self.parameters.get(Term("gate", index))) is not None:
                 paths.append((by_shift * self.ridges[index].q, gate))
         factors, directions = map(np.array, zip(*paths, strict=True))

@@ -12,6 +12,7 @@ NUM_INTERVALS = 44  # Of a spline: enough for a ridge that waves several times.
 NUM_KNOTS = NUM_INTERVALS + 3
 # Row k holds the coefficients of tᵏ in the four B-splines that cover an interval.
 B_SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_WINDOWS = np.arange(NUM_INTERVALS)[:, None] + np.arange(4)  # The knots of each interval.
 # Beyond this a polynomial follows its tangent. It is over a hundred standard deviations of a ridge
 # coordinate, since an early round sees only a small part of a long ridge.
 _POLYNOMIAL_RANGE = 40.0
@@ -60,8 +61,10 @@ def term_with_slope(
 
 def spline_table(knots: Any) -> Any:
     """The cubic on each interval, a row for each, of one B-spline or of several in turn."""
-    xp = knots.__array_namespace__()
-    windows = xp.stack([knots[..., k : k + NUM_INTERVALS].ravel() for k in range(4)], 1)
+    xp, windows = knots.__array_namespace__(), knots[..., _WINDOWS].reshape(-1, 4)
+    if xp is np:
+        return windows @ B_SPLINE.T.astype(knots.dtype)
+    # A GPU's matrix product would lose digits.
     return (windows[:, None] * xp.asarray(B_SPLINE[None], knots.dtype)).sum(-1)
 
 
