@@ -8,6 +8,7 @@ from scipy import stats
 
 import gmala_jax as gj
 from gmala_jax._density.density import Point
+from gmala_jax._maps.linear.map import DiagonalMap
 from gmala_jax._maps.map import History
 from gmala_jax._postchecks.lost_mass import Sample, lost_mass, towers_over
 from gmala_jax._warmup.tuned import Peak
@@ -34,13 +35,13 @@ def funnel(x):
     return Point(x, height[:, 0], np.hstack([slope, -effects * np.exp(-v)]))
 
 
-def verdict(evaluate, draws, position):
+def verdict(evaluate, draws, position, map=None):
     """The warning for a run of these draws, after a warm-up that stood at `position`."""
     heights = evaluate(draws).logdensity
     peak = Peak(float(evaluate(position[None]).logdensity[0]), position)
     assert towers_over(peak, heights)
     history = History.blank(len(position), draws.dtype, evaluate, np.random.default_rng(1))
-    return lost_mass(peak, Sample(draws, heights, None), history)
+    return lost_mass(peak, Sample(draws, heights, map), history)
 
 
 def normal(dimension):
@@ -55,6 +56,20 @@ def test_a_spike_that_the_run_missed_is_weighed(dimension, weight, width):
     warning = verdict(spike_on_a_slab(weight, width), normal(dimension), np.zeros(dimension))
     percentage = int(warning.split("hold ")[1].split("%")[0])
     assert percentage == pytest.approx(100 * weight, rel=0.15)
+
+
+class Doubling(gj.Map):
+    def forward(self, x):
+        return x / 2
+
+    def inverse(self, z):
+        return 2 * z, len(z) * jnp.log(2.0)
+
+
+@pytest.mark.parametrize("map", [Doubling(), DiagonalMap(np.ones(5), np.ones(5))])
+def test_the_weight_is_the_same_through_a_users_map_or_a_fitted_one(map):
+    run = spike_on_a_slab(0.5, 0.1), normal(5), np.zeros(5)
+    assert verdict(*run, map) == verdict(*run)
 
 
 def test_a_spike_of_no_mass_a_summit_and_a_neck_are_passed_over():
