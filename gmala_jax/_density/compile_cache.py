@@ -12,6 +12,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from gmala_jax._arguments import checks
 from gmala_jax._density.tracing import Traced
@@ -138,6 +139,8 @@ def _signature(arguments: PyTree) -> Hashable:
 
 def _describe(leaf: Any) -> Hashable:
     """All that compiled code depends on: of an array, its type and place, but not its values."""
+    if type(leaf) is np.ndarray:  # The quickest test comes first, since every call makes it.
+        return leaf.shape, leaf.dtype
     if isinstance(leaf, Traced):
         return leaf.program.fingerprint, _signature(leaf.data)
     if isinstance(leaf, jax.Array) and not jax_internals.is_tracer(leaf):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.tracing import Traced, as_pytree, flat_scalar
 from gmala_jax._density.types import PyTree, Scalar, Vector
+from gmala_jax._system.hardware import local_devices
 
 
 class Point(NamedTuple):
@@ -77,6 +79,11 @@ class Density:
         name = "logdensity_fn"
         both = jax.value_and_grad(flat_scalar(as_pytree(fn, name), layout, name))
         return cls(fn, layout, Traced.of(both, layout, name, is_differentiated=True))
+
+    @functools.cached_property
+    def for_values(self) -> Traced:
+        """`value_and_gradient` on the device, for code that takes no second derivative."""
+        return jax.device_put(self.value_and_gradient.for_values(), local_devices()[0])
 
     @property
     def sites(self) -> SumOfSites | None:

@@ -3,10 +3,10 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._arguments.quick_module import QuickModule
 from gmala_jax._density.density import Point
 from gmala_jax._density.namespace import namespace
 from gmala_jax._density.precision import full_precision
@@ -54,7 +54,7 @@ class Transition(NamedTuple):
     trajectory: TrajectoryStats | None = None
 
 
-class Kernel(eqx.Module):
+class Kernel(QuickModule):
     """A sampler bound to one shape of position. `mover` is its proposal or its integrator."""
 
     dynamics: Dynamics

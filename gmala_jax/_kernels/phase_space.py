@@ -7,6 +7,7 @@ import math
 
 from jaxtyping import Array, Int
 
+from gmala_jax._arguments.quick_module import QuickModule
 from gmala_jax._density.density import Point
 from gmala_jax._density.namespace import iterate, namespace
 from gmala_jax._density.types import Flag, Scalar, Vector
@@ -19,7 +20,7 @@ LARGEST_ENERGY_ERROR = 1000  # Beyond it a trajectory is divergent.
 _Phase = tuple[Point, Vector, Flag]
 
 
-class Trajectory(Mover):
+class Trajectory(QuickModule, Mover):
     """Exact rotations of a Gaussian of precision κ = ω², with kicks from the rest of ℓ between.
 
     A kick of tan(ωε/2)/ω·(g + κz), a rotation by the angle ωε and another such kick simplify to

@@ -5,8 +5,8 @@ import numpy as np
 from gmala_jax._density.density import Point, are_finite
 from gmala_jax._engine.progress import Show
 from gmala_jax._maps.linear.fit import unit_map
-from gmala_jax._warmup.chains import TuningChains, far_beyond_chance
 from gmala_jax._warmup.ascent import ascend
+from gmala_jax._warmup.chains import TuningChains, far_beyond_chance
 from gmala_jax._warmup.request import NUM_STARTS, Request
 from gmala_jax._warmup.settings import HAMILTONIAN, Settings
 from gmala_jax._warmup.tuned import Stage, Tuned

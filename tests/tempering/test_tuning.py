@@ -7,8 +7,8 @@ from scipy import special, stats
 from gmala_jax._density.density import Point
 from gmala_jax._maps.linear.fit import unit_map
 from gmala_jax._maps.map import History
-from gmala_jax._warmup.tempering import mode_search, spacing
 from gmala_jax._warmup.ascent import ascend
+from gmala_jax._warmup.tempering import mode_search, spacing
 from gmala_jax._warmup.tempering.modes import Mode, mixture, shares
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._density.compile_cache import Compiled
+from gmala_jax._density.density import Density
 from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._engine.placement import Placement
 from gmala_jax._engine.steps import Step, take_step
@@ -27,7 +28,9 @@ _BLOCK_NUMBERS, _MOST_STEPS = 2**13, 256  # Of a group's positions, and of steps
 class CompiledSteps:
     """Steps of few chains, in groups on threads. Arrays have the chain axis last."""
 
-    def __init__(self, kernel: Kernel, placement: Placement) -> None:
+    def __init__(self, kernel: Kernel, density: Density, placement: Placement) -> None:
+        if not kernel.needs_jacobian:
+            kernel = eqx.tree_at(lambda k: k.dynamics.value_and_gradient, kernel, density.for_values)
         self._compiled, self._placement = Compiled(_steps, placement.replicate(kernel)), placement
 
     def __call__(self, chain: Chain, noise: Noise, step_scales: np.ndarray) -> tuple[Step, int]:

@@ -60,8 +60,7 @@ class LeanEnsemble(Ensemble):
         super().__init__(problem, workload, num_chains, seed)
         self._placement = place(problem, workload, len(self._own), False, is_sharded=False)
         self.devices, self.compiled_from = self._placement.devices, compiled_from
-        density = problem.density.value_and_gradient
-        self._gradients = Gradients(density, self._placement, len(self._own))
+        self._gradients = Gradients(problem.density.for_values, self._placement, len(self._own))
         self.use(workload)
 
     def use(self, workload: Workload) -> None:
@@ -137,7 +136,7 @@ class LeanEnsemble(Ensemble):
             if is_on_host:
                 self._steppers[True] = HostSteps(kernel, self._gradients)
             else:  # No step is taken, so that compiling is not timed with the steps.
-                self._steppers[False] = CompiledSteps(kernel, self._placement)
+                self._steppers[False] = CompiledSteps(kernel, self.problem.density, self._placement)
                 self._steppers[False](self._of_own(self._chain), self._noise(0), self._own_scales())
         return self._steppers[is_on_host]
 

@@ -25,7 +25,7 @@ class Gradients:
     """
 
     def __init__(self, value_and_gradient: Traced, placement: Placement, num_chains: int) -> None:
-        self._compiled = Compiled(_gradients, placement.replicate(value_and_gradient.for_values()))
+        self._compiled = Compiled(_gradients, value_and_gradient)
         self._block, self._num_threads, self.count = placement.group_size, placement.num_threads, 0
         if value_and_gradient.size.work < WORTH_A_THREAD:
             self._block = ROWS_A_CALL if num_chains % ROWS_A_CALL == 0 else num_chains
