@@ -10,7 +10,8 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from gmala_jax._maps.map import Preimage
 
-_LARGEST_BATCHED = 40  # Beyond this size a triangular product saves more than its call costs.
+# Up to this size OpenBLAS keeps a full product on one thread, but not a triangular one.
+_LARGEST_BATCHED = 64
 
 
 class IndependentTables(NamedTuple):
