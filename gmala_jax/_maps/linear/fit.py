@@ -29,7 +29,7 @@ def fit_linear(history: History, previous: LinearMap | None) -> LinearMap | None
     if not len(x):
         return None
     previous = previous or unit_map(x[0])
-    z, score = to_linear(previous, x, g)
+    z, _, score = previous.transform_rows(x, g)
     is_typical = typical_rows(z, score)
     if is_typical.sum() < 4:
         return None
@@ -60,10 +60,6 @@ def unit_map(centre: Any, scale: Any = 1.0) -> LinearMap:
         return _low_rank(centre, scale, np.zeros((0, len(centre))), np.ones(0))
     bases: Any = np.diag(scale), np.diag(1 / scale)
     return DenseMap(centre, *bases)
-
-
-def to_linear(map: LinearMap, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return map.forward_rows(x), map.score_rows(g)
 
 
 def typical_rows(z: np.ndarray, score: np.ndarray) -> np.ndarray:
