@@ -30,6 +30,7 @@ from gmala_jax._statistics.diagnostic import (
     warning_on_failure,
     with_remedies,
 )
+from gmala_jax._system.blas import one_blas_thread
 from gmala_jax._warmup.budget import Budget
 from gmala_jax._warmup.description import describe_tuning
 from gmala_jax._warmup.request import Request
@@ -117,6 +118,7 @@ def sample(
         with (
             open_checkpoint(checkpoint, checkpoint_every, call) as file,
             progress_bar(progress) as show,
+            one_blas_thread(not request.costs.density.calls_library),
         ):
             tuned = _resumed(request, file)
             if tuned is None or tuned.stage is not Stage.DONE:

@@ -16,6 +16,7 @@ from gmala_jax._kernels.base import Sampler
 from gmala_jax._statistics.diagnosis import nonfinite_gradient
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.tails import map_tails
+from gmala_jax._system.blas import one_blas_thread
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.request import Request
 from gmala_jax._warmup.warm_up import warm_up
@@ -50,7 +51,7 @@ def tune(
         choices = observable, method, num_chains, precondition, learn_map
         request = Request.of(logdensity_fn, initial_position, key, *choices, Goal(None))
         _warn(*check_indices(request.problem, request.position))
-        with progress_bar(progress) as show:
+        with progress_bar(progress) as show, one_blas_thread(not request.costs.density.calls_library):
             tuned = warm_up(request, show, signals)
     layout, positions = request.problem.layout, tuned.positions
     fault = nonfinite_gradient(tuned.example, layout.names())

@@ -17,6 +17,7 @@ _CALLBACK_WORK = 1_000_000
 _LIBRARY_CALL_WORK = 10_000  # Calling LAPACK costs this much, however small the matrix.
 # A matrix product or a factorisation does this many multiplications in the time of one operation.
 _DENSE_SPEED = 4
+_THREADED_SIDE = 128  # Of a matrix. LAPACK factorises a smaller one on one thread.
 
 
 class ProgramSize(NamedTuple):
@@ -28,6 +29,7 @@ class ProgramSize(NamedTuple):
         peak: The most numbers that are held at once, such as a gradient's tape.
         cubes: Σn³ over its largest batch of n × n factorisations, shared or not.
         length: The equations to compile, shared or not.
+        calls_library: Whether it has a callback, or a factorisation large enough for threads.
     """
 
     work: int
@@ -35,6 +37,7 @@ class ProgramSize(NamedTuple):
     peak: int
     cubes: int
     length: int
+    calls_library: bool
 
 
 def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
@@ -44,10 +47,12 @@ def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
     last_use = {v: i for i, e in enumerate(jaxpr.eqns) for v in _variables(e.invars)}
     last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
     held, peak, length, freed = 0, 1, 0, collections.Counter[int]()
+    calls_library = False
     for index, equation in enumerate(jaxpr.eqns):
         inputs = _variables(equation.invars)
         inners = list(map(program_size, jax_internals.inner_jaxprs(equation)))
         cubes = max([cubes, _cubes(equation), *(inner.cubes for inner in inners)])
+        calls_library |= _calls_library(equation) or any(i.calls_library for i in inners)
         length += sum(inner.length for inner in inners) or 1
         if not varying.isdisjoint(inputs):
             varying.update(equation.outvars)
@@ -59,7 +64,7 @@ def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
             for inner in inners:
                 width, peak = max(width, inner.width), max(peak, held + inner.peak)
         held -= freed[index]
-    return ProgramSize(work, width, peak, cubes, length)
+    return ProgramSize(work, width, peak, cubes, length, calls_library)
 
 
 def _work(equation: Any, inners: list[ProgramSize]) -> int:
@@ -78,6 +83,12 @@ def _work(equation: Any, inners: list[ProgramSize]) -> int:
     # Under `vmap` all branches of a `cond` are computed, so they add up as a call's parts do.
     repeats = _WHILE_ITERATIONS if name == "while" else equation.params.get("length", 1)
     return one_pass + repeats * sum(inner.work for inner in inners)
+
+
+def _calls_library(equation: Any) -> bool:
+    if equation.primitive.name in _FACTORISATIONS:
+        return max(equation.invars[0].aval.shape[-2:]) >= _THREADED_SIDE
+    return equation.primitive.name in _CALLBACKS
 
 
 def _cubes(equation: Any) -> int:

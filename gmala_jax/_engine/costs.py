@@ -8,18 +8,17 @@ enough. So one key gives one choice, on any machine and under any load.
 from typing import NamedTuple
 
 from gmala_jax._density.program_size import ProgramSize
-from gmala_jax._engine.lean.gradients import WORTH_A_THREAD
 from gmala_jax._maps.map import FittedMap, Map
 
-OPERATION = 2e-10  # One of `ProgramSize.work`.
+OPERATION = 2.5e-10  # One of `ProgramSize.work`.
 _NUM_THREADS = 2
 _COORDINATE_WORK = 20  # What an integrator does to each coordinate in a substep.
-_COMPILED_SUBSTEP = 0.7e-6  # For each chain, apart from the arithmetic.
-_HOST_SUBSTEP = 45e-6  # For all chains: the call of the gradient, and the integrator in NumPy.
-_ARRAY_CALL = 1.5e-6  # One of NumPy's, on a few rows.
+_COMPILED_SUBSTEP = 2e-6  # For each chain, apart from the arithmetic.
+_HOST_SUBSTEP = 90e-6  # For all chains: the call of the gradient, and the integrator in NumPy.
+_ARRAY_CALL = 1e-6  # One of NumPy's, on a few rows.
 _LAUNCH = 0.1e-6  # Of one equation, in compiled code that is no loop.
-_HOST_STEP, _COMPILED_STEP = 120e-6, 15e-6  # Noise, the Metropolis test and the sums.
-_EQUATION = 1.6e-3  # To trace and compile.
+_HOST_STEP, _COMPILED_STEP = 200e-6, 15e-6  # Noise, the Metropolis test and the sums.
+_EQUATION = 1.2e-3  # To trace and compile.
 _GRADIENT_PROGRAM, _STEPS_PROGRAM, _LADDER_PROGRAM = 0.2, 0.6, 4.0  # Around the density.
 _EQUATIONS_A_CALL = 4  # In a map's compiled form, for each NumPy call of its form on the host.
 
@@ -41,10 +40,9 @@ class Costs(NamedTuple):
         return _COMPILED_STEP + num_gradients * num_chains * self.gradient(map) / _NUM_THREADS
 
     def host_step(self, map: Map | None, num_chains: int, num_gradients: float) -> float:
-        """The same in NumPy, where only a dear density is shared among threads."""
+        """The same in NumPy, where the second core helps little."""
         calls = _HOST_SUBSTEP + _LAUNCH * self.density.length + _ARRAY_CALL * _array_calls(map)
-        threads = _NUM_THREADS if self.density.work >= WORTH_A_THREAD else 1
-        return _HOST_STEP + num_gradients * (calls + num_chains * self.gradient(map) / threads)
+        return _HOST_STEP + num_gradients * (calls + num_chains * self.gradient(map))
 
     @property
     def gradient_compilation(self) -> float:

@@ -34,13 +34,18 @@ _ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of start
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """`num_groups` groups of `group_size` chains, the last padded with copies."""
+    """`num_groups` groups of `group_size` chains, the last padded with copies.
+
+    Attributes:
+        most_chains: How many could be evaluated at once, for the memory that they need.
+    """
 
     devices: tuple[Any, ...]
     group_size: int
     num_groups: int
     num_threads: int
     buffers: Buffers
+    most_chains: int
 
     @property
     def mesh(self) -> Mesh | None:
@@ -96,8 +101,8 @@ def place(
         size = _even_share(share, most)
     else:
         size = _cpu_group_size(share, chain_bytes, most, itemsize)
-    if size * (tape_bytes := copies * itemsize * density.peak) > budget:
-        size = _even_share(share, max(1, budget // tape_bytes))
+    most_by_tape = max(1, budget // (copies * itemsize * density.peak))
+    size = _even_share(share, most_by_tape) if size > most_by_tape else size
     num_groups = -(-share // size)
     # A density can hold a batch of its own that is too large. Two at once would deadlock.
     is_alone = is_accelerator or lapack_batches.excess(traced.program.jaxpr) > 1
@@ -108,7 +113,7 @@ def place(
         noise=int(np.clip(room // (step_bytes * kernel.num_rungs), 1, 16)),
         draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
     )
-    return Placement(devices, size * len(devices), num_groups, threads, buffers)
+    return Placement(devices, size * len(devices), num_groups, threads, buffers, min(most, most_by_tape))
 
 
 def release_freed_memory() -> None:

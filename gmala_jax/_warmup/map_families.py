@@ -34,15 +34,19 @@ class MapFamily(NamedTuple):
 
 def _crossed_price(costs: Costs) -> float:
     d = costs.dimension
-    return 0.03 + (10 * d + 1000) * costs.gradient() + 3000 * factorisation_work(d) * OPERATION
+    return 0.015 + _probes(costs, 500 + 6 * d) + 150 * factorisation_work(d) * OPERATION
 
 
 def _independent_price(costs: Costs) -> float:
-    return 0.05 + 2000 * costs.gradient() + 3e-4 * costs.dimension
+    return 0.03 + _probes(costs, 1000) + 3e-4 * costs.dimension
 
 
 def _curved_price(costs: Costs) -> float:
-    return 0.1 * min(costs.dimension, MOST_CURVED) + 3000 * costs.gradient()
+    return 0.05 * min(costs.dimension, MOST_CURVED) + _probes(costs, 3000)
+
+
+def _probes(costs: Costs, count: int) -> float:
+    return costs.host_step(None, 8, count / 8)
 
 
 CROSSED = MapFamily(
@@ -62,7 +66,7 @@ FAMILIES = CROSSED, INDEPENDENT, CURVED
 
 def candidates(last: Tuned, costs: Costs) -> list[MapFamily]:
     """In the order in which to try them. The crossed form is the fuller, so it leads if it is cheap."""
-    is_cheap = factorisation_work(costs.dimension) * OPERATION < 2 * costs.gradient()
+    is_cheap = factorisation_work(costs.dimension) * OPERATION < _probes(costs, 800) / 800
     families = FAMILIES if is_cheap else sorted(FAMILIES, key=lambda f: f is not INDEPENDENT)
     return [f for f in families if f.applies(costs.dimension) and f.name not in last.tried]
 

@@ -20,6 +20,7 @@ from gmala_jax._engine.lean.window import add_steps
 from gmala_jax._engine.noise import draw_noise, shared_uniform, threefry
 from gmala_jax._engine.placement import place
 from gmala_jax._engine.steps import Step, draw_stats
+from gmala_jax._engine.threads import advice_on_raising
 from gmala_jax._engine.workload import Offsets, Problem, Workload, monitors_at
 from gmala_jax._kernels.kernels import Noise
 from gmala_jax._kernels.moves import Chain
@@ -60,7 +61,7 @@ class LeanEnsemble(Ensemble):
         super().__init__(problem, workload, num_chains, seed)
         self._placement = place(problem, workload, len(self._own), False, is_sharded=False)
         self.devices, self.compiled_from = self._placement.devices, compiled_from
-        self._gradients = Gradients(problem.density.for_values, self._placement, len(self._own))
+        self._gradients = Gradients(problem.density.for_values, len(self._own), self._placement.most_chains)
         self.use(workload)
 
     def use(self, workload: Workload) -> None:
@@ -69,7 +70,8 @@ class LeanEnsemble(Ensemble):
     def points_at(self, rows: np.ndarray) -> Point:
         """The points at any number of rows of positions, in the user's coordinates, as rows."""
         own, before = rows[hosts.own_chains(len(rows))], self._gradients.count
-        points = self._gradients(own.astype(self.problem.layout.dtype))
+        with advice_on_raising():
+            points = self._gradients(own.astype(self.problem.layout.dtype))
         self.num_gradients += hosts.total(self._gradients.count - before)
         return _transposed(hosts.join_chains(_transposed(points), len(rows)))
 
