@@ -5,6 +5,7 @@ these predictions beside the clock. Only their ratios decide anything, and a fac
 enough. So one key gives one choice, on any machine and under any load.
 """
 
+import math
 from typing import NamedTuple
 
 from gmala_jax._density.program_size import ProgramSize
@@ -13,14 +14,13 @@ from gmala_jax._maps.map import FittedMap, Map
 OPERATION = 2.5e-10  # One of `ProgramSize.work`.
 _NUM_THREADS = 2
 _COORDINATE_WORK = 20  # What an integrator does to each coordinate in a substep.
-_COMPILED_SUBSTEP = 2e-6  # For each chain, apart from the arithmetic.
+_COMPILED_SUBSTEP = 1e-6  # For each chain, apart from the arithmetic.
 _HOST_SUBSTEP = 90e-6  # For all chains: the call of the gradient, and the integrator in NumPy.
 _ARRAY_CALL = 1e-6  # One of NumPy's, on a few rows.
 _LAUNCH = 0.1e-6  # Of one equation, in compiled code that is no loop.
-_HOST_STEP, _COMPILED_STEP = 200e-6, 15e-6  # Noise, the Metropolis test and the sums.
-_EQUATION = 1.2e-3  # To trace and compile.
-_GRADIENT_PROGRAM, _STEPS_PROGRAM, _LADDER_PROGRAM = 0.2, 0.6, 4.0  # Around the density.
-_EQUATIONS_A_CALL = 4  # In a map's compiled form, for each NumPy call of its form on the host.
+_HOST_STEP, _COMPILED_STEP = 200e-6, 30e-6  # Noise, the Metropolis test and the sums.
+_STEPS_PROGRAM, _LADDER_PROGRAM = 0.65, 4.0  # What compiling adds around the density.
+_EQUATIONS_A_CALL = 3  # In a map's compiled form, for each NumPy call of its form on the host.
 
 
 class Costs(NamedTuple):
@@ -47,11 +47,16 @@ class Costs(NamedTuple):
     @property
     def gradient_compilation(self) -> float:
         """What every call begins with."""
-        return _GRADIENT_PROGRAM + _EQUATION * self.density.length
+        return _compilation(self.density.length)
 
     def steps_compilation(self, map: Map | None, has_ladder: bool = False) -> float:
         length = self.density.length + _EQUATIONS_A_CALL * _array_calls(map)
-        return (_LADDER_PROGRAM if has_ladder else _STEPS_PROGRAM) + _EQUATION * length
+        return (_LADDER_PROGRAM if has_ladder else _STEPS_PROGRAM) + _compilation(length)
+
+
+def _compilation(length: int) -> float:
+    """Tracing and compiling so many equations. XLA fuses a longer program's into fewer kernels."""
+    return 0.03 * math.sqrt(length) + 2e-4 * length
 
 
 def _array_calls(map: Map | None) -> int:

@@ -83,12 +83,14 @@ class Lengths(NamedTuple):
             return cls(goal.num_steps)
         least = max(LEAST_TIMES_A_CHAIN * run.time, _FEWEST_STEPS, run.least_steps)
         if not goal.is_precision:
-            usual, ample = (ess * run.time / run.num_chains for ess in (USUAL_ESS, AMPLE_ESS))
+            ample = AMPLE_ESS * run.time / run.num_chains
             spare = _SPARE_SHARE * run.call_cost / run.step_cost
-            least = max(2 * least, min(usual, _PATIENT_STEPS), min(spare, ample))
-        first_look = int(min(least, run.most_steps, _MOST_PATIENCE))
+            least = max(2 * least, min(spare, ample))
+        # Chains that hardly move have no end of autocorrelation time, and must not wait for it.
+        longest_wait = max(min(run.most_steps // 16, _MOST_PATIENCE), _FEWEST_STEPS)
+        first_look = int(min(least, longest_wait))
         waits = _PATIENT_STEPS, _PATIENT_TIMES * run.time, _PATIENT_SECONDS / run.step_cost
-        patience = _MOST_PATIENCE if goal.num_steps else min(max(waits), _MOST_PATIENCE)
+        patience = _MOST_PATIENCE if goal.num_steps else min(max(waits), longest_wait)
         most_steps = (goal.num_steps or math.inf) if goal.is_precision else run.most_steps
         return cls(most_steps, first_look, patience)
 

@@ -1,6 +1,7 @@
 """What a change of coordinates is, and what fits one."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
@@ -151,6 +152,7 @@ class History(NamedTuple):
         dtype: The chains'. A fit itself is made in float64.
         has_edge: Whether the support has a hard edge among them, which gradients do not show.
         evaluate: Asks the density for the points at more rows.
+        most_terms: A fit that searches for its terms gives up when it needs more than this.
     """
 
     positions: np.ndarray
@@ -159,6 +161,7 @@ class History(NamedTuple):
     has_edge: bool
     evaluate: Callable[[np.ndarray], Point]
     rng: np.random.Generator
+    most_terms: float = math.inf
 
     @classmethod
     def blank(

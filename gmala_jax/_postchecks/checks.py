@@ -53,7 +53,7 @@ def _prior_mass(result: Result, request: Request) -> Diagnostic | None:
 def _lost_mass(result: Result, request: Request, tuned: Tuned) -> tuple[Diagnostic | None, int]:
     """The warning, if any, and the gradients that it took to look."""
     assert result.draw_stats is not None
-    heights, layout = result.draw_stats["logdensity"], request.problem.layout
+    heights = result.draw_stats["logdensity"]
     if tuned.peak is None or not towers_over(tuned.peak, heights):
         return None, 0
     chains = TuningChains(request, tuned, show=lambda *_: None)

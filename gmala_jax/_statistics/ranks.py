@@ -1,10 +1,13 @@
 """The rank-normalised ESS and R-hat of Vehtari et al. (2021), as ArviZ reports them."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
+
+from gmala_jax._system.hardware import num_cores
 
 _FEWEST_DRAWS = 4  # Each half of a chain needs a variance.
 _BATCH_VALUES = 2**16  # Series are taken in batches that fit a core's cache.
@@ -35,8 +38,16 @@ def rank_diagnostics(values: np.ndarray) -> RankDiagnostics:
         return RankDiagnostics(*(np.full(num_series, worst) for worst in (0.0, 0.0, np.inf)))
     bulk_ess, tail_ess, rhat = (np.full(num_series, best) for best in (np.inf, np.inf, 1.0))
     table = _score_table(num_chains * (num_draws - num_draws % 2))
-    for rows, batch in _varying_batches(values):
-        bulk_ess[rows], tail_ess[rows], rhat[rows] = _diagnose(batch, table)
+
+    def judge(part: slice) -> None:
+        for rows, batch in _varying_batches(values[part]):
+            rows = rows + part.start
+            bulk_ess[rows], tail_ess[rows], rhat[rows] = _diagnose(batch, table)
+
+    # NumPy sorts without the interpreter's lock, so threads share the work where there is much.
+    size = -(-num_series // min(num_cores(), values.size // (4 * _BATCH_VALUES) + 1))
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(judge, (slice(i, i + size) for i in range(0, num_series, size))))
     return RankDiagnostics(bulk_ess, tail_ess, rhat)
 
 

@@ -19,7 +19,12 @@ class Budget(NamedTuple):
 
     def repays(self, saving: float, price: float) -> bool:
         """Whether to pay `price` for a chance of `saving`, given what has been lost on others."""
-        return price < saving and self.tuned.lost + price < RISK_SHARE * self.whole_call
+        return price < min(saving, self.allowance)
+
+    @property
+    def allowance(self) -> float:
+        """What may still be lost on maps and searches that fail."""
+        return RISK_SHARE * self.whole_call - self.tuned.lost
 
     @property
     def whole_call(self) -> float:

@@ -67,6 +67,10 @@ def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
     has_grown = 2 < round.settings.num_substeps < CLEAR_GAIN * tuned.settings.num_substeps
     status = Status.IMPROVING if has_grown and tuned.settings.is_linear else Status.SETTLED
     settled = round.outcome(chains)
+    if not has_grown and round.settings.num_substeps > 2:
+        # Chains that a neck or a bend holds back can look brisk for one short round.
+        time = max(settled.time, tuned.cost / round.settings.num_substeps)
+        settled = settled._replace(time=time, has_diverged=tuned.has_diverged or round.has_diverged)
     return settled._replace(positions=round.positions, valid_radius=radius, status=status)
 
 

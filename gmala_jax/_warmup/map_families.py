@@ -20,6 +20,7 @@ class MapFamily(NamedTuple):
         name: What the summary and a checkpoint call it.
         applies: Whether it serves a dimension.
         price: Of one fit with its probes, in the unit of `Costs`.
+        work: What its map adds to a gradient in that dimension, at the least.
         round_length: The steps of a round whose points make a fit.
         finds_necks: Whether its first fit is also the check for a funnel's neck.
     """
@@ -28,6 +29,7 @@ class MapFamily(NamedTuple):
     fit: Fitter
     applies: Callable[[int], bool]
     price: Callable[[Costs], float]
+    work: Callable[[int], int]
     round_length: int
     finds_necks: bool = False
 
@@ -41,8 +43,13 @@ def _independent_price(costs: Costs) -> float:
     return 0.03 + _probes(costs, 1000) + 3e-4 * costs.dimension
 
 
+def term_price(costs: Costs) -> float:
+    """Of the search for one term of a curved map, or for none at one coordinate."""
+    return 0.0015 * (2 + min(costs.dimension, MOST_CURVED))
+
+
 def _curved_price(costs: Costs) -> float:
-    return 0.05 * min(costs.dimension, MOST_CURVED) + _probes(costs, 3000)
+    return term_price(costs) * (2 + min(costs.dimension, MOST_CURVED)) + _probes(costs, 1000)
 
 
 def _probes(costs: Costs, count: int) -> float:
@@ -52,15 +59,29 @@ def _probes(costs: Costs, count: int) -> float:
 CROSSED = MapFamily(
     "a map for crossed effects",
     fit_crossed,
-    lambda d: 2 < d <= LARGEST_DENSE,
-    _crossed_price,
-    30,
-    True,
+    applies=lambda d: 2 < d <= LARGEST_DENSE,
+    price=_crossed_price,
+    work=factorisation_work,
+    round_length=30,
+    finds_necks=True,
 )
 INDEPENDENT = MapFamily(
-    "a map for independent effects", fit_independent, lambda d: d > 2, _independent_price, 30, True
+    "a map for independent effects",
+    fit_independent,
+    applies=lambda d: d > 2,
+    price=_independent_price,
+    work=lambda d: 0,
+    round_length=30,
+    finds_necks=True,
 )
-CURVED = MapFamily("a curved map", fit_curved, lambda d: d <= LARGEST_DENSE, _curved_price, 128)
+CURVED = MapFamily(
+    "a curved map",
+    fit_curved,
+    applies=lambda d: d <= LARGEST_DENSE,
+    price=_curved_price,
+    work=lambda d: 0,
+    round_length=72,
+)
 FAMILIES = CROSSED, INDEPENDENT, CURVED
 
 

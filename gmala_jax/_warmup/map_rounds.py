@@ -10,7 +10,7 @@ from gmala_jax._warmup import map_families, schedule
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.map_families import MapFamily
 from gmala_jax._warmup.rounds import matched_to, run_round
-from gmala_jax._warmup.thresholds import FEW_SUBSTEPS, NECK_RATE, ROUND_GROWTH
+from gmala_jax._warmup.thresholds import CLEAR_GAIN, FEW_SUBSTEPS, NECK_RATE, ROUND_GROWTH
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
 
 
@@ -25,6 +25,8 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
         rival = rival._replace(positions=round.positions, last_round=round)
     history, price = chains.history(*round.rows()), family.price(budget.costs)
 
+    most_terms = max(budget.allowance, 2 * price) / (2 * map_families.term_price(budget.costs))
+    history = history._replace(most_terms=np.inf if is_forced else most_terms)
     if (map := family.fit(history, None)) is None:
         return _dropped(chains, rival, family, "no such structure was found", price)
     is_needed = is_forced or map.neck_rate > NECK_RATE
@@ -38,7 +40,7 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     best, gain = _refine(chains, family, map, history, rival)
     if best is None:
         return _dropped(chains, rival, family, "it could not hold every chain", rounds_price)
-    if gain >= 1 and not (is_forced and map.num_curved and tuned.settings.is_linear):
+    if gain >= (1 if is_needed else CLEAR_GAIN) and not (is_forced and map.num_curved and tuned.settings.is_linear):
         return _dropped(chains, rival, family, "it mixed no better", rounds_price)
     kept = Decision(Stage.KEEP, f"a draw costs {gain:.2g} times what it did", family.name)
     best = best._replace(tried=rival.tried, status=Status.SETTLED)
@@ -65,7 +67,7 @@ def _refine(
         if len(gains) <= 2 or gains[-1] < 2 * best_gain:
             best, best_gain = latest, gains[-1]
         budget = chains.budget._replace(tuned=latest)
-        length = length if map.num_curved else int(length * ROUND_GROWTH)
+        length = int(length * ROUND_GROWTH)
         price = family.price(costs) + budget.steps(latest.settings, length)
         if not schedule.wants_another_fit(gains, latest, budget, price):
             break

@@ -39,6 +39,7 @@ class Round(NamedTuple):
     has_edge: bool
     has_jumps: bool
     has_modes: bool
+    has_diverged: bool
     example: NonfiniteGradient | None
 
     def rows(
@@ -55,7 +56,7 @@ class Round(NamedTuple):
         return x[is_finite], g[is_finite], self.has_edge
 
     def outcome(self, chains: TuningChains) -> Tuned:
-        copied = "settings", "step_sizes", "time", "has_edge", "has_jumps", "has_modes"
+        copied = "settings", "step_sizes", "time", "has_edge", "has_jumps", "has_modes", "has_diverged"
         tuned = chains.tuned(**{name: getattr(self, name) for name in copied}, last_round=self)
         x, heights = (np.asarray(a) for a in self.points.original[:2])
         top = np.unravel_index(heights.argmax(), heights.shape)
@@ -73,6 +74,7 @@ class _Snapshot(NamedTuple):
 
     point: Point
     edge_rate: float
+    divergence_rate: float
     is_at_floor: np.ndarray
     example: NonfiniteGradient | None
     step_sizes: np.ndarray
@@ -112,7 +114,7 @@ def run_round(
         floor = step_size.shortest_useful(steepness, duration, d).clip(1e-30)
         sizes = sizes * step_size.factor(acceptance - ACCEPTANCE, index)
         sizes = sizes.clip(floor, min(duration, settings.quarter_turn))
-        facts = info.is_nonfinite.mean(), sizes <= floor / CLEAR_GAIN, _example(record)
+        facts = info.is_nonfinite.mean(), info.is_divergent.mean(), sizes <= floor / CLEAR_GAIN, _example(record)
         snapshots.append(_Snapshot(point, *facts, sizes, float(duration)))
     return _summarise(chains, snapshots[num_snapshots // 3 :], length, stride, most_substeps)
 
@@ -150,7 +152,7 @@ def _example(record: Record) -> NonfiniteGradient | None:
 def _summarise(
     chains: TuningChains, snapshots: list[_Snapshot], length: int, stride: int, most_substeps: float
 ) -> Round:
-    each_point, edge_rates, are_at_floor, examples, sizes, durations = zip(*snapshots, strict=True)
+    each_point, edge_rates, divergence_rates, are_at_floor, examples, sizes, durations = zip(*snapshots, strict=True)
     points = jax.tree.map(lambda *a: np.stack(a, dtype=float), *each_point)
     has_edge = bool(np.mean(edge_rates) > EDGE_RATE)
     size = step_size.common(np.array(sizes), has_edge)
@@ -172,6 +174,7 @@ def _summarise(
         has_edge=has_edge,
         has_jumps=bool(np.mean(are_at_floor) > EDGE_SHARE and not has_edge),
         has_modes=has_modes,
+        has_diverged=bool(np.mean(divergence_rates) > EDGE_RATE / 2),
         example=next(filter(None, examples), None),
     )
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from gmala_jax._engine.costs import OPERATION
 from gmala_jax._statistics.tails import SAFE_RADIUS
 from gmala_jax._warmup import map_families
 from gmala_jax._warmup.budget import Budget
@@ -118,7 +119,11 @@ def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -
         return None
     if family.finds_necks and not last.tried:
         return f"{_mixing(last)}, so there may be a neck"
-    if budget.repays(budget.sampling, price):
+    if last.has_diverged and not family.finds_necks:
+        return "trajectories diverge, so there may be a ridge that the chains cannot follow"
+    # At best the map leaves a Gaussian, and it takes at least two fits to learn one.
+    at_best = last.wanted_ess * 2 * GOOD_COST * family.work(budget.costs.dimension) * OPERATION
+    if budget.repays((budget.sampling - at_best) / 2, price):
         return f"{_mixing(last)}, so a map could repay its fit"
     return None
 

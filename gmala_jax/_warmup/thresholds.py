@@ -26,7 +26,7 @@ EDGE_SHARE = 0.3  # The share of trajectories that may meet a hard edge, as in a
 
 # The budget.
 
-ROUND_SHARE = 0.07  # What a round may cost, as a share of the sampling that it is to speed up.
+ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it is to speed up.
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
 # A ratio of costs that the noise of a round does not explain, as measured on radon_hierarchical.
 CLEAR_GAIN = 0.7

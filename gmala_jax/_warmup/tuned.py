@@ -29,6 +29,7 @@ _KEPT = (
     "has_edge",
     "has_jumps",
     "has_modes",
+    "has_diverged",
     "tried",
     "compiled",
     "lost",
@@ -94,6 +95,7 @@ class Tuned(NamedTuple):
         has_edge: Whether the chains keep meeting a hard edge of the support.
         has_jumps: Whether trajectories are refused however short their substeps are.
         has_modes: Whether the chains sit in separate modes.
+        has_diverged: Whether trajectories of the last round did, more often than an edge explains.
         tried: The families of maps that have had their turn.
         compiled: The `Settings.program` of each kind of step that is no longer taken in NumPy.
         lost: What was spent on maps that were dropped, in the unit of `Costs`.
@@ -118,6 +120,7 @@ class Tuned(NamedTuple):
     has_edge: bool = False
     has_jumps: bool = False
     has_modes: bool = False
+    has_diverged: bool = False
     status: Status = Status.UNSETTLED
     decisions: tuple[Decision, ...] = ()
     tried: tuple[str, ...] = ()

@@ -47,7 +47,8 @@ class CompiledSteps:
             for first in range(0, max(len(normal), 1), room):
                 block = Noise(*(a[first : first + room] for a in (normal, uniform, noise.shared)))
                 count = np.int32(len(block.normal))
-                own, table = self._compiled(own, _padded(block, room), scales, count)
+                moved, table = self._compiled(own, _padded(block, room), scales, count)
+                own = jax.tree.map(np.asarray, moved)  # As JAX's arrays they would compile again.
                 parts.append(np.asarray(table.values)[:count])
             return _Table(np.concatenate(parts), table.structure, table.leaves)
 

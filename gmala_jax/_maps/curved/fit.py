@@ -8,7 +8,7 @@ import numpy as np
 
 from gmala_jax._maps.curved.assembly import assemble, decoupled
 from gmala_jax._maps.curved.map import MOST_CURVED, LearnedMap
-from gmala_jax._maps.curved.ordering import Cloud, find_order, whiten
+from gmala_jax._maps.curved.ordering import Cloud, TooManyTerms, find_order, whiten
 from gmala_jax._maps.curved.warm_start import hints_from
 from gmala_jax._maps.fisher import fisher_divergence
 from gmala_jax._maps.map import History
@@ -38,13 +38,13 @@ def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | No
     def divergence(map: LearnedMap) -> float:  # A mean that a few wild points cannot decide.
         return np.log1p(fisher_divergence(map, x, g).clip(max=1e4)).mean()
 
-    maps = [previous, fitted := _try_fit(x[rows], g[rows], previous, history.dtype)]
+    maps = [previous, fitted := _try_fit(x[rows], g[rows], previous, history)]
     if fitted is not None and _may_mimic(fitted, divergence(fitted)):
         # Far points draw the search to terms that only mimic a polynomial, and fail beyond the
         # data. The central points give it a second chance.
         radii = np.linalg.norm((x[rows] - np.median(x, axis=0)) / x.std(axis=0), axis=1)
         central = rows[radii < np.quantile(radii, _CENTRAL_SHARE)]
-        maps.append(_try_fit(x[central], g[central], None, history.dtype))
+        maps.append(_try_fit(x[central], g[central], None, history))
     best = min((map for map in maps if map is not None), key=divergence, default=None)
     return best if best is None or best is previous else _shallowest(best, divergence)
 
@@ -62,16 +62,17 @@ def _shallowest(map: LearnedMap, divergence: Callable[[LearnedMap], float]) -> L
 
 
 def _try_fit(
-    x: np.ndarray, g: np.ndarray, previous: LearnedMap | None, dtype: np.dtype
+    x: np.ndarray, g: np.ndarray, previous: LearnedMap | None, history: History
 ) -> LearnedMap | None:
-    with contextlib.suppress(np.linalg.LinAlgError):
-        fitted = jax.tree.map(lambda a: np.asarray(a, dtype), _fit(x, g, previous))
+    with contextlib.suppress(np.linalg.LinAlgError, TooManyTerms):
+        fitted = _fit(x, g, previous, history.most_terms)
+        fitted = jax.tree.map(lambda a: np.asarray(a, history.dtype), fitted)
         if all(np.isfinite(a).all() for a in jax.tree.leaves(fitted)):
             return fitted
     return None
 
 
-def _fit(x: np.ndarray, g: np.ndarray, previous: LearnedMap | None) -> LearnedMap | None:
+def _fit(x: np.ndarray, g: np.ndarray, previous: LearnedMap | None, most_terms: float) -> LearnedMap | None:
     d = x.shape[1]
     if len(np.unique(x[:, 0])) < max(d + 1, _POINTS_PER_COORDINATE * min(d, MOST_CURVED)):
         return None
@@ -80,7 +81,7 @@ def _fit(x: np.ndarray, g: np.ndarray, previous: LearnedMap | None) -> LearnedMa
     cloud = whiten(Cloud(x - x.mean(0), g, np.eye(d)).transformed(np.diag(1 / x.std(0))))
     hints = hints_from(previous, x) if previous and previous.kinds else []
     is_trusted = previous is not None and np.median(fisher_divergence(previous, x, g)) < _TRUSTED
-    fits = find_order(cloud.first(MOST_CURVED), hints, bool(is_trusted))
+    fits = find_order(cloud.first(MOST_CURVED), hints, bool(is_trusted), most_terms)
     return assemble(x.mean(0), fits, cloud.rows[MOST_CURVED:])
 
 

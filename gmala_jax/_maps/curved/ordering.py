@@ -35,6 +35,10 @@ class Candidate(NamedTuple):
     is_fruitless: bool = False
 
 
+class TooManyTerms(Exception):
+    """The target has no simple form, and a search for its many terms would take too long."""
+
+
 class Cloud(NamedTuple):
     """Centred points x seen in the coordinates `rows @ x`, with the gradients there."""
 
@@ -65,21 +69,21 @@ def whiten(cloud: Cloud) -> Cloud:
     return cloud.transformed(vectors.T[::-1])
 
 
-def find_order(cloud: Cloud, hints: list[Hint], is_trusted: bool) -> list[Coordinate]:
+def find_order(cloud: Cloud, hints: list[Hint], is_trusted: bool, most_terms: float) -> list[Coordinate]:
     """Return a fit for each coordinate, in the map's order.
 
     Following `hints` keeps what earlier rounds found; a fresh search escapes their mistakes.
     It takes most of the time, and is left out if the hints are trusted.
     """
     if not hints:
-        return _order(cloud, _search)
-    followed = _order(cloud, lambda rest: _follow(rest, hints[len(rest.rows) - 1]))
+        return _order(cloud, _search, most_terms)
+    followed = _order(cloud, lambda rest: _follow(rest, hints[len(rest.rows) - 1]), most_terms)
     if is_trusted or _loss(followed) < _GOOD_ENOUGH:
         return followed
-    return min(followed, _order(cloud, _search), key=_loss)
+    return min(followed, _order(cloud, _search, most_terms), key=_loss)
 
 
-def _order(cloud: Cloud, choose: Callable[[Cloud], Candidate]) -> list[Coordinate]:
+def _order(cloud: Cloud, choose: Callable[[Cloud], Candidate], most_terms: float) -> list[Coordinate]:
     """Once the search stops paying, the coordinates since its last find are left straight."""
     fits, fruitless = list[Coordinate](), list[Cloud]()
     while len(cloud.rows):
@@ -89,6 +93,8 @@ def _order(cloud: Cloud, choose: Callable[[Cloud], Candidate]) -> list[Coordinat
             return _straight(fruitless[0]) + fits[: len(fits) + 1 - _PATIENCE][::-1]
         coordinate, cloud = _peel(prune(refine(grow(fit, _MOST_TERMS))), rows)
         fits.append(coordinate)
+        if sum(len(each.fit.parameters.keys() - {TILT, SHIFT, SCALE}) for each in fits) > most_terms:
+            raise TooManyTerms
     return fits[::-1]
 
 
