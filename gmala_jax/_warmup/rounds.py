@@ -13,7 +13,7 @@ from gmala_jax._statistics.running_sums import NonfiniteGradient
 from gmala_jax._warmup import step_size
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.settings import QUARTER_TURN, Settings
-from gmala_jax._warmup.thresholds import ACCEPTANCE, CLEAR_GAIN, EDGE_RATE, EDGE_SHARE
+from gmala_jax._warmup.thresholds import ACCEPTANCE, CLEAR_GAIN, EDGE_RATE, EDGE_SHARE, SHORTEST_ROUND
 from gmala_jax._warmup.tuned import Peak, Tuned
 
 _MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
@@ -159,7 +159,7 @@ def _summarise(
     count = _num_substeps(float(np.median(durations)), size, most_substeps)
     latest = -1 - (np.array(sizes) > CLEAR_GAIN * size)[::-1].argmax(axis=0)
     positions = points.original.position[latest, np.arange(chains.num_chains)]
-    has_modes = _are_in_separate_modes(points.position)
+    has_modes = _are_in_separate_modes(points.position, chains.budget.tuned.has_modes)
     values = np.concatenate([points.position, points.original.position], axis=-1)
     values = values - values.mean(axis=0 if has_modes else (0, 1))
     series = np.concatenate([values, values**2, points.logdensity[..., None]], axis=-1)
@@ -179,14 +179,15 @@ def _summarise(
     )
 
 
-def _are_in_separate_modes(z: np.ndarray) -> bool:
+def _are_in_separate_modes(z: np.ndarray, were_before: bool) -> bool:
     """Whether along some coordinate the chains stay far apart, while each mixes where it is.
 
     A chain that only diffuses has an autocorrelation time near the round's own length.
     """
     is_apart = z.mean(axis=0).var(axis=0) > 10 * z.var(axis=0).mean(axis=0)
-    times = times_from_first_lag(_overlaid(z[..., is_apart])).clip(2)
-    return bool(is_apart.any() and times.max() < len(z) / 8)
+    times = times_from_first_lag(_overlaid(z[..., is_apart]))
+    can_tell = were_before or len(z) > 2 * SHORTEST_ROUND
+    return bool(can_tell and is_apart.any() and times.max() < len(z) / 3)
 
 
 def _overlaid(values: np.ndarray) -> np.ndarray:

@@ -46,7 +46,9 @@ def choose_sampler(chains: TuningChains, tuned: Tuned) -> Tuned:
     method, is_mapped = chains.request.method, tuned.settings.map is not None
     chains.use(tuned.settings, tuned.positions)
     trials = list[Trial]()
-    if method in ("auto", "hmc"):
+    if method == "auto" and tuned.has_jumps:  # HMC's rounds have shown enough.
+        trials.append(Trial(tuned.settings, 1.0, tuned.time, tuned.cost))
+    elif method in ("auto", "hmc"):
         trials.append(_search(chains, tuned.settings, tuned.time, tuned, np.inf))
     families = _families(method, is_mapped)
     start = families and _langevin_settings(chains, tuned, method)

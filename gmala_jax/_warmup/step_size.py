@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmala_jax._warmup.thresholds import GAIN, KEPT_QUANTILE, SHORTEST_ROUND
+from gmala_jax._warmup.thresholds import GAIN, KEPT_RANK, SHORTEST_ROUND
 
 
 def factor(excess: np.ndarray | float, step: int, num_steps: int = 1) -> np.ndarray:
@@ -30,5 +30,5 @@ def common(step_sizes: np.ndarray, has_edge: bool) -> float:
     Next to an edge they fall for no reason that a shorter one would mend. A chain that needs under
     a quarter of the usual step is left for the run to report.
     """
-    low, usual = np.quantile(step_sizes, [KEPT_QUANTILE, 0.5])
+    low, usual = np.quantile(step_sizes, [np.clip(KEPT_RANK / step_sizes.size, 0.02, 0.5), 0.5])
     return float(usual if has_edge else max(low, usual / 4))

@@ -17,8 +17,9 @@ FEW_SUBSTEPS = 32  # The longest in a climb or under a new map, where longer one
 ACCEPTANCE = 0.8  # As in Stan. The kept step is shorter, and accepts about 0.9.
 # log ε moves by this × the excess acceptance at each step, and four times as fast at first.
 GAIN = 0.4
-# Of the step sizes that suited the chains, this quantile is kept, to serve the tighter regions.
-KEPT_QUANTILE = 0.1
+# Of the step sizes that suited the chains in a round, the one of this rank from below is kept, to
+# serve the tighter regions. A longer run meets tighter ones, and follows a longer round.
+KEPT_RANK = 12
 EDGE_RATE = (
     0.02  # A share of trajectories that end where ℓ is not finite: more than overflow gives.
 )
