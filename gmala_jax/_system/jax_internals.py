@@ -152,6 +152,14 @@ def inner_jaxprs(equation: Any) -> Iterator[Any]:
         yield from filter(is_jaxpr, value if isinstance(value, tuple | list) else [value])
 
 
+def is_nonzero(equation: Any) -> bool:
+    """Whether it is `jnp.nonzero` over all axes in order, which jax 0.12 keeps as one operation."""
+    operation = equation.params.get("_prim")
+    if type(operation).__name__ != "Nonzero" or len(equation.invars) != 1:
+        return False
+    return getattr(operation, "axes", None) == tuple(range(equation.invars[0].aval.ndim))
+
+
 def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
     return _eval_jaxpr(body(jaxpr), constants(jaxpr), *arguments)
 

@@ -88,6 +88,8 @@ ARITHMETIC = {
     "shapes": lambda i: (i.reshape(2, 3).T[1], i[::-1], i[1::2], jnp.stack([i, -i], 1), i[:, None]),
     "joins": lambda i: (jnp.append(i, jnp.arange(3)), jnp.indices((2, 3)), jnp.copy(i)),
     "a table": lambda i: i[np.array([[5, 0], [-1, 2]])],
+    "triangles": lambda _: (jnp.tril_indices(4, -1), jnp.triu_indices(3)),
+    "sums": lambda i: (jnp.cumsum(i), i.sum(), jnp.zeros(4, int).at[i].add(i)),
     "floats": lambda _: jnp.asarray(SIGNED * 1.0).astype(int),
 }
 
@@ -97,18 +99,16 @@ def test_integers_on_the_host_are_those_of_jax(kind):
     def perform(equation, operands):
         if equation.primitive.name in CALLS:
             return jax_internals.interpret(*jax_internals.inner_jaxprs(equation), operands, perform)
-        result = integers.result_of(equation, operands)
-        assert result is not None, equation
-        return [result]
+        results = integers.results_of(equation, operands)
+        assert results is not None, equation
+        return results
 
     ours = jax_internals.interpret(jax.make_jaxpr(ARITHMETIC[kind])(SIGNED), [SIGNED], perform)
     for a, b in zip(ours, jax.tree.leaves(jax.jit(ARITHMETIC[kind])(SIGNED)), strict=True):
         np.testing.assert_array_equal(a, b, strict=True)
 
 
-@pytest.mark.parametrize(
-    "codes", [lambda: jnp.cumsum(np.array([1, 1, 1, 1, 0])), lambda: jnp.asarray(FROM_ONE + 0.5)]
-)
+@pytest.mark.parametrize("codes", [lambda: jnp.sort(FROM_ONE), lambda: jnp.asarray(FROM_ONE + 0.5)])
 def test_an_overrun_is_found_in_codes_that_the_host_cannot_compute(codes):
     assert overrun_of(lambda x: fit(x[codes().astype(int)])).highest == 4
 

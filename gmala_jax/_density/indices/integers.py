@@ -7,28 +7,47 @@ might not be XLA's.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
+
+from gmala_jax._system import jax_internals
 
 Rule = Callable[..., np.ndarray | None]
 
+_DROP = jax.lax.GatherScatterMode.FILL_OR_DROP
+_LARGEST_MASK = 2**14  # Entries. Larger arrays of floats are data, and not worth a look.
 
-def result_of(equation: Any, operands: list[Any]) -> np.ndarray | None:
+
+def results_of(equation: Any, operands: list[Any]) -> list[np.ndarray] | None:
     """None where no rule applies."""
+    if jax_internals.is_nonzero(equation):
+        return _nonzero(np.asarray(operands[0]), equation.outvars[0].aval)
     if (rule := _RULES.get(equation.primitive.name)) is None:
         return None
     inputs, output = [atom.aval for atom in equation.invars], equation.outvars[0].aval
-    if not all(map(_is_whole, [output] if rule is _convert else [output, *inputs])):
+    is_whole = all(map(_is_whole, [output] if rule is _convert else [output, *inputs]))
+    if not (is_whole or _is_on_mask(equation, operands)):
         return None
     arrays = [np.asarray(a, kind.dtype) for a, kind in zip(operands, inputs, strict=True)]
     with np.errstate(over="ignore"):  # Integers wrap around, as XLA's do.
         result = rule(*arrays, **equation.params)
     if result is None:
         return None
-    return np.asarray(result).astype(output.dtype, copy=False).reshape(output.shape)
+    return [np.asarray(result).astype(output.dtype, copy=False).reshape(output.shape)]
 
 
 def _is_whole(kind: Any) -> bool:
     return isinstance(kind.dtype, np.dtype) and kind.dtype.kind in "biu"
+
+
+def _is_on_mask(equation: Any, operands: list[Any]) -> bool:
+    """Whether it only arranges a few zeros and ones, as `tril_indices` does in floats."""
+    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    return (
+        equation.primitive.name in ("broadcast_in_dim", "convert_element_type", "ne", "select_n")
+        and all(isinstance(t.dtype, np.dtype) and t.size <= _LARGEST_MASK for t in types)
+        and all(np.isin(operand, (0, 1)).all() for operand in operands)
+    )
 
 
 def _entrywise(fn: np.ufunc) -> Rule:
@@ -43,6 +62,13 @@ def _convert(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray | No
     if x.dtype.kind != "f" or new_dtype.kind != "i" or new_dtype.itemsize < 4:
         return None
     return x if np.all((np.abs(x) < np.float32(2**31)) & (x == np.trunc(x))) else None
+
+
+def _nonzero(mask: np.ndarray, output: Any) -> list[np.ndarray] | None:
+    """Only where nothing is padded or cut off."""
+    if not np.isin(mask, (0, 1)).all() or output.shape != (np.count_nonzero(mask),):
+        return None
+    return [indices.astype(output.dtype) for indices in np.nonzero(mask)]
 
 
 def _remainder(x: np.ndarray, y: np.ndarray, **_: Any) -> np.ndarray | None:
@@ -86,6 +112,19 @@ def _gather(
     return table[indices]
 
 
+def _scatter_add(
+    counts: np.ndarray, indices: np.ndarray, steps: np.ndarray, *, mode: Any, **params: Any
+) -> np.ndarray | None:
+    """Only `counts.at[codes].add(steps)`, of a vector, which drops what falls outside."""
+    is_plain = counts.ndim == 1 and params["dimension_numbers"].inserted_window_dims == (0,)
+    if not (is_plain and indices.shape[-1] == 1 and mode == _DROP):
+        return None
+    codes, counts = indices.ravel(), counts.copy()
+    is_inside = (codes >= 0) & (codes < len(counts))
+    np.add.at(counts, codes[is_inside], steps.ravel()[is_inside])
+    return counts
+
+
 _ENTRYWISE = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "sign": np.sign,
     "abs": np.abs, "min": np.minimum, "max": np.maximum,
@@ -99,12 +138,15 @@ _RULES: dict[str, Rule] = {
     "concatenate": lambda *xs, dimension, **_: np.concatenate(xs, dimension),
     "convert_element_type": _convert,
     "copy": lambda x, **_: x,
+    "cumsum": lambda x, *, axis, reverse, **_: None if reverse else np.cumsum(x, axis),
     "div": _quotient,
     "gather": _gather,
     "iota": _iota,
+    "reduce_sum": lambda x, *, axes, **_: x.sum(tuple(axes)),
     "rem": _remainder,
     "reshape": lambda x, *, dimensions, **_: x if dimensions is None else x.transpose(dimensions),
     "rev": lambda x, *, dimensions, **_: np.flip(x, dimensions),
+    "scatter-add": _scatter_add,
     "select_n": _select,
     "slice": _slice,
     "squeeze": lambda x, **_: x,

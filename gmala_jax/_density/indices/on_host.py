@@ -40,8 +40,7 @@ def _evaluate(jaxpr: Any, arguments: list[Any], doubtful: list[Any]) -> list[Any
             return [None] * len(equation.outvars)
         if any(operand is _UNCOMPUTED for operand in operands):
             return [_UNCOMPUTED] * len(equation.outvars)
-        result = integers.result_of(equation, operands)
-        return [_UNCOMPUTED] * len(equation.outvars) if result is None else [result]
+        return integers.results_of(equation, operands) or [_UNCOMPUTED] * len(equation.outvars)
 
     return jax_internals.interpret(jaxpr, arguments, perform)
 
