@@ -51,7 +51,10 @@ def tune(
         choices = observable, method, num_chains, precondition, learn_map
         request = Request.of(logdensity_fn, initial_position, key, *choices, Goal(None))
         _warn(*check_indices(request.problem, request.position))
-        with progress_bar(progress) as show, one_blas_thread(not request.costs.density.calls_library):
+        with (
+            progress_bar(progress) as show,
+            one_blas_thread(not request.costs.density.calls_library),
+        ):
             tuned = warm_up(request, show, signals)
     layout, positions = request.problem.layout, tuned.positions
     fault = nonfinite_gradient(tuned.example, layout.names())

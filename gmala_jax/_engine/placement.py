@@ -113,7 +113,9 @@ def place(
         noise=int(np.clip(room // (step_bytes * kernel.num_rungs), 1, 16)),
         draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
     )
-    return Placement(devices, size * len(devices), num_groups, threads, buffers, min(most, most_by_tape))
+    return Placement(
+        devices, size * len(devices), num_groups, threads, buffers, min(most, most_by_tape)
+    )
 
 
 def release_freed_memory() -> None:

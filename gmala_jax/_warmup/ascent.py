@@ -26,7 +26,12 @@ class Summits(NamedTuple):
     has_converged: np.ndarray
 
 
-def ascend(evaluate: Callable[[np.ndarray], Any], starts: np.ndarray, small_gain: float = 1e-3, ceiling: float = np.inf) -> Summits:
+def ascend(
+    evaluate: Callable[[np.ndarray], Any],
+    starts: np.ndarray,
+    small_gain: float = 1e-3,
+    ceiling: float = np.inf,
+) -> Summits:
     """Climb from those rows of `starts` where the density and its gradient are finite.
 
     A climb ends after two steps that promise less than `small_gain` in ℓ, or at the `ceiling`.

@@ -40,7 +40,9 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     best, gain = _refine(chains, family, map, history, rival)
     if best is None:
         return _dropped(chains, rival, family, "it could not hold every chain", rounds_price)
-    if gain >= (1 if is_needed else CLEAR_GAIN) and not (is_forced and map.num_curved and tuned.settings.is_linear):
+    if gain >= (1 if is_needed else CLEAR_GAIN) and not (
+        is_forced and map.num_curved and tuned.settings.is_linear
+    ):
         return _dropped(chains, rival, family, "it mixed no better", rounds_price)
     kept = Decision(Stage.KEEP, f"a draw costs {gain:.2g} times what it did", family.name)
     best = best._replace(tried=rival.tried, status=Status.SETTLED)

@@ -13,7 +13,13 @@ from gmala_jax._statistics.running_sums import NonfiniteGradient
 from gmala_jax._warmup import step_size
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.settings import QUARTER_TURN, Settings
-from gmala_jax._warmup.thresholds import ACCEPTANCE, CLEAR_GAIN, EDGE_RATE, EDGE_SHARE, SHORTEST_ROUND
+from gmala_jax._warmup.thresholds import (
+    ACCEPTANCE,
+    CLEAR_GAIN,
+    EDGE_RATE,
+    EDGE_SHARE,
+    SHORTEST_ROUND,
+)
 from gmala_jax._warmup.tuned import Peak, Tuned
 
 _MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
@@ -56,7 +62,15 @@ class Round(NamedTuple):
         return x[is_finite], g[is_finite], self.has_edge
 
     def outcome(self, chains: TuningChains) -> Tuned:
-        copied = "settings", "step_sizes", "time", "has_edge", "has_jumps", "has_modes", "has_diverged"
+        copied = (
+            "settings",
+            "step_sizes",
+            "time",
+            "has_edge",
+            "has_jumps",
+            "has_modes",
+            "has_diverged",
+        )
         tuned = chains.tuned(**{name: getattr(self, name) for name in copied}, last_round=self)
         x, heights = (np.asarray(a) for a in self.points.original[:2])
         top = np.unravel_index(heights.argmax(), heights.shape)
@@ -114,7 +128,12 @@ def run_round(
         floor = step_size.shortest_useful(steepness, duration, d).clip(1e-30)
         sizes = sizes * step_size.factor(acceptance - ACCEPTANCE, index)
         sizes = sizes.clip(floor, min(duration, settings.quarter_turn))
-        facts = info.is_nonfinite.mean(), info.is_divergent.mean(), sizes <= floor / CLEAR_GAIN, _example(record)
+        facts = (
+            info.is_nonfinite.mean(),
+            info.is_divergent.mean(),
+            sizes <= floor / CLEAR_GAIN,
+            _example(record),
+        )
         snapshots.append(_Snapshot(point, *facts, sizes, float(duration)))
     return _summarise(chains, snapshots[num_snapshots // 3 :], length, stride, most_substeps)
 
@@ -152,7 +171,9 @@ def _example(record: Record) -> NonfiniteGradient | None:
 def _summarise(
     chains: TuningChains, snapshots: list[_Snapshot], length: int, stride: int, most_substeps: float
 ) -> Round:
-    each_point, edge_rates, divergence_rates, are_at_floor, examples, sizes, durations = zip(*snapshots, strict=True)
+    each_point, edge_rates, divergence_rates, are_at_floor, examples, sizes, durations = zip(
+        *snapshots, strict=True
+    )
     points = jax.tree.map(lambda *a: np.stack(a, dtype=float), *each_point)
     has_edge = bool(np.mean(edge_rates) > EDGE_RATE)
     size = step_size.common(np.array(sizes), has_edge)

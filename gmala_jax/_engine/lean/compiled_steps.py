@@ -30,7 +30,9 @@ class CompiledSteps:
 
     def __init__(self, kernel: Kernel, density: Density, placement: Placement) -> None:
         if not kernel.needs_jacobian:
-            kernel = eqx.tree_at(lambda k: k.dynamics.value_and_gradient, kernel, density.for_values)
+            kernel = eqx.tree_at(
+                lambda k: k.dynamics.value_and_gradient, kernel, density.for_values
+            )
         self._compiled, self._placement = Compiled(_steps, placement.replicate(kernel)), placement
 
     def __call__(self, chain: Chain, noise: Noise, step_scales: np.ndarray) -> tuple[Step, int]:

@@ -61,7 +61,9 @@ class LeanEnsemble(Ensemble):
         super().__init__(problem, workload, num_chains, seed)
         self._placement = place(problem, workload, len(self._own), False, is_sharded=False)
         self.devices, self.compiled_from = self._placement.devices, compiled_from
-        self._gradients = Gradients(problem.density.for_values, len(self._own), self._placement.most_chains)
+        self._gradients = Gradients(
+            problem.density.for_values, len(self._own), self._placement.most_chains
+        )
         self.use(workload)
 
     def use(self, workload: Workload) -> None:

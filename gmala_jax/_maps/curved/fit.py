@@ -72,7 +72,9 @@ def _try_fit(
     return None
 
 
-def _fit(x: np.ndarray, g: np.ndarray, previous: LearnedMap | None, most_terms: float) -> LearnedMap | None:
+def _fit(
+    x: np.ndarray, g: np.ndarray, previous: LearnedMap | None, most_terms: float
+) -> LearnedMap | None:
     d = x.shape[1]
     if len(np.unique(x[:, 0])) < max(d + 1, _POINTS_PER_COORDINATE * min(d, MOST_CURVED)):
         return None

@@ -69,7 +69,9 @@ def whiten(cloud: Cloud) -> Cloud:
     return cloud.transformed(vectors.T[::-1])
 
 
-def find_order(cloud: Cloud, hints: list[Hint], is_trusted: bool, most_terms: float) -> list[Coordinate]:
+def find_order(
+    cloud: Cloud, hints: list[Hint], is_trusted: bool, most_terms: float
+) -> list[Coordinate]:
     """Return a fit for each coordinate, in the map's order.
 
     Following `hints` keeps what earlier rounds found; a fresh search escapes their mistakes.
@@ -83,7 +85,9 @@ def find_order(cloud: Cloud, hints: list[Hint], is_trusted: bool, most_terms: fl
     return min(followed, _order(cloud, _search, most_terms), key=_loss)
 
 
-def _order(cloud: Cloud, choose: Callable[[Cloud], Candidate], most_terms: float) -> list[Coordinate]:
+def _order(
+    cloud: Cloud, choose: Callable[[Cloud], Candidate], most_terms: float
+) -> list[Coordinate]:
     """Once the search stops paying, the coordinates since its last find are left straight."""
     fits, fruitless = list[Coordinate](), list[Cloud]()
     while len(cloud.rows):
@@ -93,7 +97,10 @@ def _order(cloud: Cloud, choose: Callable[[Cloud], Candidate], most_terms: float
             return _straight(fruitless[0]) + fits[: len(fits) + 1 - _PATIENCE][::-1]
         coordinate, cloud = _peel(prune(refine(grow(fit, _MOST_TERMS))), rows)
         fits.append(coordinate)
-        if sum(len(each.fit.parameters.keys() - {TILT, SHIFT, SCALE}) for each in fits) > most_terms:
+        if (
+            sum(len(each.fit.parameters.keys() - {TILT, SHIFT, SCALE}) for each in fits)
+            > most_terms
+        ):
             raise TooManyTerms
     return fits[::-1]
 
