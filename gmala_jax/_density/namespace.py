@@ -6,7 +6,7 @@ every array, so that a chain's scalars broadcast against its vectors just as the
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,11 @@ def is_on_host(array: object) -> bool:
 def namespace(array: object) -> ModuleType:
     """NumPy for one of its own arrays, and otherwise `jax.numpy`."""
     return np if is_on_host(array) else jnp
+
+
+def as_jax(array: np.ndarray | np.generic) -> Array:
+    """The same array. It tells the type checker that code written for JAX takes NumPy's too."""
+    return cast(Array, array)
 
 
 def iterate(update: Callable[[State], State], state: State, count: Array) -> State:

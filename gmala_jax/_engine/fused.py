@@ -1,4 +1,4 @@
-"""Many chains on their devices, where one compiled loop draws the noise, steps and keeps the sums."""
+"""Many chains on their devices, where one compiled loop draws noise, steps and keeps the sums."""
 
 import functools
 from collections.abc import Callable

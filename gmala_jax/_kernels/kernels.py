@@ -31,6 +31,10 @@ class Noise(NamedTuple):
     uniform: Vector
     shared: Scalar | None = None
 
+    def of_steps(self, first: int, count: int) -> "Noise":
+        """Some rows of the noise of many steps."""
+        return Noise._make(a if a is None else a[first : first + count] for a in self)
+
 
 class TrajectoryStats(NamedTuple):
     """What a draw of HMC records beside its `Info`, under ArviZ's names.

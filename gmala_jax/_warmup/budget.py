@@ -32,9 +32,8 @@ class Budget(NamedTuple):
         tuned, settings = self.tuned, self.tuned.settings
         substeps = tuned.num_gradients / (self._num_chains * max(tuned.num_steps, 1))
         spent = self.steps(settings.but(num_substeps=substeps, ladder=None), tuned.num_steps)
-        compilations = max(len(tuned.compiled), self.is_compiled(settings)) * self.compilation(
-            settings
-        )
+        num_programs = max(len(tuned.compiled), self.is_compiled(settings))
+        compilations = num_programs * self.compilation(settings)
         return self.costs.gradient_compilation + compilations + spent + self.sampling
 
     @property

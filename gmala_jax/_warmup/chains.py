@@ -110,9 +110,7 @@ class TuningChains:
     def plan(self, num_steps: int) -> None:
         """Compile the steps if they are already, or if the next `num_steps` would repay that."""
         settings = self.settings
-        if not self.budget.is_compiled(
-            settings
-        ) and num_steps >= self.budget.steps_to_repay_compiling(settings):
+        if 0 < self.budget.steps_to_repay_compiling(settings) <= num_steps:
             self._tuned = self._tuned._replace(compiled=(*self._tuned.compiled, settings.program))
         if isinstance(self.ensemble, LeanEnsemble):
             self.ensemble.compiled_from = 0 if self.budget.is_compiled(settings) else math.inf

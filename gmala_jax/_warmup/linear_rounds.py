@@ -25,8 +25,8 @@ from gmala_jax._warmup.tuned import Status, Tuned
 def reach_bulk(chains: TuningChains, tuned: Tuned) -> Tuned:
     """One round of leapfrog, which is safer than the rotation far from the bulk, and a fit."""
     count, sizes = tuned.num_rounds, tuned.step_sizes
-    if count and chains.request.precondition is True:  # A fit far from the bulk changes much.
-        sizes = np.maximum(sizes, FIRST_STEP_SIZE)
+    if count and sizes is not None and chains.request.precondition is True:
+        sizes = np.maximum(sizes, FIRST_STEP_SIZE)  # A fit far from the bulk changes much.
     chains.use(tuned.settings.but(precision=0.0), tuned.positions)
     # Moves start short, so that a density such as an ODE's is not asked for wild points.
     most_substeps = min(4 * 2 ** (count / 2), FEW_SUBSTEPS)

@@ -10,6 +10,7 @@ from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
 from gmala_jax._maps.hierarchical.map import factorisation_work
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.map import Fitter
+from gmala_jax._warmup.thresholds import TELLING_ROUND
 from gmala_jax._warmup.tuned import Tuned
 
 
@@ -62,7 +63,7 @@ CROSSED = MapFamily(
     applies=lambda d: 2 < d <= LARGEST_DENSE,
     price=_crossed_price,
     work=factorisation_work,
-    round_length=30,
+    round_length=TELLING_ROUND,
     finds_necks=True,
 )
 INDEPENDENT = MapFamily(
@@ -71,7 +72,7 @@ INDEPENDENT = MapFamily(
     applies=lambda d: d > 2,
     price=_independent_price,
     work=lambda d: 0,
-    round_length=30,
+    round_length=TELLING_ROUND,
     finds_necks=True,
 )
 CURVED = MapFamily(
@@ -86,7 +87,7 @@ FAMILIES = CROSSED, INDEPENDENT, CURVED
 
 
 def candidates(last: Tuned, costs: Costs) -> list[MapFamily]:
-    """In the order in which to try them. The crossed form is the fuller, so it leads if it is cheap."""
+    """In the order in which to try them. The crossed form is the fuller, and leads if cheap."""
     is_cheap = factorisation_work(costs.dimension) * OPERATION < _probes(costs, 800) / 800
     families = FAMILIES if is_cheap else sorted(FAMILIES, key=lambda f: f is not INDEPENDENT)
     return [f for f in families if f.applies(costs.dimension) and f.name not in last.tried]

@@ -1,9 +1,10 @@
-"""The one loop that learns every kind of map: fit, enter, run, check the tails, and keep the best."""
+"""The one loop that learns every kind of map: fit, enter, run, check tails, and keep the best."""
 
 import numpy as np
 
 from gmala_jax._maps.fisher import divergence_after_shift
 from gmala_jax._maps.linear.fit import fit_linear
+from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, History
 from gmala_jax._maps.tail_check import check_tails
 from gmala_jax._warmup import map_families, schedule
@@ -40,9 +41,8 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     best, gain = _refine(chains, family, map, history, rival)
     if best is None:
         return _dropped(chains, rival, family, "it could not hold every chain", rounds_price)
-    if gain >= (1 if is_needed else CLEAR_GAIN) and not (
-        is_forced and map.num_curved and tuned.settings.is_linear
-    ):
+    is_ordered = is_forced and map.num_curved and tuned.settings.is_linear
+    if gain >= (1 if is_needed else CLEAR_GAIN) and not is_ordered:
         return _dropped(chains, rival, family, "it mixed no better", rounds_price)
     kept = Decision(Stage.KEEP, f"a draw costs {gain:.2g} times what it did", family.name)
     best = best._replace(tried=rival.tried, status=Status.SETTLED)
@@ -55,6 +55,7 @@ def _refine(
     """Sample and fit in turn. Return the best state, and its cost as a share of the rival's."""
     costs, gains, best, best_gain = chains.budget.costs, list[float](), None, np.inf
     positions, length = rival.positions, family.round_length
+    rival_cost = rival.cost * costs.gradient(rival.settings.map)
     while map is not None and _enter(chains, map, history, positions):
         round = run_round(chains, length, FEW_SUBSTEPS)
         history, positions = chains.history(*round.rows()), round.positions
@@ -62,9 +63,7 @@ def _refine(
         latest = round.outcome(chains)._replace(
             positions=positions, valid_radius=tails.valid_radius
         )
-        gains.append(
-            (latest.cost * costs.gradient(map)) / (rival.cost * costs.gradient(rival.settings.map))
-        )
+        gains.append(latest.cost * costs.gradient(map) / rival_cost)
         # An early map may look good only because the chains have not found its flaws.
         if len(gains) <= 2 or gains[-1] < 2 * best_gain:
             best, best_gain = latest, gains[-1]
@@ -73,10 +72,8 @@ def _refine(
         price = family.price(costs) + budget.steps(latest.settings, length)
         if not schedule.wants_another_fit(gains, latest, budget, price):
             break
-        x, g = (
-            np.vstack([history.positions, tails.positions]),
-            np.vstack([history.gradients, tails.gradients]),
-        )
+        x = np.vstack([history.positions, tails.positions])
+        g = np.vstack([history.gradients, tails.gradients])
         map = family.fit(history._replace(positions=x, gradients=g), map)
     return best, best_gain
 
@@ -91,7 +88,8 @@ def _enter(chains: TuningChains, map: FittedMap, history: History, positions: np
 def _closeness(map: FittedMap, tuned: Tuned, history: History) -> float:
     """Its Fisher divergence ÷ that of the present kind of map, fitted to the same points."""
     rival = tuned.settings.map
-    if tuned.settings.is_linear:
+    assert isinstance(rival, FittedMap)
+    if isinstance(rival, LinearMap):
         rival = fit_linear(history, rival) or rival
     z, _, score = map.transform_rows(history.positions, history.gradients)
     rival_z, _, rival_score = rival.transform_rows(history.positions, history.gradients)

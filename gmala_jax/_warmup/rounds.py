@@ -7,6 +7,7 @@ import numpy as np
 
 from gmala_jax._density.density import Point
 from gmala_jax._engine.steps import Record
+from gmala_jax._kernels.moves import Info
 from gmala_jax._maps.linear.fit import typical_rows
 from gmala_jax._statistics.autocorrelation import times_from_first_lag
 from gmala_jax._statistics.running_sums import NonfiniteGradient
@@ -16,6 +17,7 @@ from gmala_jax._warmup.settings import QUARTER_TURN, Settings
 from gmala_jax._warmup.thresholds import (
     ACCEPTANCE,
     CLEAR_GAIN,
+    DIVERGENCE_RATE,
     EDGE_RATE,
     EDGE_SHARE,
     SHORTEST_ROUND,
@@ -23,6 +25,7 @@ from gmala_jax._warmup.thresholds import (
 from gmala_jax._warmup.tuned import Peak, Tuned
 
 _MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
+_FINDINGS = "step_sizes", "time", "has_edge", "has_jumps", "has_modes", "has_diverged"
 
 
 class Round(NamedTuple):
@@ -32,7 +35,7 @@ class Round(NamedTuple):
         settings: With the one step size that suits all chains.
         step_sizes: Each chain's own, at the end.
         positions: Each chain's latest from which the common step size can move it.
-        points: Arrays shaped (snapshot, chain, ...), in float64. Chains in separate modes are not moved.
+        points: Arrays shaped (snapshot, chain, ...), in float64.
         time: The slowest autocorrelation time, in steps; within a mode, if there are several.
     """
 
@@ -56,22 +59,15 @@ class Round(NamedTuple):
         Separate modes are laid over one another, so that a fit sees their shape and not their gap.
         """
         points = self.points if is_mapped else self.points.original
-        pair = (_overlaid(a) if self.has_modes else a for a in (points.position, points.gradient))
+        pair = np.asarray(points.position), np.asarray(points.gradient)
+        pair = map(_overlaid, pair) if self.has_modes else pair
         x, g = (a.swapaxes(0, 1)[used].reshape(-1, a.shape[-1]) for a in pair)
         is_finite = np.isfinite(g).all(axis=1)
         return x[is_finite], g[is_finite], self.has_edge
 
     def outcome(self, chains: TuningChains) -> Tuned:
-        copied = (
-            "settings",
-            "step_sizes",
-            "time",
-            "has_edge",
-            "has_jumps",
-            "has_modes",
-            "has_diverged",
-        )
-        tuned = chains.tuned(**{name: getattr(self, name) for name in copied}, last_round=self)
+        findings = {name: getattr(self, name) for name in _FINDINGS}
+        tuned = chains.tuned(settings=self.settings, last_round=self, **findings)
         x, heights = (np.asarray(a) for a in self.points.original[:2])
         top = np.unravel_index(heights.argmax(), heights.shape)
         is_higher = tuned.peak is None or heights[top] > tuned.peak.height
@@ -87,8 +83,7 @@ class _Snapshot(NamedTuple):
     """A few steps: where they ended, how they went, and what the next ones will use."""
 
     point: Point
-    edge_rate: float
-    divergence_rate: float
+    info: Info
     is_at_floor: np.ndarray
     example: NonfiniteGradient | None
     step_sizes: np.ndarray
@@ -123,18 +118,14 @@ def run_round(
         # shortens them, and lowers ε only if little else is accepted.
         at_edges = np.minimum(info.is_nonfinite, 1 - info.acceptance_rate).mean(axis=0)
         acceptance = info.acceptance_rate.mean(axis=0) + (1 - EDGE_SHARE) * at_edges
-        duration = min(longest, duration * step_size.factor(EDGE_SHARE - at_edges.mean(), index))
+        duration *= float(step_size.factor(EDGE_SHARE - at_edges.mean(), index))
+        duration = min(duration, longest)
         steepness = np.fmax(steepness, np.sum(np.square(point.gradient, dtype=float), axis=1))
         floor = step_size.shortest_useful(steepness, duration, d).clip(1e-30)
         sizes = sizes * step_size.factor(acceptance - ACCEPTANCE, index)
         sizes = sizes.clip(floor, min(duration, settings.quarter_turn))
-        facts = (
-            info.is_nonfinite.mean(),
-            info.is_divergent.mean(),
-            sizes <= floor / CLEAR_GAIN,
-            _example(record),
-        )
-        snapshots.append(_Snapshot(point, *facts, sizes, float(duration)))
+        is_at_floor = sizes <= floor / CLEAR_GAIN
+        snapshots.append(_Snapshot(point, info, is_at_floor, _example(record), sizes, duration))
     return _summarise(chains, snapshots[num_snapshots // 3 :], length, stride, most_substeps)
 
 
@@ -171,11 +162,9 @@ def _example(record: Record) -> NonfiniteGradient | None:
 def _summarise(
     chains: TuningChains, snapshots: list[_Snapshot], length: int, stride: int, most_substeps: float
 ) -> Round:
-    each_point, edge_rates, divergence_rates, are_at_floor, examples, sizes, durations = zip(
-        *snapshots, strict=True
-    )
+    each_point, infos, are_at_floor, examples, sizes, durations = zip(*snapshots, strict=True)
     points = jax.tree.map(lambda *a: np.stack(a, dtype=float), *each_point)
-    has_edge = bool(np.mean(edge_rates) > EDGE_RATE)
+    has_edge = bool(np.mean([info.is_nonfinite for info in infos]) > EDGE_RATE)
     size = step_size.common(np.array(sizes), has_edge)
     count = _num_substeps(float(np.median(durations)), size, most_substeps)
     latest = -1 - (np.array(sizes) > CLEAR_GAIN * size)[::-1].argmax(axis=0)
@@ -195,7 +184,9 @@ def _summarise(
         has_edge=has_edge,
         has_jumps=bool(np.mean(are_at_floor) > EDGE_SHARE and not has_edge),
         has_modes=has_modes,
-        has_diverged=bool(np.mean(divergence_rates) > EDGE_RATE / 2),
+        has_diverged=bool(
+            np.mean(np.array([info.is_divergent for info in infos])) > DIVERGENCE_RATE
+        ),
         example=next(filter(None, examples), None),
     )
 

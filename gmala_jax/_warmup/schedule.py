@@ -11,17 +11,17 @@ from gmala_jax._warmup.thresholds import (
     CLEAR_GAIN,
     CLOSER_FIT,
     GOOD_COST,
+    LONGEST_ROUND,
     MOST_CLIMBS,
     MOST_FITS,
     MOST_ROUNDS,
     POOR_COST,
     ROUND_GROWTH,
     ROUND_SHARE,
+    SHORTEST_SEARCH,
+    TELLING_ROUND,
 )
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
-
-# The shortest search for another sampler, in effective draws: a few trials of 160 each.
-_SHORTEST_SEARCH = 1000
 
 
 class Options(NamedTuple):
@@ -58,7 +58,7 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
 def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
     """Whether the run will repay compiled steps, in coordinates that are here to stay."""
     is_known = last.is_settled or (
-        last.status is Status.STEADY and last.round_length > POOR_COST * 3
+        last.status is Status.STEADY and last.round_length > TELLING_ROUND
     )
     may_change = any(_why_try(f, last, budget, options) for f in _untried(last, budget, options))
     is_long = budget.sampling_steps > budget.steps_to_repay_compiling(last.settings)
@@ -148,7 +148,7 @@ def _search(last: Tuned, budget: Budget, options: Options) -> Decision | None:
         return Decision(Stage.SEARCH, f"`method` asks for {options.method}")
     if last.has_jumps:
         return Decision(Stage.SEARCH, "the density seems to jump, which no step size mends")
-    trials = budget.sampling * _SHORTEST_SEARCH / max(last.wanted_ess, 1)
+    trials = budget.sampling * SHORTEST_SEARCH / max(last.wanted_ess, 1)
     price = trials + budget.compilation(last.settings)
     if not last.has_modes and budget.repays((1 - CLEAR_GAIN) * budget.sampling, price):
         return Decision(Stage.SEARCH, "the run is long enough to repay a comparison")
@@ -162,8 +162,8 @@ def _next_for_ladder(last: Tuned) -> Decision:
 
 
 def _is_spent(last: Tuned) -> bool:
-    """Rounds that have settled nothing by the length of a whole run never will."""
-    return last.num_rounds >= MOST_ROUNDS or last.round_length > MOST_ROUNDS * POOR_COST
+    """Rounds that have settled nothing by now never will."""
+    return last.num_rounds >= MOST_ROUNDS or last.round_length > LONGEST_ROUND
 
 
 def _mixing(last: Tuned) -> str:

@@ -51,21 +51,13 @@ def choose_sampler(chains: TuningChains, tuned: Tuned) -> Tuned:
     elif method in ("auto", "hmc"):
         trials.append(_search(chains, tuned.settings, tuned.time, tuned, np.inf))
     families = _families(method, is_mapped)
-    start = families and _langevin_settings(chains, tuned, method)
+    start = _langevin_settings(chains, tuned, method) if families else tuned.settings
     for family in families:
         settings = start.but(family=family)
         if family.needs_separable and not _is_separable(chains, settings):
             continue
-        best = min(trials, key=lambda trial: trial.cost, default=None)
-        trials.append(
-            _search(
-                chains,
-                settings,
-                best.cost if best else tuned.cost,
-                tuned,
-                best.cost if best else np.inf,
-            )
-        )
+        rival = min((trial.cost for trial in trials), default=np.inf)
+        trials.append(_search(chains, settings, rival if trials else tuned.cost, tuned, rival))
         # In fitted coordinates the first family is enough, unless it was asked for and is slow.
         if is_mapped and (method == "auto" or trials[-1].time < SLOW_TIME or tuned.has_modes):
             break
@@ -96,9 +88,8 @@ def _search(
     if (best.cost > FAR_BEHIND * rival and start.map is not None) or tuned.has_modes:
         return best
     while num_idle < len(changes):
-        if chains.num_gradients - last_gain > SEARCH_SHARE * tuned.wanted_ess * min(
-            best.cost, rival
-        ):
+        sampling = tuned.wanted_ess * min(best.cost, rival)
+        if chains.num_gradients - last_gain > SEARCH_SHARE * sampling:
             break
         settings = changes[0](best.settings)
         if settings.is_sensible and _key(settings) not in seen:

@@ -121,8 +121,12 @@ class Settings:
 
     @property
     def program(self) -> str:
-        """A name that settings share if they share compiled steps."""
-        return f"{self.family.name} {jax.tree.structure(self.map).num_leaves}"
+        """A name that settings share if they share compiled steps.
+
+        Maps of one class may differ in their parts, as the two forms of a hierarchical one do.
+        """
+        parts = len(jax.tree.leaves(self.map))
+        return f"{self.family.name} under a {type(self.map).__name__} of {parts} parts"
 
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

@@ -66,7 +66,8 @@ def _off_the_walls(chains: TuningChains, starts: Point) -> Point:
     that ends so early does not enter a funnel's neck. One that never ends gives way to the others.
     """
     x = np.asarray(starts.position)
-    summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), starts.logdensity.max())
+    best_start = float(starts.logdensity.max())
+    summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), ceiling=best_start)
     ends = summits.positions[summits.has_converged | ~summits.has_converged.any()]
     return chains.evaluate(np.resize(ends, x.shape)) if len(ends) else starts
 

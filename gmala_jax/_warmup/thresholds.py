@@ -8,7 +8,9 @@ Those of the search for modes stand with that method, in `tempering/`.
 SHORTEST_ROUND = 10  # In steps. Fewer do not let the step size settle after a fit.
 ROUND_GROWTH = 1.5  # Each round is this much longer than the last, so the last is a third of all.
 MOST_CLIMBS = 30  # Rounds in which ℓ may still be rising. far_millions needs about 20.
-MOST_ROUNDS = 45  # So that warm-up ends on a target where nothing settles, such as a Cauchy.
+# Warm-up ends after so many rounds, or one so long, on a target where nothing settles (a Cauchy).
+MOST_ROUNDS, LONGEST_ROUND = 45, 450
+TELLING_ROUND = 30  # A shorter one says too little of how chains mix, or of a hierarchy (seeds).
 MOST_SUBSTEPS = 256  # The longest mean trajectory. accel_gp and horseshoe come near it.
 FEW_SUBSTEPS = 32  # The longest in a climb or under a new map, where longer ones repay nothing.
 
@@ -20,16 +22,16 @@ GAIN = 0.4
 # Of the step sizes that suited the chains in a round, the one of this rank from below is kept, to
 # serve the tighter regions. A longer run meets tighter ones, and follows a longer round.
 KEPT_RANK = 12
-EDGE_RATE = (
-    0.02  # A share of trajectories that end where ℓ is not finite: more than overflow gives.
-)
+# Trajectories that end where ℓ is not finite, or diverge, at a rate that overflow does not give.
+EDGE_RATE, DIVERGENCE_RATE = 0.02, 0.01
 EDGE_SHARE = 0.3  # The share of trajectories that may meet a hard edge, as in a uniform box.
 
 # The budget.
 
 ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it is to speed up.
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
-# A ratio of costs that the noise of a round does not explain, as measured on radon_hierarchical.
+# Two costs, or two step sizes, differ by more than a round's noise if their ratio is below this.
+# It was measured on radon_hierarchical.
 CLEAR_GAIN = 0.7
 
 # Maps. A cost here is in gradients for an effective draw, of which a Gaussian needs 1.
@@ -49,10 +51,9 @@ MOST_FITS = 10  # Each reaches further along a ridge or a neck. rosenbrock needs
 # family's settings be tried once on the paper's anisotropic target.
 SEARCH_SHARE = 1.0
 SEARCH_GAIN = 0.9  # A trial must cost less than this share of the best so far.
+SHORTEST_SEARCH = 1000  # In effective draws: six trials of 160 each.
 FAR_BEHIND = 3  # In fitted coordinates, no search makes up for a first trial this much costlier.
-SLOW_TIME = (
-    60  # An autocorrelation time, in steps, that is worth compiling an implicit sampler for.
-)
+SLOW_TIME = 60  # An autocorrelation time, in steps, that repays compiling an implicit sampler.
 LANGEVIN_ACCEPTANCE = 0.68  # Above MALA's optimum of 0.57, to leave some for the circulation.
 # Rare regions that refuse long steps do not show in a short trial, but a rate below this does.
 LEAST_ACCEPTANCE = 0.45

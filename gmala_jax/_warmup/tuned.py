@@ -18,24 +18,10 @@ if TYPE_CHECKING:
 
 # Older files lack the later ones, which have defaults.
 _KEPT = (
-    "positions",
-    "time",
-    "num_steps",
-    "num_gradients",
-    "num_rounds",
-    "round_length",
-    "step_sizes",
-    "wanted_ess",
-    "has_edge",
-    "has_jumps",
-    "has_modes",
-    "has_diverged",
-    "tried",
-    "compiled",
-    "lost",
-    "trip_time",
-    "has_more_modes",
-)
+    "positions", "time", "num_steps", "num_gradients", "num_rounds", "round_length", "step_sizes",
+    "wanted_ess", "has_edge", "has_jumps", "has_modes", "has_diverged", "tried", "compiled", "lost",
+    "trip_time", "has_more_modes",
+)  # fmt: skip
 
 
 class Stage(enum.StrEnum):

@@ -15,6 +15,7 @@ import numpy as np
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Density
 from gmala_jax._density.lapack_batches import in_safe_batches
+from gmala_jax._density.types import PyTree
 from gmala_jax._engine.placement import Placement
 from gmala_jax._engine.steps import Step, take_step
 from gmala_jax._engine.threads import on_threads
@@ -45,14 +46,14 @@ class CompiledSteps:
             own, normal, uniform, scales = jax.tree.map(
                 lambda a: a[..., chains], (chain, noise.normal, noise.uniform, step_scales)
             )
-            parts = []
+            parts = list[_Table]()
             for first in range(0, max(len(normal), 1), room):
-                block = Noise(*(a[first : first + room] for a in (normal, uniform, noise.shared)))
+                block = Noise(normal, uniform, noise.shared).of_steps(first, room)
                 count = np.int32(len(block.normal))
                 moved, table = self._compiled(own, _padded(block, room), scales, count)
                 own = jax.tree.map(np.asarray, moved)  # As JAX's arrays they would compile again.
-                parts.append(np.asarray(table.values)[:count])
-            return _Table(np.concatenate(parts), table.structure, table.leaves)
+                parts.append(jax.tree.map(lambda a, count=count: np.asarray(a)[:count], table))
+            return jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
 
         tables = on_threads(advance_group, self._placement.num_groups, self._placement.num_threads)
         steps = jax.tree.map(lambda *groups: np.concatenate(groups, axis=-1), *tables).unpacked()
@@ -64,7 +65,7 @@ class _Table(eqx.Module):
     """Steps as one array, shaped (step, number, chain), which compiles quicker than many would."""
 
     values: jax.Array | np.ndarray
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    structure: PyTree = eqx.field(static=True)
     leaves: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
 
     def unpacked(self) -> Step:
@@ -77,7 +78,7 @@ class _Table(eqx.Module):
 
 
 def _padded(noise: Noise, num_steps: int) -> Noise:
-    return Noise(*(np.resize(a, (num_steps, *a.shape[1:])) for a in noise))
+    return jax.tree.map(lambda a: np.resize(a, (num_steps, *a.shape[1:])), noise)
 
 
 def _steps(
@@ -86,8 +87,13 @@ def _steps(
     """Take the first `count` of the steps that `noise` has rows for."""
     seen = []
 
-    def step_one(shared: jax.Array, *own: jax.Array) -> tuple[Chain, jax.Array]:
-        chain, normal, uniform, scale = own
+    def step_one(
+        shared: jax.Array | None,
+        chain: Chain,
+        normal: jax.Array,
+        uniform: jax.Array,
+        scale: jax.Array,
+    ) -> tuple[Chain, jax.Array]:
         step = take_step(kernel, chain, Noise(normal, uniform, shared), scale)
         leaves, structure = jax.tree.flatten(step)
         seen.append((structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)))

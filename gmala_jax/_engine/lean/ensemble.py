@@ -10,6 +10,7 @@ import numpy as np
 from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Point
+from gmala_jax._density.namespace import as_jax
 from gmala_jax._density.over_rows import OverRows
 from gmala_jax._engine import hosts
 from gmala_jax._engine.ensemble import EPOCH, Ensemble
@@ -83,7 +84,7 @@ class LeanEnsemble(Ensemble):
         )
         z = point.position
         offsets = Offsets(z[monitored(len(z))], z[:0], z[:0])
-        return Chain(point, np.ones_like(point.logdensity)), offsets
+        return Chain(point, as_jax(np.ones_like(point.logdensity))), offsets
 
     def load(self, chain: Chain, window: Window | None = None, filled: int = 0) -> None:
         self._chain, self._window = chain, window or self._blank_window(self.num_chains)
@@ -121,7 +122,7 @@ class LeanEnsemble(Ensemble):
         chain, record = jax.tree.map(with_steps_second_last, self.record(count))
         x, centre = chain.point.original.position, np.asarray(self.workload.offsets.centre)
         with np.errstate(all="ignore"):
-            series = [self._observed(x), *monitors_at(chain.point, centre[:, None, None])]
+            series = [self._observed(x), *monitors_at(chain.point, as_jax(centre[:, None, None]))]
             window = self._window if self.filled else self._blank_window(self.num_chains)
             self._window = add_steps(window, np.concatenate(series), record, not self.filled)
         if not keep_every:
@@ -150,19 +151,20 @@ class LeanEnsemble(Ensemble):
         if noise is None or not first <= self.step <= first + len(noise.normal) - count:
             ahead = min(_NOISE_NUMBERS // self._chain.point.position.size, _NOISE_STEPS)
             first, noise = self._noise_ahead = self.step, self._drawn(max(count, ahead, 1))
-        return Noise(*(a[self.step - first :][:count] for a in noise))
+        return noise.of_steps(self.step - first, count)
 
     def _drawn(self, count: int) -> Noise:
         """The same numbers as the fused loop draws."""
         layout, (high, low) = self.problem.layout, np.array(self.seed.words, np.uint32)
         epoch, first = divmod(self.step, EPOCH)
-        steps = np.arange(first, min(first + count, EPOCH), dtype=np.uint32)
+        steps = as_jax(np.arange(first, min(first + count, EPOCH), dtype=np.uint32))
         with np.errstate(over="ignore"):  # The generator's arithmetic is modulo 2³².
-            keys = threefry((high, low), (self._own.astype(np.uint32), np.uint32(epoch)))
+            counters = as_jax(self._own.astype(np.uint32)), as_jax(np.uint32(epoch))
+            keys = threefry((high, low), counters)
         sizes = layout.size, self.workload.kernel.num_uniforms
         noise = draw_noise(keys, steps, *sizes, layout.dtype)
         # Each chain's coordinates lie together in memory, as the gradient takes and gives them.
-        normal = np.ascontiguousarray(noise.normal.mT).mT
+        normal = as_jax(np.ascontiguousarray(noise.normal.mT).mT)
         return Noise(normal, noise.uniform, shared_uniform(low, steps, layout.dtype))
 
     @functools.cached_property
@@ -194,8 +196,8 @@ def _entered(map: Map | None, rows: Point) -> Point:
         return rows
     if not isinstance(map, FittedMap):
         return jax.tree.map(np.asarray, Compiled(_rows_in_coordinates, map)(rows))
-    z, log_volume, score = map.transform_rows(rows.position, rows.gradient)
-    return Point(z, rows.logdensity + log_volume, score, rows)
+    z, log_volume, score = map.transform_rows(np.asarray(rows.position), np.asarray(rows.gradient))
+    return Point(as_jax(z), rows.logdensity + log_volume, as_jax(score), rows)
 
 
 def _rows_in_coordinates(map: Map, rows: Point) -> Point:

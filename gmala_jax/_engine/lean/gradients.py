@@ -35,7 +35,7 @@ class Gradients:
             blocks = x[equal_blocks(len(x), self._block)]
             table = np.concatenate([np.asarray(self._compiled(block)) for block in blocks])
         self.count += len(table)
-        return Point(x, table[: len(x), 0], table[: len(x), 1:])
+        return Point._make((x, table[: len(x), 0], table[: len(x), 1:], None))
 
 
 def _gradients(value_and_gradient: Traced, rows: jax.Array) -> jax.Array:

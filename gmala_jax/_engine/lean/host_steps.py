@@ -1,12 +1,13 @@
-"""HMC's steps in NumPy, around the compiled gradient. A new map, step or length compiles nothing."""
+"""HMC's steps in NumPy around the compiled gradient. No map, step or length compiles anything."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from gmala_jax._density.density import Point
+from gmala_jax._density.namespace import as_jax
+from gmala_jax._density.types import Vector
 from gmala_jax._engine.lean.gradients import Gradients
 from gmala_jax._engine.steps import Step, take_step
 from gmala_jax._engine.threads import advice_on_raising
@@ -35,8 +36,8 @@ class HostSteps:
         """Take a step for each row of `noise`. Return them stacked, and the gradients taken."""
         steps, before = [], self._gradients.count
         with advice_on_raising():
-            for row in zip(*noise, strict=True):
-                steps.append(take_step(self._kernel, chain, Noise(*row), step_scales))
+            for row in zip(*map(np.asarray, noise), strict=True):
+                steps.append(take_step(self._kernel, chain, Noise(*row), as_jax(step_scales)))
                 chain = steps[-1].chain
         return jax.tree.map(_stacked, *steps), self._gradients.count - before
 
@@ -48,19 +49,22 @@ class _HostDynamics:
     gradients: Gradients
     map: FittedMap | None
 
-    def evaluate(self, position: np.ndarray) -> Point:
+    def evaluate(self, position: Vector) -> Point:
+        rows = np.asarray(position).T
         if self.map is None:
-            _, logdensity, gradient, _ = self.gradients(position.T)
+            _, logdensity, gradient, _ = self.gradients(rows)
             return Point(position, logdensity, gradient.T)
-        x, log_volume, score = self.map.inverse_rows(position.T)
-        _, logdensity, gradient, _ = self.gradients(x)
+        x, log_volume, score = self.map.inverse_rows(rows)
+        x, logdensity, gradient, _ = self.gradients(x)
         original = Point(x.T, logdensity, gradient.T)
-        return Point(position, logdensity + log_volume, score(gradient).T, original)
+        return Point(
+            position, logdensity + log_volume, as_jax(score(np.asarray(gradient)).T), original
+        )
 
-    def drift(self, point: Point) -> np.ndarray:
+    def drift(self, point: Point) -> Vector:
         return finite_part(point.gradient)
 
-    def _evaluated(self, num_gradients: Any) -> Any:
+    def _evaluated(self, num_gradients: jax.Array) -> jax.Array:
         return num_gradients
 
 

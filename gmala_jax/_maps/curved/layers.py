@@ -134,7 +134,7 @@ class Innovations(NamedTuple):
         weights[np.abs(weights) < _ROUNDING * np.finfo(conditionals.weights.dtype).eps * sizes] = 0
         has_gate = weights[1].any(axis=-1) | (offsets[1] != 0)
         kinds = {
-            kind: values.reshape(*has_gate.shape, -1).any(axis=2)
+            kind: np.asarray(values.reshape(*has_gate.shape, -1).any(axis=2))
             for kind, values in _coefficients(conditionals).items()
         }
         return cls(origin, basis, log_units, weights, offsets, kinds | {"gate": has_gate})

@@ -169,7 +169,7 @@ def _widest(scans: Scans, modes: tuple[Mode, ...]) -> float:
 def _better_modes(chains: TuningChains, modes: tuple[Mode, ...], scans: Scans) -> Findings:
     """Refit to the target's rung, and climb from all rungs and from new draws."""
     target = int(scans.ladder.target)
-    x, _, g, _ = scans.rungs.points
+    x, g = np.asarray(scans.rungs.points.position), np.asarray(scans.rungs.points.gradient)
     is_finite = np.isfinite(g[target]).all(axis=1)
     history = chains.history(x[target][is_finite], g[target][is_finite], scans.has_edge)
     draws = reference_draws(chains)
