@@ -36,6 +36,8 @@ def tune(
 ) -> tuple[Sampler, PyTree]:
     """The first half of `sample`, with the same arguments but for tempering and the run.
 
+    It tunes as `sample` does for its default length, an effective sample size of about 1000.
+
     Returns:
         A sampler whose settings are frozen, and warmed-up positions to `run` it from. For a `Model`
         both are in its unconstrained coordinates.

@@ -48,7 +48,11 @@ def _compare_flags(parser: argparse.ArgumentParser) -> None:
 
 def _sample_flags(parser: argparse.ArgumentParser) -> None:
     _target_flags(parser)
-    add = parser.add_argument_group("the sampler").add_argument
+    length = (
+        "Without --steps, --min-ess or --max-standard-error, it runs until every parameter has a "
+        "bulk and a tail ESS of 1000 and an R-hat of at most 1.01, or else warns."
+    )
+    add = parser.add_argument_group("the sampler", length).add_argument
     add("--method", type=str.lower, choices=METHODS, default="auto", help="(default: auto)")
     add("--min-ess", type=float, metavar="N", help="run until every ESS is at least this")
     add("--max-standard-error", type=float, metavar="E", help="run until no error is larger")
