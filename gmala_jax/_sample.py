@@ -140,7 +140,10 @@ def spelling(options: Spelling, min_ess: Any, max_standard_error: Any, tempering
         longer = f"lower {options['max_standard_error']}"
     elif min_ess is not None:
         longer = f"raise {options['min_ess']}"
-    return {**options, "run_longer": longer}
+    lift_cap = f"raise {options['num_steps']}"
+    if min_ess is None and max_standard_error is None:
+        lift_cap = f"ask for {options['min_ess']}, which has no cap"
+    return {**options, "run_longer": longer, "lift_cap": lift_cap}
 
 
 def _resumed(request: Request, file: Checkpoint | None) -> Tuned | None:

@@ -17,6 +17,7 @@ import numpy as np
 
 import gmala_jax as gj
 from gmala_jax._engine.ensemble import Ensemble
+from gmala_jax._warmup.chains import TuningChains
 
 
 def assert_same(result, expected, ignore=("seconds",)):
@@ -59,7 +60,7 @@ def at_step(step, action):
 
     Meanwhile every call takes seven steps at most, so that a stop can fall inside a window.
     """
-    advance, pending = Ensemble.advance, [action]
+    advance, record, pending = Ensemble.advance, TuningChains.record, [action]
 
     def watched(ensemble, limit, *args, **kwargs):
         room = step - ensemble.step if ensemble.step < step else 7
@@ -68,7 +69,16 @@ def at_step(step, action):
             pending.pop()()
         return outcome
 
-    with mock.patch.object(Ensemble, "advance", watched):
+    def recorded(chains, *args):
+        steps = record(chains, *args)
+        if pending and chains.ensemble.step >= step:
+            pending.pop()()
+        return steps
+
+    with (
+        mock.patch.object(Ensemble, "advance", watched),
+        mock.patch.object(TuningChains, "record", recorded),
+    ):
         yield
 
 

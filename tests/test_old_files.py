@@ -21,7 +21,7 @@ from gmala_jax._experiments.measurement import measurement_from_json
 from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NUM_STEPS, NEWEST = 23, 4
+NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 5, 4  # A result is named for the checkpoint beside it.
 # A call, and one exact mean: x₁² under the weight, which makes x₁ ~ N(0.1, 1), and x₂.
 CALLS = {"run": (run, 0, 1.01), "sample": (sample, 1, 0.3)}
 
@@ -84,7 +84,7 @@ assert isinstance(parts["sampler"].proposal.solver, gj.Newton)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@versions
+@pytest.mark.parametrize("version", range(1, NEWEST_COMMAND + 1))
 def test_a_commands_json_is_read_with_its_codes(version):
     document = read_document(FIXTURES / f"sample-command-{version}.json", "sample")
     run = measurement_from_json(document)

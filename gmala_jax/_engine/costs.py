@@ -1,8 +1,7 @@
 """What a gradient, a step and a compilation cost, predicted from counts and never from the clock.
 
-The unit is a second on the machine of docs/benchmarks.md, where `python -m benchmarks.costs` sets
-these predictions beside the clock. Only their ratios decide anything, and a factor of two is near
-enough. So one key gives one choice, on any machine and under any load.
+The unit is about a second on the machine of docs/benchmarks.md. A factor of two is near enough for
+every decision, and one key gives one choice, on any machine and under any load.
 """
 
 import math

@@ -6,6 +6,7 @@ funnel. Chains then turn back long before most trajectories would diverge.
 """
 
 import numpy as np
+from scipy import special
 
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import estimate
@@ -27,7 +28,9 @@ def hidden_mass(record: RunRecord, draw_stats: dict[str, np.ndarray] | None) -> 
     if count < _FEWEST:
         return None
     rate, share = count / record.observed.num_draws, _share_in_necks(draw_stats)
-    mass = rate * (share * _HIDDEN_IN_A_NECK + (1 - share) * _HIDDEN_IN_A_TAIL)
+    # A handful of divergences gives only a rough rate, so take its upper 97.5% limit.
+    high_rate = special.gammaincinv(count + 1, 0.975) / record.observed.num_draws
+    mass = high_rate * (share * _HIDDEN_IN_A_NECK + (1 - share) * _HIDDEN_IN_A_TAIL)
     if not mass**2 * np.fmin.reduce(estimate(record.watched).ess) > 1:
         return None
     return Diagnostic(

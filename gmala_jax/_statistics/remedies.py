@@ -1,7 +1,7 @@
 """What to do about each kind of warning, by its code.
 
 A clause that names an option in braces is offered only to a caller who has that option.
-`run_longer`, `force_map`, `tempering` and `use_float64` stand for whole phrases.
+`run_longer`, `lift_cap`, `force_map`, `tempering` and `use_float64` stand for whole phrases.
 """
 
 REMEDIES: dict[str, tuple[str, ...]] = {
@@ -82,7 +82,7 @@ REMEDIES: dict[str, tuple[str, ...]] = {
         "for a rare event, set {num_steps} in place of a precision",
         "sample a density under which it is common, and reweight",
     ),
-    "out_of_steps": ("raise {num_steps}",),
+    "out_of_steps": ("{lift_cap}",),
     "stalled": (
         "mend what the other warnings name first",
         "if the chains sit in separate modes, weigh them with {tempering}",

@@ -31,10 +31,12 @@ def ascend(
     starts: np.ndarray,
     small_gain: float = 1e-3,
     ceiling: float = np.inf,
+    reach: float = np.inf,
 ) -> Summits:
     """Climb from those rows of `starts` where the density and its gradient are finite.
 
-    A climb ends after two steps that promise less than `small_gain` in ℓ, or at the `ceiling`.
+    A climb ends after two steps that promise less than `small_gain` in ℓ, or at the `ceiling`. No
+    step moves a coordinate by more than `reach`.
     """
     x, height, g = _finite(*(np.asarray(a, float) for a in evaluate(starts)[:3]))
     moves, bends = np.zeros((2, len(x), _MEMORY, x.shape[1]))
@@ -45,6 +47,7 @@ def ascend(
         if not len(active := np.flatnonzero(num_idle < 2)):
             break
         step = _newton_step(g[active], moves[active], bends[active], variance[active])
+        step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / reach)
         length = np.linalg.norm(step, axis=1) + np.finfo(float).tiny
         step *= np.minimum(1, longest[active] / length)[:, None]
         length, promise = np.minimum(length, longest[active]), _dot(step, g[active])

@@ -141,7 +141,7 @@ class TuningChains:
     def _report(self) -> None:
         """Until the chains have arrived, nothing tells how long the call will take."""
         tuned, done = self._tuned, self.num_gradients
-        total = max(done, tuned.num_gradients + tuned.wanted_ess * tuned.cost)
+        total = done + tuned.wanted_ess * tuned.cost
         is_known = tuned.stage not in (Stage.BULK, Stage.MODES, Stage.RUNGS, Stage.LADDER)
         self.show(f"Warm-up: {tuned.stage}, {done:,} gradients", done, total if is_known else None)
 

@@ -12,7 +12,7 @@ from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.map_families import MapFamily
 from gmala_jax._warmup.rounds import matched_to, run_round
 from gmala_jax._warmup.thresholds import CLEAR_GAIN, FEW_SUBSTEPS, NECK_RATE, ROUND_GROWTH
-from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
+from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned, Visited
 
 
 def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
@@ -20,20 +20,21 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     family, budget = map_families.named(tuned.decisions[-1].subject), chains.budget
     rival = tuned._replace(tried=(*tuned.tried, family.name))
     is_forced = bool(chains.request.learn_map)
-    if (round := tuned.last_round) is None or round.length < family.round_length:
+    if (visited := tuned.last_round) is None or visited.length < family.round_length:
         chains.use(tuned.settings, tuned.positions)
         round = run_round(chains, family.round_length, FEW_SUBSTEPS)
-        rival = rival._replace(positions=round.positions, last_round=round)
-    history, price = chains.history(*round.rows()), family.price(budget.costs)
+        visited = Visited(round.length, *round.rows()[:2])
+        rival = rival._replace(positions=round.positions, last_round=visited)
+    history = chains.history(visited.positions, visited.gradients, tuned.has_edge)
+    price = family.price(budget.costs)
 
     most_terms = max(budget.allowance, 2 * price) / (2 * map_families.term_price(budget.costs))
     history = history._replace(most_terms=np.inf if is_forced else most_terms)
     if (map := family.fit(history, None)) is None:
         return _dropped(chains, rival, family, "no such structure was found", price)
     is_needed = is_forced or map.neck_rate > NECK_RATE
-    rounds_price = price + 2 * budget.steps(
-        tuned.settings.but(map=map, num_substeps=4), round.length
-    )
+    under_map = tuned.settings.but(map=map, num_substeps=4)
+    rounds_price = price + 2 * budget.steps(under_map, visited.length)
     closeness = 0 if is_forced and map.num_curved else _closeness(map, tuned, history)
     if reason := schedule.why_drop_first_fit(closeness, is_needed, rounds_price, budget):
         return _dropped(chains, rival, family, reason, price)
@@ -65,7 +66,7 @@ def _refine(
         )
         gains.append(latest.cost * costs.gradient(map) / rival_cost)
         # An early map may look good only because the chains have not found its flaws.
-        if len(gains) <= 2 or gains[-1] < 2 * best_gain:
+        if len(gains) <= 2 or gains[-1] < 2 * min(gains[1:]):
             best, best_gain = latest, gains[-1]
         budget = chains.budget._replace(tuned=latest)
         length = int(length * ROUND_GROWTH)

@@ -18,7 +18,7 @@ from gmala_jax._density.reference import DEFAULT_WIDTH, Reference
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine.checkpoints.identity import describe_layout, describe_part
 from gmala_jax._engine.costs import Costs
-from gmala_jax._engine.goal import LEAST_TIMES_A_CHAIN, USUAL_ESS, Goal
+from gmala_jax._engine.goal import AMPLE_ESS, LEAST_TIMES_A_CHAIN, USUAL_ESS, Goal
 from gmala_jax._engine.workload import Problem
 from gmala_jax._maps.linear.map import as_map
 from gmala_jax._maps.map import Map
@@ -139,15 +139,20 @@ class Request:
         """What the run will reach, judged from some rows of positions.
 
         It is rounded to 1000, 12,800, 164,000 and so on, and `num_steps` does not count at all. So
-        a run that is extended is mostly the very run that a new call would make.
+        a run that is extended is mostly the very run that a new call would make. Whoever names a
+        Langevin sampler wants its best settings, and gets the search of a long run.
         """
         goal, ess = self.goal, self.goal.min_ess or 0
         if goal.max_standard_error:
             observable, rows = self.problem.observable, positions.astype(self.position.dtype)
             values = rows if observable is None else over_rows(observable, rows)
             ess = max(ess, np.nan_to_num(values.var(axis=0)).max() / goal.max_standard_error**2)
-        ess = np.clip(max(ess, LEAST_TIMES_A_CHAIN * self.num_chains), USUAL_ESS, 1e9)
-        return float(USUAL_ESS * 12.8 ** round(math.log(ess / USUAL_ESS, 12.8)))
+        least = USUAL_ESS if self.method in ("auto", "hmc") or goal.is_precision else AMPLE_ESS
+        ess, ratio = (
+            np.clip(max(ess, LEAST_TIMES_A_CHAIN * self.num_chains), least, 1e9),
+            AMPLE_ESS / USUAL_ESS,
+        )
+        return float(USUAL_ESS * ratio ** round(math.log(ess / USUAL_ESS, ratio)))
 
     def describe(self) -> dict[str, Any]:
         """What a checkpoint and the other processes must agree with."""

@@ -22,7 +22,7 @@ from gmala_jax._warmup.thresholds import (
     EDGE_SHARE,
     SHORTEST_ROUND,
 )
-from gmala_jax._warmup.tuned import Peak, Tuned
+from gmala_jax._warmup.tuned import Peak, Tuned, Visited
 
 _MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
 _FINDINGS = "step_sizes", "time", "has_edge", "has_jumps", "has_modes", "has_diverged"
@@ -67,7 +67,8 @@ class Round(NamedTuple):
 
     def outcome(self, chains: TuningChains) -> Tuned:
         findings = {name: getattr(self, name) for name in _FINDINGS}
-        tuned = chains.tuned(settings=self.settings, last_round=self, **findings)
+        visited = Visited(self.length, *self.rows()[:2])
+        tuned = chains.tuned(settings=self.settings, last_round=visited, **findings)
         x, heights = (np.asarray(a) for a in self.points.original[:2])
         top = np.unravel_index(heights.argmax(), heights.shape)
         is_higher = tuned.peak is None or heights[top] > tuned.peak.height
@@ -155,7 +156,8 @@ def _num_substeps(duration: float, size: float, most_substeps: float) -> float:
 
 def _example(record: Record) -> NonfiniteGradient | None:
     for step, chain in np.argwhere(record.has_nonfinite_gradient)[:1]:
-        return NonfiniteGradient(*(a[step, :, chain] for a in record.example))
+        position, is_at_fault = (a[step, :, chain] for a in record.example)
+        return NonfiniteGradient(position, is_at_fault.astype(bool))
     return None
 
 
@@ -169,8 +171,8 @@ def _summarise(
     count = _num_substeps(float(np.median(durations)), size, most_substeps)
     latest = -1 - (np.array(sizes) > CLEAR_GAIN * size)[::-1].argmax(axis=0)
     positions = points.original.position[latest, np.arange(chains.num_chains)]
-    has_modes = _are_in_separate_modes(points.position, chains.budget.tuned.has_modes)
     values = np.concatenate([points.position, points.original.position], axis=-1)
+    has_modes = _are_in_separate_modes(values, chains.budget.tuned.has_modes)
     values = values - values.mean(axis=0 if has_modes else (0, 1))
     series = np.concatenate([values, values**2, points.logdensity[..., None]], axis=-1)
     time = times_from_first_lag(_overlaid(series) if has_modes else series).max()

@@ -60,14 +60,15 @@ def scatter(chains: TuningChains, position: np.ndarray) -> Point:
 
 
 def _off_the_walls(chains: TuningChains, starts: Point) -> Point:
-    """Let each start climb by itself, for as long as ℓ rises faster than it ever does in the bulk.
+    """Let each start climb as high as the best one, while ℓ rises faster than it does in the bulk.
 
     Chains share their coordinates, and none suit both a wall where ℓ is −10⁵⁰ and the bulk. A climb
-    that ends so early does not enter a funnel's neck. One that never ends gives way to the others.
+    that ends so early does not enter a funnel's neck. A start whose climb does not end is replaced
+    by a copy of another.
     """
     x = np.asarray(starts.position)
     best_start = float(starts.logdensity.max())
-    summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), ceiling=best_start)
+    summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), best_start, _RADII[0])
     ends = summits.positions[summits.has_converged | ~summits.has_converged.any()]
     return chains.evaluate(np.resize(ends, x.shape)) if len(ends) else starts
 

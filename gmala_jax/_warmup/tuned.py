@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, get_args
+from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from gmala_jax._maps.map import FittedMap, Map
 from gmala_jax._statistics.running_sums import NonfiniteGradient
 from gmala_jax._warmup.settings import FAMILIES, Settings
 from gmala_jax._warmup.tempering.modes import Mode
-
-if TYPE_CHECKING:
-    from gmala_jax._warmup.rounds import Round
 
 # Older files lack the later ones, which have defaults.
 _KEPT = (
@@ -69,6 +66,14 @@ class Peak(NamedTuple):
     position: np.ndarray
 
 
+class Visited(NamedTuple):
+    """The rows of positions and gradients from a round of `length` steps."""
+
+    length: int
+    positions: np.ndarray
+    gradients: np.ndarray
+
+
 class Tuned(NamedTuple):
     """The outcome of warm-up so far.
 
@@ -85,7 +90,7 @@ class Tuned(NamedTuple):
         tried: The families of maps that have had their turn.
         compiled: The `Settings.program` of each kind of step that is no longer taken in NumPy.
         lost: What was spent on maps that were dropped, in the unit of `Costs`.
-        last_round: The latest `Round`, while a map may still be fitted to it. It is not stored.
+        last_round: Its points, while a map may still be fitted to them. They are not stored.
         example: A place where the gradient fails, if the chains met one.
         modes: Those that tempering has found.
         has_more_modes: Whether it has reason to think that they are not all that matter.
@@ -112,7 +117,7 @@ class Tuned(NamedTuple):
     tried: tuple[str, ...] = ()
     compiled: tuple[str, ...] = ()
     lost: float = 0.0
-    last_round: "Round | None" = None
+    last_round: Visited | None = None
     example: NonfiniteGradient | None = None
     modes: tuple[Mode, ...] = ()
     has_more_modes: bool = False

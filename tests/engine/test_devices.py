@@ -12,7 +12,7 @@ from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Density
 from gmala_jax._density.layout import Layout
-from gmala_jax._engine import ensemble, placement
+from gmala_jax._engine import fused, placement
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from tests.kernel_cases import CASES
@@ -107,7 +107,7 @@ def lowered_for(platform, start_run):
     """The text of the chunk that a run would call."""
 
     def trace_only(program, *arguments):
-        if program._fn is ensemble._advance:
+        if program._fn is fused._advance:
             export = jax.export.export(program.jitted(), platforms=[platform])
             raise Lowered(export(program.arrays, *arguments).mlir_module())
         shapes = jax.eval_shape(program.jitted(), program.arrays, *arguments)

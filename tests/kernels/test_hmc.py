@@ -13,7 +13,7 @@ from tests import laws
 
 def test_a_trajectory_is_kicks_and_exact_rotations():
     law, angle, rng = laws.banana(2), 0.3, np.random.default_rng(0)
-    z, p = start = rng.normal(size=(2, 2))
+    z, p = start = jnp.asarray(rng.normal(size=(2, 2)))
     gradient = jax.grad(law.logdensity_fn)
     for _ in range(5):
         p = p + np.tan(angle / 2) * (gradient(z) + z)

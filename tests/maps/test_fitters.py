@@ -1,4 +1,4 @@
-"""A new kind of map needs only its class, its fitter, and a place in `FITTERS`."""
+"""A new kind of map needs only its class, its fitter, and a place in `FAMILIES`."""
 
 from unittest import mock
 
@@ -9,7 +9,7 @@ import pytest
 
 import gmala_jax as gj
 from gmala_jax._maps.map import FittedMap, Preimage
-from gmala_jax._warmup import curved_rounds
+from gmala_jax._warmup import map_families
 from tests.long_runs import assert_same
 
 
@@ -39,7 +39,8 @@ def test_a_new_fitter_is_used_and_its_map_is_checkpointed(tmp_path):
         options |= {"learn_map": True, "num_chains": 64, "method": "mala"}
         return gj.sample(lambda x: -jnp.sum((x - 3) ** 2) / 2, np.zeros(4), **options)
 
-    with mock.patch.object(curved_rounds, "FITTERS", (fit_shift,)):
+    family = map_families.CURVED._replace(name="a shift", fit=fit_shift)
+    with mock.patch.object(map_families, "FAMILIES", (family,)):
         sample(num_steps=10, checkpoint=tmp_path)
         whole = sample(num_steps=200)
     assert whole.settings["preconditioner"] == "Shifted"

@@ -116,7 +116,7 @@ def test_bad_rows_spoil_only_themselves(name):
         found = method(np.vstack([spoilt + 0 * rows[:5], rows[5:]]), g)
         assert not np.isfinite(found[0][:3]).all(axis=1).any()
         for a, b in zip(found, method(np.ascontiguousarray(rows), g), strict=True):
-            np.testing.assert_array_equal(a[5:], b[5:])
+            np.testing.assert_allclose(a[5:], b[5:], rtol=1e-12, atol=1e-12)  # BLAS may round anew.
 
 
 def test_a_precision_that_is_not_positive_gives_nan():

@@ -1,6 +1,7 @@
 """The rank-normalised diagnostics against ArviZ's, in whichever version is installed."""
 
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -96,7 +97,8 @@ def test_a_large_view_is_judged_series_by_series_and_never_copied_whole():
     draws = with_rejections(np.random.default_rng(4), (800, 8, 500)).transpose(1, 2, 0).copy()
     values = draws.transpose(2, 0, 1)
     tracemalloc.start()
-    found = np.array(rank_diagnostics(values))
+    with mock.patch("gmala_jax._statistics.ranks.num_cores", return_value=1):  # Each holds a batch.
+        found = np.array(rank_diagnostics(values))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < values.nbytes / 2

@@ -11,7 +11,7 @@ import pytest
 import gmala_jax as gj
 from benchmarks import contestants
 from benchmarks.hierarchical_targets import Groups
-from gmala_jax._warmup import schedule
+from gmala_jax._warmup import warm_up
 from gmala_jax._warmup.tuned import Stage
 from tests.long_runs import assert_same
 from tests.test_sample import assert_right
@@ -56,7 +56,7 @@ def test_the_map_is_checkpointed_and_can_be_reused(num_groups, tmp_path):
     model = Groups(num_groups)
     call = functools.partial(gj.sample, model.logdensity_fn, np.zeros(model.size))
     with (
-        mock.patch.dict(schedule._STAGES, {Stage.CURVES: mock.Mock(side_effect=MemoryError)}),
+        mock.patch.dict(warm_up._STAGES, {Stage.FAN_OUT: mock.Mock(side_effect=MemoryError)}),
         pytest.raises(MemoryError),
     ):
         call(num_steps=50, checkpoint=tmp_path)

@@ -32,7 +32,7 @@ def test_a_gaussian_takes_a_few_thousand_gradients_in_all(key):
     assert result.num_warmup_gradients + result.num_gradients < 7000
 
 
-def test_warm_up_and_sampling_compile_one_loop():
+def test_a_quick_call_compiles_only_the_gradient():
     compiled = []
 
     def note(event, seconds, fun_name="", **_):
@@ -43,7 +43,7 @@ def test_warm_up_and_sampling_compile_one_loop():
         gj.sample(lambda x: -jnp.sum(jnp.cosh(x - 7)), np.zeros(5), min_ess=1000)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert sorted(compiled) == ["jit(_advance)", "jit(_start)"]
+    assert sorted(compiled) == ["jit(_gradients)"]
 
 
 @pytest.mark.parametrize("name", far_hierarchy.UNITS)
@@ -108,12 +108,12 @@ def test_warm_up_resumes_from_any_round_to_the_same_bits(tmp_path, handlers):  #
     def sample(density=skewed, **options):
         return gj.sample(density, ZEROS + 5, num_steps=50, num_chains=12, **options)
 
-    for step in 5, 25, 60:
+    for step in 5, 25, 45:
         with at_step(step, press_ctrl_c), pytest.raises(KeyboardInterrupt):
             sample(checkpoint=tmp_path)
     with pytest.raises(ValueError, match="another target"):
         sample(lambda x: 2 * skewed(x), checkpoint=tmp_path)
-    with mock.patch("gmala_jax._warmup.schedule.scatter", side_effect=AssertionError("Afresh.")):
+    with mock.patch("gmala_jax._warmup.starts.scatter", side_effect=AssertionError("Afresh.")):
         resumed = sample(checkpoint=tmp_path)
     assert_same(resumed, sample())
 

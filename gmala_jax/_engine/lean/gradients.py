@@ -23,9 +23,8 @@ class Gradients:
 
     def __init__(self, value_and_gradient: Traced, num_chains: int, most_at_once: int) -> None:
         self._compiled, self.count = Compiled(_gradients, value_and_gradient), 0
-        self._block = min(
-            _ROWS_A_CALL if num_chains % _ROWS_A_CALL == 0 else num_chains, most_at_once
-        )
+        fits_evenly = num_chains % _ROWS_A_CALL == 0
+        self._block = min(_ROWS_A_CALL if fits_evenly else num_chains, most_at_once)
 
     def __call__(self, x: np.ndarray) -> Point:
         """The points at the rows of `x`, with that axis first."""
