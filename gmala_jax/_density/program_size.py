@@ -43,14 +43,18 @@ class ProgramSize(NamedTuple):
 def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
     """The first `num_shared` arguments are data, which are the same for all chains."""
     jaxpr = jax_internals.body(jaxpr)
-    varying, work, width, cubes = set(jaxpr.invars[num_shared:]), 0, 1, 0
+    return _program_size(jaxpr, set(jaxpr.invars[num_shared:]))
+
+
+def _program_size(jaxpr: Any, varying: set[Any]) -> ProgramSize:
+    work, width, cubes = 0, 1, 0
     last_use = {v: i for i, e in enumerate(jaxpr.eqns) for v in _variables(e.invars)}
     last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
     held, peak, length, freed = 0, 1, 0, collections.Counter[int]()
     calls_library = False
     for index, equation in enumerate(jaxpr.eqns):
         inputs = _variables(equation.invars)
-        inners = list(map(program_size, jax_internals.inner_jaxprs(equation)))
+        inners = _inner_sizes(equation, varying)
         cubes = max([cubes, _cubes(equation), *(inner.cubes for inner in inners)])
         calls_library |= _calls_library(equation) or any(i.calls_library for i in inners)
         length += sum(inner.length for inner in inners) or 1
@@ -67,6 +71,16 @@ def program_size(jaxpr: Any, num_shared: int = 0) -> ProgramSize:
     return ProgramSize(work, width, peak, cubes, length, calls_library)
 
 
+def _inner_sizes(equation: Any, varying: set[Any]) -> list[ProgramSize]:
+    """A jitted helper's data are shared too. In a loop or a branch, everything is taken to vary."""
+    bodies = list(map(jax_internals.body, jax_internals.inner_jaxprs(equation)))
+    if equation.primitive.name != "jit":
+        return list(map(program_size, bodies))
+    pairs = zip(equation.invars, bodies[0].invars, strict=True)
+    own = {inner for outer, inner in pairs if not varying.isdisjoint(_variables([outer]))}
+    return [_program_size(bodies[0], own)]
+
+
 def _work(equation: Any, inners: list[ProgramSize]) -> int:
     """The operations of one equation, with those of the loop or the branches inside it."""
     name, inputs = equation.primitive.name, _variables(equation.invars)
@@ -74,8 +88,9 @@ def _work(equation: Any, inners: list[ProgramSize]) -> int:
     if name in _CALLBACKS:
         return one_pass + _CALLBACK_WORK
     if name in _FACTORISATIONS:
-        side = max(inputs[0].aval.shape[-2:])
-        return _LIBRARY_CALL_WORK + one_pass * side // _DENSE_SPEED
+        side = max(equation.invars[0].aval.shape[-2:])
+        size = _size(equation.outvars[0]) if name == "triangular_solve" else one_pass
+        return _LIBRARY_CALL_WORK + max(one_pass, size * side // _DENSE_SPEED)
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]
         depth = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)

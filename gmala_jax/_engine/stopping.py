@@ -18,9 +18,10 @@ from gmala_jax._statistics.shortfall import Shortfall, of_convergence, of_precis
 
 # Each look at the estimates comes this much later, so a run overshoots by no more.
 _LOOK_GROWTH = 1.2
-# A run has stalled if it is still this far from its goal, and `_SPAN` times as many steps as it
-# once had have not even halved the distance.
-_FAR, _SPAN = 3, 16
+# A run has stalled if this many times the steps that it once had have not halved its distance from
+# the goal.
+_SPAN = 16
+_NEAR = 3  # A run that is nearer than this to its goal gets `_SPAN` times the usual patience.
 # Where memory allows fewer draws than this, they could not show that they have converged.
 _ENOUGH_DRAWS = 4 * USUAL_ESS
 
@@ -91,7 +92,8 @@ class StoppingRule:
         return self._looks[done]
 
     def _has_stalled(self, simulation: Simulation) -> bool:
-        if simulation.num_steps < self.lengths.patience or self._look(simulation).factor < _FAR:
+        patience = self.lengths.patience * (_SPAN if self._look(simulation).factor < _NEAR else 1)
+        if simulation.num_steps < patience:
             return False
         early = self._of_draws(simulation, _SPAN).factor
         now = (

@@ -28,7 +28,7 @@ class Budget(NamedTuple):
 
     @property
     def whole_call(self) -> float:
-        """What the call would cost if warm-up ended now, without what was lost."""
+        """What the call would cost if warm-up ended now, apart from its fits."""
         tuned, settings = self.tuned, self.tuned.settings
         substeps = tuned.num_gradients / (self._num_chains * max(tuned.num_steps, 1))
         spent = self.steps(settings.but(num_substeps=substeps, ladder=None), tuned.num_steps)

@@ -85,8 +85,8 @@ def why_drop_first_fit(
 
 def wants_another_fit(gains: list[float], latest: Tuned, budget: Budget, price: float) -> bool:
     """`gains` are the costs of a draw under each fit so far, as shares of that without the map."""
-    # The best so far must be under 2 after one fit, 1.4 after two, 1 after three, and so on.
-    needed = CLEAR_GAIN ** (len(gains) - 3)
+    # The best so far must be under 2 after one fit, 1.4 after two, 1 after three, and then 0.7.
+    needed = CLEAR_GAIN ** min(len(gains) - 3, 1)
     if len(gains) >= MOST_FITS or min(gains) > needed:
         return False
     if len(gains) == 1 or (latest.valid_radius < SAFE_RADIUS and gains[-1] < 1):

@@ -235,3 +235,16 @@ def test_patience_grows_for_slow_chains_for_cheap_steps_and_with_num_steps():
     assert usual.patience > usual.first_look
     for longer in lengths(time=100), lengths(step_cost=1e-4), lengths(Goal(10**7, 500)):
         assert longer.patience > usual.patience
+
+
+def test_a_triangular_solve_of_a_vector_costs_about_as_much_as_a_product():
+    shapes = (1000, 1000), (1000,)
+    solve = size_of(jax.scipy.linalg.solve_triangular, *shapes, num_shared=1)
+    assert solve.work < 5 * size_of(jnp.matmul, *shapes, num_shared=1).work
+
+
+def test_work_on_data_alone_is_shared_inside_a_jitted_helper_too():
+    def scaled(data, x):
+        return jnp.linalg.cholesky(data).sum() * x
+
+    assert size_of(jax.jit(scaled), (200, 200), (3,), num_shared=1).work < 2 * 200**2

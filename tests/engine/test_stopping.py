@@ -170,3 +170,12 @@ def test_the_decisions_and_the_summary_survive_save_and_load(default, tmp_path):
     loaded = gj.Result.load(tmp_path / "result.npz")
     assert loaded.settings["tuning"] == default.settings["tuning"]
     assert "It tried and dropped" in words(loaded) and words(loaded) == words(default)
+
+
+@pytest.mark.slow
+def test_a_run_that_is_stuck_near_its_goal_ends_too():
+    def two_modes(x):
+        return jnp.logaddexp(-8 * (x[0] - 8) ** 2, -8 * (x[0] + 8) ** 2)
+
+    result = gj.sample(two_modes, np.zeros(1), min_ess=12)
+    assert "stalled" in [warning.code for warning in result.warnings]
