@@ -4,8 +4,8 @@
 
 Seconds, errors and warnings are those of the default call. Gradients are in thousands, and ours are
 with `min_ess=1000`. Each run is a fresh process with no compiler options, on either side. A cell is
-the median over the seeds, or one seed where a run lasts over a minute. A ">" marks a NUTS that was
-stopped at the cap, whose seconds then stand unscaled.
+the median over the seeds, or one seed where a run lasts over 25 seconds. NUTS and `learn_map=False`
+are stopped at the cap, which then stands for their seconds. A ">" marks such a NUTS.
 
 The peers' gradients do not depend on the machine, so they are read from peer_gradients.json, and
 measured and added where it lacks them. A null there is a peer that failed or ran out of time.
@@ -84,19 +84,19 @@ class Row(NamedTuple):
         )
 
 
-def compare(name: str, runner: Runner, nuts_cap: int, renews_peers: bool) -> Row:
+def compare(name: str, runner: Runner, cap: int, renews_peers: bool) -> Row:
     target = load(name)
     default = runner.runs(name, "ours_default")
-    nuts = _nuts_runs(name, runner, nuts_cap)
-    linear, counted = runner.runs(name, "ours_linear"), runner.runs(name, "ours")
+    nuts = _capped_runs(name, "nuts", runner, cap)
+    linear, counted = _capped_runs(name, "ours_linear", runner, cap), runner.runs(name, "ours")
     peers = peer_gradients(name, runner, nuts, renews_peers)
-    truth = target.truth or _reference(name, runner, nuts, nuts_cap)
+    truth = target.truth or _reference(name, runner, nuts, cap)
     return Row(
         name,
         target.size,
         seconds=median(seconds, default, is_ours=True),
-        linear_seconds=median(seconds, linear, is_ours=True),
-        nuts_seconds=median(seconds, nuts) if nuts else nuts_cap,
+        linear_seconds=median(seconds, linear, is_ours=True) if linear else cap,
+        nuts_seconds=median(seconds, nuts) if nuts else cap,
         is_capped=not nuts,
         gradients=median(gradients, counted, is_ours=True),
         peer_gradients=min((1000 * n for peer in RIVALS if (n := peers.get(peer))), default=None),
@@ -124,17 +124,17 @@ def peer_gradients(
     return counts
 
 
-def _nuts_runs(name: str, runner: Runner, cap: int) -> list[Outcome]:
+def _capped_runs(name: str, sampler: str, runner: Runner, cap: int) -> list[Outcome]:
     """None at all if one reaches the cap."""
     try:
-        return runner.runs(name, "nuts", cap)
+        return runner.runs(name, sampler, cap)
     except TimeoutError:
         return []
 
 
 def _reference(name: str, runner: Runner, nuts: list[Outcome], cap: int) -> tuple[Any, Any] | None:
     if name in HIERARCHIES:  # The peers miss the neck of a centred form.
-        return pooled(_nuts_runs(f"{name}_noncentred", runner, cap))
+        return pooled(_capped_runs(f"{name}_noncentred", "nuts", runner, cap))
     return pooled([*nuts, *(outcome for peer in NUTPIES for outcome in kept_runs(name, peer))])
 
 
@@ -168,17 +168,17 @@ def main() -> None:
     )
     parser.add_argument("targets", nargs="*", default=POSTERIORS, metavar="TARGET")
     parser.add_argument("--seeds", type=int, default=3, help="runs for each cell (3)")
-    parser.add_argument("--nuts-cap", type=int, default=1200, help="seconds for a run (1200)")
+    parser.add_argument("--cap", type=int, default=180, help="seconds for a run (180)")
     parser.add_argument("--peers", action="store_true", help="measure all peers' gradients again")
     parser.add_argument("--resume", action="store_true", help="reuse the runs that were kept")
     options = parser.parse_args()
-    if min(options.seeds, options.nuts_cap) < 1:
-        parser.error("--seeds and --nuts-cap must be at least 1")
+    if min(options.seeds, options.cap) < 1:
+        parser.error("--seeds and --cap must be at least 1")
     runner, rows = Runner(options.seeds, options.resume), []
     print(f"| {' | '.join(HEADINGS)} |\n|---|{'--:|' * (len(HEADINGS) - 2)}---|", flush=True)
     for name in options.targets:
         try:
-            rows.append(compare(name, runner, options.nuts_cap, options.peers))
+            rows.append(compare(name, runner, options.cap, options.peers))
             cells = rows[-1].cells()
         except (TimeoutError, subprocess.CalledProcessError) as error:
             cells = name, *["–"] * (len(HEADINGS) - 2), f"failed: {error}"

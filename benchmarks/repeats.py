@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.contestants import WANTED_ESS, Outcome, in_fresh_process
 
 _KEPT = Path("out/runs", f"jax-{jax.__version__}")
-_LONG_RUN = 60  # Seconds, after which one seed is enough.
+_LONG_RUN = 25  # Seconds, after which one seed is enough.
 _SOUND_ESS = 100  # A run with less is no reference.
 
 

@@ -14,10 +14,10 @@ OPERATION = 2.5e-10  # One of `ProgramSize.work`.
 _NUM_THREADS = 2
 _COORDINATE_WORK = 20  # What an integrator does to each coordinate in a substep.
 _COMPILED_SUBSTEP = 1e-6  # For each chain, apart from the arithmetic.
-_HOST_SUBSTEP = 90e-6  # For all chains: the call of the gradient, and the integrator in NumPy.
+_HOST_SUBSTEP = 120e-6  # For all chains: the call of the gradient, and the integrator in NumPy.
 _ARRAY_CALL = 1e-6  # One of NumPy's, on a few rows.
 _LAUNCH = 0.1e-6  # Of one equation, in compiled code that is no loop.
-_HOST_STEP, _COMPILED_STEP = 200e-6, 30e-6  # Noise, the Metropolis test and the sums.
+_HOST_STEP, _COMPILED_STEP = 300e-6, 30e-6  # Noise, the Metropolis test and the sums.
 _STEPS_PROGRAM, _LADDER_PROGRAM = 0.65, 4.0  # What compiling adds around the density.
 _EQUATIONS_A_CALL = 3  # In a map's compiled form, for each NumPy call of its form on the host.
 

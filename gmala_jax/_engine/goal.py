@@ -10,7 +10,7 @@ from gmala_jax._engine.costs import Costs
 
 USUAL_ESS = 1000  # What the call with no option reaches, in the bulk and in the tails.
 AMPLE_ESS = 12_800  # What it goes on towards, while that is cheap.
-_SPARE_SHARE = 0.1  # Of the call: what going on may cost.
+_SPARE_SHARE = 0.04  # What going on may cost, of a call that compiles. A refit has less to spare.
 LEAST_TIMES_A_CHAIN = 25  # A shorter run could not vouch for its own error bars.
 _FEWEST_STEPS = 48
 # The call with no option may spend ten minutes of two cores, within these limits in gradients.

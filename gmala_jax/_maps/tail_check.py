@@ -29,20 +29,25 @@ class TailCheck(NamedTuple):
     """Points to fit to, far out along the map's coordinates.
 
     Attributes:
+        distances: How far out each point was sent, in standard deviations.
         valid_radius: In standard deviations, how far out three probes met density on which
             the map is so wrong that chains would not get in. Infinite if they never did.
     """
 
     positions: np.ndarray
     gradients: np.ndarray
+    distances: np.ndarray
     valid_radius: float
 
 
-def check_tails(map: FittedMap, history: History, count: int = _NUM_PROBES) -> TailCheck:
+def check_tails(
+    map: FittedMap, history: History, count: int = _NUM_PROBES, earlier: TailCheck | None = None
+) -> TailCheck:
     """Send `count` probes out along random axes, then as many again where those met trouble.
 
     Without them a thin ridge leaves the map at about three standard deviations, and chains seldom
-    get past that point.
+    get past that point. The points of an `earlier` map's check still count where this map fails at
+    them too: a fit to a cliff can stretch z so that the cliff only seems further out.
     """
 
     def visit(x: np.ndarray) -> _Probes:
@@ -53,7 +58,7 @@ def check_tails(map: FittedMap, history: History, count: int = _NUM_PROBES) -> T
 
     rng, positions = history.rng, history.positions
     if not map.num_curved:
-        return TailCheck(positions[:0], positions[:0], np.inf)
+        return TailCheck(positions[:0], positions[:0], np.empty(0), np.inf)
     axes, num_ways = np.arange(len(map.centre)), 2 * map.num_curved  # Up and down each curved axis.
     weights, passes = np.ones(num_ways), []
     with np.errstate(all="ignore"):
@@ -73,9 +78,15 @@ def check_tails(map: FittedMap, history: History, count: int = _NUM_PROBES) -> T
             slopes = np.where(axes > moved, probes.score + aim, 0)
             is_cliff = np.where(is_kept, errors, _dot(slopes, slopes)[:, 0]) > _CLIFF
             cliffs = distances[is_cliff & np.isfinite(probes.height[:, 0])]
-            passes.append((probes.x[is_kept], probes.gradient[is_kept], cliffs))
-    x, gradients, cliffs = (np.concatenate(parts) for parts in zip(*passes, strict=True))
-    return TailCheck(x, gradients, float(np.sort([*cliffs, *[np.inf] * 3])[2]))
+            passes.append((probes.x[is_kept], probes.gradient[is_kept], distances[is_kept], cliffs))
+        if earlier is not None:
+            z, _, score = map.transform_rows(earlier.positions, earlier.gradients)
+            x, gradients, distances = (
+                a[_dot(score + z, score + z)[:, 0] > _CLIFF] for a in earlier[:3]
+            )
+            passes.append((x, gradients, distances, distances))
+    x, gradients, distances, cliffs = (np.concatenate(parts) for parts in zip(*passes, strict=True))
+    return TailCheck(x, gradients, distances, float(np.sort([*cliffs, *[np.inf] * 3])[2]))
 
 
 def _climb(visit: Callable[[np.ndarray], _Probes], aim: np.ndarray, is_free: np.ndarray) -> _Probes:

@@ -1,5 +1,6 @@
 """The kinds of map that warm-up may learn where linear coordinates mix poorly."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
 from gmala_jax._maps.hierarchical.map import factorisation_work
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.map import Fitter
-from gmala_jax._warmup.thresholds import TELLING_ROUND
+from gmala_jax._warmup.thresholds import GOOD_COST, TELLING_ROUND
 from gmala_jax._warmup.tuned import Tuned
 
 
@@ -23,6 +24,8 @@ class MapFamily(NamedTuple):
         price: Of one fit with its probes, in the unit of `Costs`.
         work: What its map adds to a gradient in that dimension, at the least.
         round_length: The steps of a round whose points make a fit.
+        usual_cost: The gradients for an effective draw that its map is expected to leave.
+        largest: The dimension beyond which it is tried only if `learn_map` asks.
         finds_necks: Whether its first fit is also the check for a funnel's neck.
     """
 
@@ -32,12 +35,14 @@ class MapFamily(NamedTuple):
     price: Callable[[Costs], float]
     work: Callable[[int], int]
     round_length: int
+    usual_cost: float = GOOD_COST
+    largest: float = math.inf
     finds_necks: bool = False
 
 
 def _crossed_price(costs: Costs) -> float:
     d = costs.dimension
-    return 0.015 + _probes(costs, 500 + 6 * d) + 150 * factorisation_work(d) * OPERATION
+    return 0.015 + _probes(costs, 500 + 6 * d) + 75 * factorisation_work(d) * OPERATION
 
 
 def _independent_price(costs: Costs) -> float:
@@ -50,7 +55,7 @@ def term_price(costs: Costs) -> float:
 
 
 def _curved_price(costs: Costs) -> float:
-    return term_price(costs) * (2 + min(costs.dimension, MOST_CURVED)) + _probes(costs, 1000)
+    return term_price(costs) * (2 + min(costs.dimension, MOST_CURVED)) + _probes(costs, 2500)
 
 
 def _probes(costs: Costs, count: int) -> float:
@@ -82,13 +87,15 @@ CURVED = MapFamily(
     price=_curved_price,
     work=lambda d: 0,
     round_length=72,
+    usual_cost=20,  # A ridge ends near 1, but most targets are only skewed, as garch is.
+    largest=64,  # With more coordinates than a round has effective draws, a fit finds noise.
 )
 FAMILIES = CROSSED, INDEPENDENT, CURVED
 
 
 def candidates(last: Tuned, costs: Costs) -> list[MapFamily]:
     """In the order in which to try them. The crossed form is the fuller, and leads if cheap."""
-    is_cheap = factorisation_work(costs.dimension) * OPERATION < _probes(costs, 800) / 800
+    is_cheap = factorisation_work(costs.dimension) * OPERATION < 2 * _probes(costs, 800) / 800
     families = FAMILIES if is_cheap else sorted(FAMILIES, key=lambda f: f is not INDEPENDENT)
     return [f for f in families if f.applies(costs.dimension) and f.name not in last.tried]
 

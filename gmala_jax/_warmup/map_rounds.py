@@ -28,7 +28,7 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     history = chains.history(visited.positions, visited.gradients, tuned.has_edge)
     price = family.price(budget.costs)
 
-    most_terms = max(budget.allowance, 2 * price) / (2 * map_families.term_price(budget.costs))
+    most_terms = max(budget.allowance, 2 * price) / map_families.term_price(budget.costs)
     history = history._replace(most_terms=np.inf if is_forced else most_terms)
     if (map := family.fit(history, None)) is None:
         return _dropped(chains, rival, family, "no such structure was found", price)
@@ -55,12 +55,12 @@ def _refine(
 ) -> tuple[Tuned | None, float]:
     """Sample and fit in turn. Return the best state, and its cost as a share of the rival's."""
     costs, gains, best, best_gain = chains.budget.costs, list[float](), None, np.inf
-    positions, length = rival.positions, family.round_length
+    positions, length, tails = rival.positions, family.round_length, None
     rival_cost = rival.cost * costs.gradient(rival.settings.map)
     while map is not None and _enter(chains, map, history, positions):
         round = run_round(chains, length, FEW_SUBSTEPS)
         history, positions = chains.history(*round.rows()), round.positions
-        tails = check_tails(map, history)
+        tails = check_tails(map, history, earlier=tails)
         latest = round.outcome(chains)._replace(
             positions=positions, valid_radius=tails.valid_radius
         )

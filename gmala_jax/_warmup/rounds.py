@@ -25,6 +25,7 @@ from gmala_jax._warmup.thresholds import (
 from gmala_jax._warmup.tuned import Peak, Tuned, Visited
 
 _MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
+_COMPILED_BATCH = 3  # Snapshots between adaptations. Calling compiled steps costs as much as two.
 _FINDINGS = "step_sizes", "time", "has_edge", "has_jumps", "has_modes", "has_diverged"
 
 
@@ -108,25 +109,28 @@ def run_round(
     sizes = sizes.clip(max=min(duration, settings.quarter_turn))
     num_snapshots = min(length, int(np.clip(_MOST_NUMBERS // (chains.num_chains * d), 32, 256)))
     stride, snapshots, steepness = length // num_snapshots, list[_Snapshot](), 0.0
-    for index in range(num_snapshots):
+    while (index := len(snapshots)) < num_snapshots:
         count = _num_substeps(duration, float(np.median(sizes)), most_substeps)
         if not index or not CLEAR_GAIN < count / chains.settings.num_substeps < 1 / CLEAR_GAIN:
             chains.use(settings.but(num_substeps=count))
             chains.plan(stride * (num_snapshots - index))
-        chain, record = chains.record(sizes, stride)
-        point, info = jax.tree.map(lambda a: a[-1].T, chain.point), record.info
+        is_batched = index >= SHORTEST_ROUND and chains.budget.is_compiled(settings)
+        batch = min(_COMPILED_BATCH if is_batched else 1, num_snapshots - index)
+        chain, record = chains.record(sizes, stride * batch)
+        points = [_point_at(chain.point, stride * (i + 1) - 1) for i in range(batch)]
+        point, info = points[-1], record.info
         # A hard edge refuses trajectories by their length, whatever ε is. So each such refusal
         # shortens them, and lowers ε only if little else is accepted.
         at_edges = np.minimum(info.is_nonfinite, 1 - info.acceptance_rate).mean(axis=0)
         acceptance = info.acceptance_rate.mean(axis=0) + (1 - EDGE_SHARE) * at_edges
-        duration *= float(step_size.factor(EDGE_SHARE - at_edges.mean(), index))
+        duration *= float(step_size.factor(EDGE_SHARE - at_edges.mean(), index, batch))
         duration = min(duration, longest)
         steepness = np.fmax(steepness, np.sum(np.square(point.gradient, dtype=float), axis=1))
         floor = step_size.shortest_useful(steepness, duration, d).clip(1e-30)
-        sizes = sizes * step_size.factor(acceptance - ACCEPTANCE, index)
+        sizes = sizes * step_size.factor(acceptance - ACCEPTANCE, index, batch)
         sizes = sizes.clip(floor, min(duration, settings.quarter_turn))
-        is_at_floor = sizes <= floor / CLEAR_GAIN
-        snapshots.append(_Snapshot(point, info, is_at_floor, _example(record), sizes, duration))
+        findings = info, sizes <= floor / CLEAR_GAIN, _example(record), sizes, duration
+        snapshots.extend(_Snapshot(point, *findings) for point in points)
     return _summarise(chains, snapshots[num_snapshots // 3 :], length, stride, most_substeps)
 
 
@@ -154,6 +158,10 @@ def _num_substeps(duration: float, size: float, most_substeps: float) -> float:
     return 1.0 if CLEAR_GAIN * duration < size else min(duration / size, most_substeps)
 
 
+def _point_at(points: Point, step: int) -> Point:
+    return jax.tree.map(lambda a: a[step].T, points)
+
+
 def _example(record: Record) -> NonfiniteGradient | None:
     for step, chain in np.argwhere(record.has_nonfinite_gradient)[:1]:
         position, is_at_fault = (a[step, :, chain] for a in record.example)
@@ -166,7 +174,7 @@ def _summarise(
 ) -> Round:
     each_point, infos, are_at_floor, examples, sizes, durations = zip(*snapshots, strict=True)
     points = jax.tree.map(lambda *a: np.stack(a, dtype=float), *each_point)
-    has_edge = bool(np.mean([info.is_nonfinite for info in infos]) > EDGE_RATE)
+    has_edge = bool(np.vstack([info.is_nonfinite for info in infos]).mean() > EDGE_RATE)
     size = step_size.common(np.array(sizes), has_edge)
     count = _num_substeps(float(np.median(durations)), size, most_substeps)
     latest = -1 - (np.array(sizes) > CLEAR_GAIN * size)[::-1].argmax(axis=0)
@@ -187,7 +195,7 @@ def _summarise(
         has_jumps=bool(np.mean(are_at_floor) > EDGE_SHARE and not has_edge),
         has_modes=has_modes,
         has_diverged=bool(
-            np.mean(np.array([info.is_divergent for info in infos])) > DIVERGENCE_RATE
+            np.vstack([info.is_divergent for info in infos]).mean() > DIVERGENCE_RATE
         ),
         example=next(filter(None, examples), None),
     )

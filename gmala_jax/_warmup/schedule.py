@@ -20,6 +20,7 @@ from gmala_jax._warmup.thresholds import (
     ROUND_SHARE,
     SHORTEST_SEARCH,
     TELLING_ROUND,
+    USUAL_OVERRUN,
 )
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
 
@@ -61,7 +62,7 @@ def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
         last.status is Status.STEADY and last.round_length > TELLING_ROUND
     )
     may_change = any(_why_try(f, last, budget, options) for f in _untried(last, budget, options))
-    is_long = budget.sampling_steps > budget.steps_to_repay_compiling(last.settings)
+    is_long = USUAL_OVERRUN * budget.sampling_steps > budget.steps_to_repay_compiling(last.settings)
     return is_known and is_long and not may_change and not budget.is_compiled(last.settings)
 
 
@@ -114,18 +115,20 @@ def _untried(last: Tuned, budget: Budget, options: Options) -> list[MapFamily]:
 
 
 def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -> str | None:
-    price = family.price(budget.costs)
     if options.learn_map and last.settings.is_linear:
         return "`learn_map` asks for it"
-    if last.cost <= POOR_COST:
+    if last.cost <= max(POOR_COST, family.usual_cost) or budget.costs.dimension > family.largest:
         return None
     if family.finds_necks and not last.tried:
         return f"{_mixing(last)}, so there may be a neck"
     if last.has_diverged and not family.finds_necks:
         return "trajectories diverge, so there may be a ridge that the chains cannot follow"
-    # At best the map leaves a Gaussian, and it takes at least two fits to learn one.
-    at_best = last.wanted_ess * 2 * GOOD_COST * family.work(budget.costs.dimension) * OPERATION
-    if budget.repays((budget.sampling - at_best) / 2, price):
+    # Only a first fit is at risk. If that is good, about three more follow, each with a round.
+    price, under_map = family.price(budget.costs), last.settings.but(num_substeps=2)
+    learning = 3 * (price + budget.steps(under_map, family.round_length))
+    arithmetic = last.wanted_ess * 2 * GOOD_COST * family.work(budget.costs.dimension) * OPERATION
+    saving = budget.sampling * (1 - family.usual_cost / last.cost) - learning - arithmetic
+    if budget.repays(saving / 2, price):
         return f"{_mixing(last)}, so a map could repay its fit"
     return None
 

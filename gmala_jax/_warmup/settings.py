@@ -123,10 +123,10 @@ class Settings:
     def program(self) -> str:
         """A name that settings share if they share compiled steps.
 
-        Maps of one class may differ in their parts, as the two forms of a hierarchical one do.
+        Maps of one class may differ in their arrays' shapes, as two low-rank ones do.
         """
-        parts = len(jax.tree.leaves(self.map))
-        return f"{self.family.name} under a {type(self.map).__name__} of {parts} parts"
+        size = sum(map(np.size, jax.tree.leaves(self.map)))
+        return f"{self.family.name} under a {type(self.map).__name__} of {size} numbers"
 
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

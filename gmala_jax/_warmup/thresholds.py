@@ -29,6 +29,8 @@ EDGE_SHARE = 0.3  # The share of trajectories that may meet a hard edge, as in a
 # The budget.
 
 ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it is to speed up.
+# Short rounds understate the slowest autocorrelation, so runs are this much longer than foreseen.
+USUAL_OVERRUN = 2  # As on reaction_times and media_mix.
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
 # Two costs, or two step sizes, differ by more than a round's noise if their ratio is below this.
 # It was measured on radon_hierarchical.

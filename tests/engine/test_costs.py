@@ -210,8 +210,8 @@ def test_the_first_look_waits_for_a_ladders_round_trips():
     assert lengths(Goal(None, 1), least_steps=5000).first_look == 5000
 
 
-def test_the_call_with_no_option_goes_on_for_a_tenth_of_its_cost_up_to_the_ample_ess():
-    assert lengths(step_cost=2**-10, call_cost=10).first_look == 2**10
+def test_the_call_with_no_option_goes_on_for_a_small_share_of_its_cost_up_to_the_ample_ess():
+    assert lengths(step_cost=2**-10, call_cost=25).first_look == 2**10
     assert lengths(step_cost=1e-9).first_look * 8 / 4 == AMPLE_ESS
 
 

@@ -185,7 +185,7 @@ def test_any_points_give_a_usable_map_or_none(spoil, previous):
 
 def test_probes_follow_a_thin_ridge_beyond_the_draws():
     x, g = draws("wavy_ridge")
-    far, gradients, _ = check_tails(fit_map(x, g), history(x, g, 0, load("wavy_ridge")[1]), 1024)
+    far, gradients, *_ = check_tails(fit_map(x, g), history(x, g, 0, load("wavy_ridge")[1]), 1024)
     beyond = far[np.abs(far[:, 0]) > np.abs(x[:, 0]).max() + 1]
     assert len(beyond) > 20
     assert np.abs(beyond[:, 1] - np.sin(1.5 * beyond[:, 0])).max() < 0.5  # Five widths.

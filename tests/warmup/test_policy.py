@@ -222,7 +222,7 @@ def test_divergences_call_for_a_curved_map_whatever_the_budget():
 
 
 def test_a_map_that_a_cheap_density_cannot_repay_is_tried_on_a_dear_one():
-    last = state(POOR_COST + 1, tried=NECKS_TRIED)
+    last = state(4 * POOR_COST, tried=NECKS_TRIED)
     assert decide(last).stage is Stage.FAN_OUT
     assert next_stage(last, budget(last, work=10**7), Options()).subject == CURVED.name
 

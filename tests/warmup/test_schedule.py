@@ -129,12 +129,12 @@ def test_progress_names_the_stage_and_the_gradients_spent():
 
 
 @pytest.mark.slow
-def test_auto_measures_its_way_out_of_long_trajectories_where_the_density_jumps():
-    """No step size mends a jump, so adaptation alone only makes trajectories dearer."""
+def test_adaptation_does_not_shorten_the_step_for_ever_where_the_density_jumps():
+    """No step size mends a jump, so that would only make trajectories dearer."""
 
     def staircase(x):
         return -jnp.sum(x**2 / 2 + 2 * (jnp.floor(20 * x) % 2))
 
     result = gj.sample(staircase, np.zeros(2), learn_map=False, min_ess=1000)
-    assert result.settings["sampler"] == "GMALA"
+    assert "seems to jump" in str(result.settings["tuning"]["decisions"])
     assert_right(result, 0, ess_per_gradient=0.001)

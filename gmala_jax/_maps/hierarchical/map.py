@@ -212,7 +212,7 @@ class CrossedHierarchy(Conditioned):
 
 def factorisation_work(size: int) -> int:
     """In a density's operations, which are much slower than those of a matrix product."""
-    return size**3 // 2
+    return size**3
 
 
 class HierarchicalMap(FittedMap):

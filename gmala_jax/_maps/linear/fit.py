@@ -12,6 +12,8 @@ from gmala_jax._maps.map import History
 
 LARGEST_DENSE = 256  # Beyond this a dense map costs a step more than most densities do.
 _RANK = 32  # The directions that a wider map may add to its diagonal.
+# Each costs a step its share. So where no more than these few stretch by over 15%, only they stay.
+_LOW_RANK, _SLIGHT_STRETCH = 4, 0.14
 _MOST_GROWTH = 30.0  # In one fit. Where the gradient is constant, the fitted scale is infinite.
 _MOST_SHRINKAGE = 1e4  # In one fit. Shrinking too far is safe, and soon undone.
 _OUTLYING = 30.0  # Times further out than most points are.
@@ -146,10 +148,12 @@ def _dense(centre: Any, basis: Any) -> DenseMap | None:
 
 
 def _low_rank(centre: Any, scale: Any, rows: np.ndarray, stretches: np.ndarray) -> LowRankMap:
-    """Keep the largest stretches, padded with zeros and ones to a fixed rank."""
-    kept = np.argsort(-np.abs(np.log(stretches)))[:_RANK]
-    directions: Any = np.zeros((_RANK, len(centre)))
-    factors: Any = np.ones(_RANK)
+    """Keep the largest stretches, padded with zeros and ones to one of two ranks."""
+    sizes = np.abs(np.log(stretches))
+    rank = _RANK if np.sum(sizes > _SLIGHT_STRETCH) > _LOW_RANK else _LOW_RANK
+    kept = np.argsort(-sizes)[:rank]
+    directions: Any = np.zeros((rank, len(centre)))
+    factors: Any = np.ones(rank)
     directions[: len(kept)], factors[: len(kept)] = rows[kept], stretches[kept]
     return LowRankMap(centre, scale, directions, factors)
 

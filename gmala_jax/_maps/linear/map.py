@@ -175,7 +175,7 @@ class LowRankMap(Affine, FittedMap):
         return v + (v.dot(self.directions.T) * (factors - 1)).dot(self.directions)
 
 
-# What a fit returns. The kind depends on the dimension alone, so that no fit changes a shape.
+# What a fit returns. The kind depends on the dimension alone.
 LinearMap: TypeAlias = DenseMap | LowRankMap
 
 
