@@ -41,7 +41,7 @@ from gmala_jax._warmup.tuned import Stage, Status, Tuned
 D = 10
 ALL_TRIED = tuple(family.name for family in FAMILIES)
 NECKS_TRIED = CROSSED.name, INDEPENDENT.name
-POOR = 200  # Gradients for an effective draw. At this cost, every kind of map could repay its fit.
+POOR = 2000  # Gradients for an effective draw. At this cost, every kind of map could repay its fit.
 LONG_RUN = 1e7  # An ESS that repays a search, and compiling, even on a Gaussian.
 RUINOUS = 1e9  # A loss that leaves no allowance.
 LADDER = SimpleNamespace(num_rungs=12)  # The policy reads no more of a ladder.
@@ -222,9 +222,17 @@ def test_divergences_call_for_a_curved_map_whatever_the_budget():
 
 
 def test_a_map_that_a_cheap_density_cannot_repay_is_tried_on_a_dear_one():
-    last = state(4 * POOR_COST, tried=NECKS_TRIED)
+    last = state(10 * POOR_COST, tried=NECKS_TRIED)
     assert decide(last).stage is Stage.FAN_OUT
     assert next_stage(last, budget(last, work=10**7), Options()).subject == CURVED.name
+
+
+def test_a_curved_map_is_not_tried_where_it_would_leave_as_much_or_fit_noise():
+    options = {"tried": NECKS_TRIED, "has_diverged": True}
+    assert decide(state(CURVED.usual_cost, **options)).stage is not Stage.LEARN_MAP
+    last = state(POOR, **options)
+    for dimension, subject in (CURVED.largest, CURVED.name), (CURVED.largest + 1, None):
+        assert next_stage(last, Budget(costs(dimension), last), Options()).subject == subject
 
 
 def test_a_map_whose_own_arithmetic_would_eat_the_saving_is_not_tried():
