@@ -1,4 +1,4 @@
-"""What a gradient, a step and a compilation cost, predicted from counts and never from the clock.
+"""What a gradient, a step, a fit and a compilation cost, from counts and never from the clock.
 
 The unit is about a second on the machine of docs/benchmarks.md. A factor of two is near enough for
 every decision, and one key gives one choice, on any machine and under any load.
@@ -8,6 +8,8 @@ import math
 from typing import NamedTuple
 
 from gmala_jax._density.program_size import ProgramSize
+from gmala_jax._maps.curved.map import MOST_CURVED
+from gmala_jax._maps.hierarchical.map import factorisation_work
 from gmala_jax._maps.map import FittedMap, Map
 
 OPERATION = 2.5e-10  # One of `ProgramSize.work`.
@@ -42,6 +44,25 @@ class Costs(NamedTuple):
         """The same in NumPy, where the second core helps little."""
         calls = _HOST_SUBSTEP + _LAUNCH * self.density.length + _ARRAY_CALL * _array_calls(map)
         return _HOST_STEP + num_gradients * (calls + num_chains * self.gradient(map))
+
+    def probes(self, count: int) -> float:
+        """So many gradients at points that a fit chooses, eight at a time."""
+        return self.host_step(None, 8, count / 8)
+
+    def crossed_fit(self) -> float:
+        d = self.dimension
+        return 0.015 + self.probes(500 + 6 * d) + 75 * factorisation_work(d) * OPERATION
+
+    def independent_fit(self) -> float:
+        return 0.03 + self.probes(1000) + 3e-4 * self.dimension
+
+    def curved_term(self) -> float:
+        """The search for one term of a curved map, or for none at one coordinate."""
+        return 0.0015 * (2 + min(self.dimension, MOST_CURVED))
+
+    def curved_fit(self) -> float:
+        """With about a term for each coordinate, and the check of its tails."""
+        return self.curved_term() * (2 + min(self.dimension, MOST_CURVED)) + self.probes(2500)
 
     @property
     def gradient_compilation(self) -> float:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from gmala_jax._engine.costs import OPERATION, Costs
 from gmala_jax._maps.curved.fit import fit_curved
-from gmala_jax._maps.curved.map import MOST_CURVED
 from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
 from gmala_jax._maps.hierarchical.map import factorisation_work
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
@@ -40,33 +39,11 @@ class MapFamily(NamedTuple):
     finds_necks: bool = False
 
 
-def _crossed_price(costs: Costs) -> float:
-    d = costs.dimension
-    return 0.015 + _probes(costs, 500 + 6 * d) + 75 * factorisation_work(d) * OPERATION
-
-
-def _independent_price(costs: Costs) -> float:
-    return 0.03 + _probes(costs, 1000) + 3e-4 * costs.dimension
-
-
-def term_price(costs: Costs) -> float:
-    """Of the search for one term of a curved map, or for none at one coordinate."""
-    return 0.0015 * (2 + min(costs.dimension, MOST_CURVED))
-
-
-def _curved_price(costs: Costs) -> float:
-    return term_price(costs) * (2 + min(costs.dimension, MOST_CURVED)) + _probes(costs, 2500)
-
-
-def _probes(costs: Costs, count: int) -> float:
-    return costs.host_step(None, 8, count / 8)
-
-
 CROSSED = MapFamily(
     "a map for crossed effects",
     fit_crossed,
     applies=lambda d: 2 < d <= LARGEST_DENSE,
-    price=_crossed_price,
+    price=Costs.crossed_fit,
     work=factorisation_work,
     round_length=TELLING_ROUND,
     finds_necks=True,
@@ -75,7 +52,7 @@ INDEPENDENT = MapFamily(
     "a map for independent effects",
     fit_independent,
     applies=lambda d: d > 2,
-    price=_independent_price,
+    price=Costs.independent_fit,
     work=lambda d: 0,
     round_length=TELLING_ROUND,
     finds_necks=True,
@@ -84,7 +61,7 @@ CURVED = MapFamily(
     "a curved map",
     fit_curved,
     applies=lambda d: d <= LARGEST_DENSE,
-    price=_curved_price,
+    price=Costs.curved_fit,
     work=lambda d: 0,
     round_length=72,
     usual_cost=20,  # A ridge ends near 1, but most targets are only skewed, as garch is.
@@ -95,7 +72,7 @@ FAMILIES = CROSSED, INDEPENDENT, CURVED
 
 def candidates(last: Tuned, costs: Costs) -> list[MapFamily]:
     """In the order in which to try them. The crossed form is the fuller, and leads if cheap."""
-    is_cheap = factorisation_work(costs.dimension) * OPERATION < 2 * _probes(costs, 800) / 800
+    is_cheap = factorisation_work(costs.dimension) * OPERATION < 2 * costs.probes(800) / 800
     families = FAMILIES if is_cheap else sorted(FAMILIES, key=lambda f: f is not INDEPENDENT)
     return [f for f in families if f.applies(costs.dimension) and f.name not in last.tried]
 

@@ -28,7 +28,7 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     history = chains.history(visited.positions, visited.gradients, tuned.has_edge)
     price = family.price(budget.costs)
 
-    most_terms = max(budget.allowance, 2 * price) / map_families.term_price(budget.costs)
+    most_terms = max(budget.allowance, 2 * price) / budget.costs.curved_term()
     history = history._replace(most_terms=np.inf if is_forced else most_terms)
     if (map := family.fit(history, None)) is None:
         return _dropped(chains, rival, family, "no such structure was found", price)
