@@ -33,7 +33,7 @@ from gmala_jax._statistics.series import monitored
 RUN_SPELLING = arguments(
     "num_steps", "burn_in", "observable", "log_weight", "checkpoint",
     "step_size", "skew", "solver", "jitter", "truncation",
-) | {"run_longer": "raise `num_steps`"}  # fmt: skip
+) | dict.fromkeys(("run_longer", "lift_cap"), "raise `num_steps`")  # fmt: skip
 
 
 def run(

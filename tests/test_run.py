@@ -23,6 +23,7 @@ def assert_covers(result, truth):
     np.testing.assert_array_less(np.abs(result.mean - truth), 4 * result.standard_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [gj.MALA, gj.GMALA, gj.GHMALA])
 def test_a_scalar_normal_has_variance_one_at_step_size_one(kind):
     sampler = kind(gaussian, 1.0) if kind is gj.MALA else kind(gaussian, 1.0, [[0]])
@@ -89,6 +90,7 @@ def test_boolean_and_integer_observables_have_float_means():
         assert abs(result.mean[name] - truth) < 4 * result.standard_error[name] < 0.04
 
 
+@pytest.mark.slow
 def test_float32_keeps_its_precision_over_millions_of_steps_near_ten_thousand():
     data = np.ones(1)  # In float64, which must not promote the chain.
     sampler = gj.MALA(lambda x: -jnp.sum(data * x**2) / 2, 1.0)

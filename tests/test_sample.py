@@ -56,6 +56,7 @@ def test_the_same_key_gives_the_same_choice_and_the_same_answer():
     assert not np.array_equal(first.mean, other.mean)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_until_the_wanted_precision():
     density = gaussian(ZEROS, np.ones(4))
     by_ess = gj.sample(density, ZEROS, min_ess=200_000)
@@ -137,6 +138,7 @@ def mixture(centres, scales, log_weights):
     return density
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("centre", "scale", "code"), [(-8.0, 1.0, "separate_modes"), (0.0, 1e-4, "stuck_chains")]
 )

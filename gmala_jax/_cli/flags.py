@@ -8,6 +8,7 @@ _SHARED = {
 }
 COMPARE = _SHARED | {
     "run_longer": "raise --steps",
+    "lift_cap": "raise --steps",
     "burn_in": "--burn-in",
     "step_size": "--step-size",
     "skew": "--alpha",

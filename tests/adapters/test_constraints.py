@@ -63,6 +63,7 @@ def test_far_tails_stay_strictly_inside_and_slope_back(dtype):
         assert all(np.all(np.isfinite(g) & (g * far < 0)) for g in gradient.values())
 
 
+@pytest.mark.slow
 def test_chains_find_the_means_of_gamma_beta_and_dirichlet_laws():
     counts = np.array([1.0, 2.0, 5.0])
 

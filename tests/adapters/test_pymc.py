@@ -135,6 +135,7 @@ def test_data_inside_a_wrapped_jax_function_are_not_those_of_the_last_model():
         assert abs(result.mean["m"] - y.mean()) < 4.5 * result.standard_error["m"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(pm.__version__ < "6", reason="PyMC 5 needs tfp-nightly for this.")
 @pytest.mark.filterwarnings("ignore::gmala_jax.SamplingWarning")
 def test_a_truncated_normal_whose_gradient_is_nan_gets_the_scale_of_quadrature():

@@ -107,6 +107,7 @@ def first_derivatives_only(through_host):
     return fn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through_host", [False, True])
 @pytest.mark.parametrize("kind", [gj.GMALA, gj.GHMALA])
 def test_the_default_solver_needs_no_second_derivatives(kind, through_host):
@@ -277,6 +278,7 @@ def test_a_leaf_that_is_not_a_number_is_named(leaf):
         gj.sample(lambda p: 0.0, {"layer": {"weight": np.zeros(2), "activation": leaf}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", [gj.Midpoint(), gj.Linearized()], ids=["Newton", "Linearized"])
 def test_a_place_where_only_the_hessian_is_nan_is_no_wall(proposal):
     def logdensity(x):

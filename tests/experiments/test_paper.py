@@ -114,6 +114,7 @@ def test_the_variance_studies_have_the_papers_sizes():
     assert sizes == {("anisotropic", 1000, 1e5), ("warped", 2000, 1e5), ("quartic", 2000, 1e5)}
 
 
+@pytest.mark.slow
 def test_figures_are_redrawn_from_the_saved_points_without_a_step(
     findings, tmp_path, monkeypatch, capsys
 ):

@@ -18,6 +18,7 @@ def logdensity(position):
     return warped.logdensity_fn(jax.numpy.stack([position["a"], position["b"]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [gj.MALA(logdensity, 0.2), gj.GMALA(logdensity, 0.2, SKEW), gj.GHMALA(logdensity, 0.2, SKEW)],

@@ -91,6 +91,7 @@ def test_compiling_is_noticed():
         jnp.ones(3) + 1
 
 
+@pytest.mark.slow
 @each_map
 def test_rows_agree_with_autodiff(name):
     map, z, g = case(name)

@@ -12,6 +12,7 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", range(3))
 @pytest.mark.fires("divergences")
 def test_a_neck_that_hmc_cannot_enter_is_flagged(key):

@@ -38,6 +38,7 @@ def says(result, pattern):
 chain_counts = pytest.mark.parametrize("chains", [1, 4, 256])
 
 
+@pytest.mark.slow
 @chain_counts
 def test_a_healthy_run_has_no_warning(chains):
     assert run(normal(chains, 2), steps=4000).warnings == ()
@@ -86,6 +87,7 @@ def test_modes_are_flagged_when_the_observable_does_not_tell_them_apart():
     assert says(run(starts, gap=10, observable=lambda x: x[1]), "separate modes")
 
 
+@pytest.mark.slow
 @chain_counts
 @pytest.mark.parametrize("curvature", [0, -1])
 @pytest.mark.parametrize("step_size", [0.01, 0.5])

@@ -46,6 +46,7 @@ def test_a_quick_call_compiles_only_the_gradient():
     assert sorted(compiled) == ["jit(_gradients)"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", far_hierarchy.UNITS)
 @pytest.mark.parametrize("key", range(3))
 def test_a_hierarchy_with_data_far_from_the_start_is_reached(name, key):
