@@ -109,6 +109,11 @@ class RowMap(Map):
         return Mapped(z, log_volume, score(g))
 
     @property
+    def omitted_log_volume(self) -> float:
+        """The constant that `inverse` leaves out of log|det ∂x/∂z|."""
+        return 0.0
+
+    @property
     def num_array_calls(self) -> int:
         """Roughly how many NumPy calls one `inverse_rows` and its `score` make."""
         return 6

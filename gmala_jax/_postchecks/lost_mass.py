@@ -14,6 +14,7 @@ from scipy import special
 
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.precision import full_precision
+from gmala_jax._maps.linalg import log_abs_det
 from gmala_jax._maps.map import History, Map, RowMap
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._warmup.tempering.modes import fit_mode
@@ -83,7 +84,7 @@ def _most_log_mass(sample: Sample) -> float:
     z, heights, log_volumes = sample.positions[::stride], sample.heights[::stride], 0
     if isinstance(sample.map, RowMap):
         z = sample.map.forward_rows(z)
-        log_volumes = sample.map.inverse_rows(z).log_volume
+        log_volumes = sample.map.inverse_rows(z).log_volume + sample.map.omitted_log_volume
     elif sample.map is not None:
         z, log_volumes = jax.device_get(Compiled(_through_own_map, sample.map)(z))
     entropy = np.log(math.tau * math.e * z.var(axis=0, dtype=float)).sum() / 2
@@ -91,11 +92,16 @@ def _most_log_mass(sample: Sample) -> float:
 
 
 def _through_own_map(map: Map, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """z and the log volume of each row, for a user's map, which has no form in NumPy."""
+    """z and the log volume of each row, for a user's map, which has no form in NumPy.
+
+    Its `inverse` may leave out a constant, so one row's Jacobian sets the level.
+    """
 
     def one(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = map.forward(x)
         return z, map.inverse(z)[1]
 
     with full_precision():
-        return jax.lax.map(one, positions, batch_size=_BLOCK)
+        z, log_volumes = jax.lax.map(one, positions, batch_size=_BLOCK)
+        jacobian, _ = jax.jacrev(map.inverse, has_aux=True)(z[0])
+        return z, log_volumes - log_volumes[0] + log_abs_det(jacobian)

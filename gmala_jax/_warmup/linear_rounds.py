@@ -11,10 +11,11 @@ from gmala_jax._statistics.stationarity import escaped
 from gmala_jax._warmup.chains import TuningChains, far_beyond_chance
 from gmala_jax._warmup.rounds import Round, matched_to, run_round
 from gmala_jax._warmup.settings import QUARTER_TURN
-from gmala_jax._warmup.starts import FIRST_STEP_SIZE, far_apart, stragglers
+from gmala_jax._warmup.starts import FIRST_STEP_SIZE, begin_again, far_apart, stragglers
 from gmala_jax._warmup.thresholds import (
     CLEAR_GAIN,
     FEW_SUBSTEPS,
+    LONG_CLIMB,
     MOST_SUBSTEPS,
     ROUND_GROWTH,
     SHORTEST_ROUND,
@@ -37,6 +38,8 @@ def reach_bulk(chains: TuningChains, tuned: Tuned) -> Tuned:
     if count and not (_is_far(round, ~is_lost) or _is_drifting(round, ~is_lost)):
         fitted = _regroup(chains, round, _refit(chains, round, ~is_lost), is_lost)
         return _judged(chains, fitted, Status.UNSETTLED)
+    if count == LONG_CLIMB and (begun := begin_again(chains)):
+        return begun._replace(num_rounds=count + 1)
     is_ahead = round.points.logdensity[-1] >= np.median(round.points.logdensity[-1])
     return _judged(chains, _refit(chains, round, ~is_lost | is_ahead), Status.CLIMBING)
 

@@ -18,21 +18,39 @@ FIRST_STEP_SIZE = 0.25  # In coordinates whose scale is roughly known.
 
 
 def first_state(request: Request, show: Show) -> Tuned:
-    """Scattered chains, with a first scale and step sizes from the slopes that they stand on."""
+    """Scattered chains, each of which has climbed as high as the best start."""
+    positions = np.tile(request.position, (NUM_STARTS, 1))
+    chains = TuningChains(request, Tuned(_blank(request), positions, stage=Stage.BULK), show)
+    starts = scatter(chains, request.position)
+    return _begun_at(chains, _off_the_walls(chains, starts, float(starts.logdensity.max())))
+
+
+def begin_again(chains: TuningChains) -> Tuned | None:
+    """Climb with no ceiling, and begin there if that shows that even the best chain was on a wall."""
+    starts = chains.evaluate(chains.positions)
+    ends = _off_the_walls(chains, starts, np.inf)
+    gain = ends.logdensity.max() - starts.logdensity.max()
+    return _begun_at(chains, ends) if gain > _most_log_volume(chains) else None
+
+
+def _blank(request: Request) -> Settings:
     map = request.precondition
     if isinstance(map, bool):
         map = unit_map(request.position) if map else None
-    settings = Settings(HAMILTONIAN, np.arange(len(request.position)), 1.0, None, map=map)
-    tuned = Tuned(settings, np.tile(request.position, (NUM_STARTS, 1)), stage=Stage.BULK)
-    chains = TuningChains(request, tuned, show)
-    x, _, gradient, _ = _off_the_walls(chains, scatter(chains, request.position))
-    slopes = np.nan_to_num(np.abs(gradient), nan=0.0)
+    return Settings(HAMILTONIAN, np.arange(len(request.position)), 1.0, None, map=map)
+
+
+def _begun_at(chains: TuningChains, points: Point) -> Tuned:
+    """Take a first scale and step sizes from the slopes that the chains stand on."""
+    request, settings = chains.request, _blank(chains.request)
+    slopes = np.nan_to_num(np.abs(points.gradient), nan=0.0)
     if request.precondition is True:
         # A first substep then moves each coordinate by about ε², however steep the density is.
         scale = np.maximum(np.median(slopes, axis=0), 1) ** -0.5
         settings, slopes = settings.but(map=unit_map(request.position, scale)), slopes * scale**2
     step_sizes = FIRST_STEP_SIZE * np.maximum(slopes.max(axis=1), 1) ** -0.5
-    return chains.tuned(settings=settings, positions=np.asarray(x), step_sizes=step_sizes)
+    positions = np.asarray(points.position)
+    return chains.tuned(settings=settings, positions=positions, step_sizes=step_sizes)
 
 
 def scatter(chains: TuningChains, position: np.ndarray) -> Point:
@@ -59,18 +77,24 @@ def scatter(chains: TuningChains, position: np.ndarray) -> Point:
     return chains.evaluate(np.resize(found or position, (count, len(position))))
 
 
-def _off_the_walls(chains: TuningChains, starts: Point) -> Point:
-    """Let each start climb as high as the best one, while ℓ rises faster than it does in the bulk.
+def _off_the_walls(chains: TuningChains, starts: Point, ceiling: float) -> Point:
+    """Let each start climb to the `ceiling`, while ℓ rises faster than it does in the bulk.
 
-    Chains share their coordinates, and none suit both a wall where ℓ is −10⁵⁰ and the bulk. A climb
-    that ends so early does not enter a funnel's neck. A start whose climb does not end is replaced
-    by a copy of another.
+    Chains share their coordinates, and none suit both a wall where ℓ is −10⁵⁰ and the bulk. A low
+    ceiling keeps the climbs out of a funnel's neck. A start whose climb does not end, or ends where
+    there can be no mass, is replaced by a copy of another.
     """
     x = np.asarray(starts.position)
-    best_start = float(starts.logdensity.max())
-    summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), best_start, _RADII[0])
-    ends = summits.positions[summits.has_converged | ~summits.has_converged.any()]
+    summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), ceiling, _RADII[0])
+    top = min(ceiling, summits.heights.max(initial=-np.inf))
+    has_arrived = summits.has_converged & (summits.heights >= top - _most_log_volume(chains))
+    ends = summits.positions[has_arrived | ~has_arrived.any()]
     return chains.evaluate(np.resize(ends, x.shape)) if len(ends) else starts
+
+
+def _most_log_volume(chains: TuningChains) -> float:
+    """No region that floats can describe is wide enough to make up for so much lower an ℓ."""
+    return chains.problem.layout.size * np.log(np.finfo(float).max)
 
 
 def stragglers(points: Point) -> np.ndarray:

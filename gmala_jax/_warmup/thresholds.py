@@ -7,7 +7,9 @@ Those of the search for modes stand with that method, in `tempering/`.
 
 SHORTEST_ROUND = 10  # In steps. Fewer do not let the step size settle after a fit.
 ROUND_GROWTH = 1.5  # Each round is this much longer than the last, so the last is a third of all.
-MOST_CLIMBS = 30  # Rounds in which ℓ may still be rising. far_millions needs about 20.
+# Rounds in which ℓ is still rising: after the first number an optimiser is tried, and the second is
+# the most. far_millions needs about 7.
+LONG_CLIMB, MOST_CLIMBS = 10, 30
 # Warm-up ends after so many rounds, or one so long, on a target where nothing settles (a Cauchy).
 MOST_ROUNDS, LONGEST_ROUND = 45, 450
 TELLING_ROUND = 30  # A shorter one says too little of how chains mix, or of a hierarchy (seeds).

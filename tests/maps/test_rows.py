@@ -86,6 +86,15 @@ def nothing_compiled():
     assert not events
 
 
+@each_map
+def test_the_log_volume_with_its_omitted_constant_is_the_jacobians(name):
+    map, z, _ = case(name)
+    _, log_volumes, score = map.inverse_rows(np.tile(z[0], (z.shape[1], 1)))
+    identity = np.eye(z.shape[1])
+    _, exact = np.linalg.slogdet(score(identity) - score(0 * identity))
+    assert log_volumes[0] + map.omitted_log_volume == pytest.approx(exact, abs=1e-6)
+
+
 def test_compiling_is_noticed():
     with pytest.raises(AssertionError), nothing_compiled():
         jnp.ones(3) + 1

@@ -63,10 +63,10 @@ class Doubling(gj.Map):
         return x / 2
 
     def inverse(self, z):
-        return 2 * z, len(z) * jnp.log(2.0)
+        return 2 * z, jnp.zeros(())  # A constant may be left out.
 
 
-@pytest.mark.parametrize("map", [Doubling(), DiagonalMap(np.ones(5), np.ones(5))])
+@pytest.mark.parametrize("map", [Doubling(), DiagonalMap(np.ones(5), np.full(5, 1e3))])
 def test_the_weight_is_the_same_through_a_users_map_or_a_fitted_one(map):
     run = spike_on_a_slab(0.5, 0.1), normal(5), np.zeros(5)
     assert verdict(*run, map) == verdict(*run)

@@ -34,6 +34,11 @@ class IndependentTables(NamedTuple):
         centre, unit, shifts = hierarchy.centre, hierarchy.unit, hierarchy.shifts
         return cls(centre, unit, scales, locations, rates, precisions, shifts)
 
+    @property
+    def log_determinant(self) -> float:
+        """Of the fixed linear part of the map."""
+        return float(np.log(self.unit).sum())
+
     def law(self, y: np.ndarray) -> "IndependentLaw":
         """Given rows that hold the standardised governors in their columns."""
         powers = np.exp(y.take(self.scales, 1).dot(self.rates))
@@ -109,6 +114,11 @@ class CrossedTables(NamedTuple):
             shifts=hierarchy.shifts,
             lower_half=np.tri(size, dtype=dtype) - np.eye(size, dtype=dtype) / 2,
         )
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the fixed linear part of the map."""
+        return float(np.linalg.slogdet(self.axes)[1])
 
     def law(self, y: np.ndarray) -> "CrossedLaw":
         """Given rows that hold the standardised scales in their columns."""

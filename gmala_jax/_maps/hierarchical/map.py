@@ -49,6 +49,10 @@ class Conditioned(RowMap):
         """The most that a centred effect's log precision may change, as a scale moves by 1 sd."""
         return float(np.abs(self.exponents).max())
 
+    @property
+    def omitted_log_volume(self) -> float:
+        return self.tables.log_determinant + float(np.log(self.on_host.skews[1]).sum())
+
     def forward(self, x: Vector) -> Vector:
         h, mu = self._governing((x - self.centre) / self.unit)
         t, _, _ = Tails.of(self.skews[2:]).unstretch((h - self.skews[0]) / self.skews[1])
@@ -242,6 +246,10 @@ class HierarchicalMap(FittedMap):
     def transform_rows(self, x: np.ndarray, g: np.ndarray) -> Mapped:
         u, log_volume, score = self.hierarchy.transform_rows(x, g)
         return Mapped(self.whitening.forward_rows(u), log_volume, self.whitening.score_rows(score))
+
+    @property
+    def omitted_log_volume(self) -> float:
+        return self.hierarchy.omitted_log_volume + self.whitening.omitted_log_volume
 
     @property
     def num_array_calls(self) -> int:

@@ -30,6 +30,10 @@ class Affine(RowMap):
         """log|det A|."""
 
     @property
+    def omitted_log_volume(self) -> float:
+        return self.log_determinant
+
+    @property
     @abc.abstractmethod
     def diagonal_precision(self) -> np.ndarray:
         """The diagonal of the precision matrix of x, when z is N(0, I)."""
