@@ -41,6 +41,7 @@ def test_draws_give_the_exact_mean(target):
 
 
 @pytest.mark.parametrize("width", [laws.slow(0.8), 0.1])
+@pytest.mark.slow
 def test_the_channel_has_the_draws_and_the_mean_of_its_density(width):
     target = targets.channel_of_width(width)
     x1, x2 = np.linspace(-15, 15, 3000), np.linspace(-7, 7, 701)

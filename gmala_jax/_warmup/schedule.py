@@ -105,13 +105,17 @@ def _try_map(last: Tuned, budget: Budget, options: Options) -> Decision | None:
 
 
 def _untried(last: Tuned, budget: Budget, options: Options) -> list[MapFamily]:
-    """Maps are fitted to gradients, which say nothing of a hard edge, a jump or a second mode."""
-    is_smooth = not (last.has_edge or last.has_jumps or last.has_modes)
+    """Maps are fitted to gradients, which say nothing of a hard edge, a jump or a second mode.
+
+    But a chain that is caught in a funnel's neck looks like one in a second mode.
+    """
+    is_smooth = not (last.has_edge or last.has_jumps)
     if not (
         options.fits_coordinates and (is_smooth if options.learn_map is None else options.learn_map)
     ):
         return []
-    return map_families.candidates(last, budget.costs)
+    families = map_families.candidates(last, budget.costs)
+    return [f for f in families if f.finds_necks or options.learn_map or not last.has_modes]
 
 
 def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -> str | None:

@@ -26,7 +26,7 @@ def first_state(request: Request, show: Show) -> Tuned:
 
 
 def begin_again(chains: TuningChains) -> Tuned | None:
-    """Climb with no ceiling, and begin there if that shows that even the best chain was on a wall."""
+    """Climb with no ceiling, and begin there if even the best chain was on a wall."""
     starts = chains.evaluate(chains.positions)
     ends = _off_the_walls(chains, starts, np.inf)
     gain = ends.logdensity.max() - starts.logdensity.max()

@@ -106,6 +106,7 @@ def test_models_without_a_smooth_density_are_refused():
         ),
     ],
 )
+@pytest.mark.slow
 def test_what_pymc_sets_on_import_does_not_reach_a_run(before, float_type, expected):
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     environment |= {"PYTENSOR_FLAGS": f"floatX={float_type}", "JAX_PLATFORMS": "cpu"}

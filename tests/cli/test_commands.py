@@ -126,6 +126,7 @@ def test_ctrl_c_gives_a_partial_table_and_the_checkpoint_completes_it(model, cap
     assert main([*words, "--checkpoint", "saved", "--seed", "1"]) == 2
 
 
+@pytest.mark.slow
 def test_a_sweep_tries_the_grid_names_the_best_points_and_keeps_them(model, capsys):
     words = "--sweep", "--step-size", "0.05,0.5", "--alpha", "0", "1", "--steps", "1000"
     assert main(["compare", model, *SMALL, *words]) == 0

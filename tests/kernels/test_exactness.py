@@ -64,6 +64,7 @@ def test_hybrid_move_is_always_accepted_where_the_new_variables_are_gaussian():
     np.testing.assert_allclose(info.hybrid_acceptance_rate, 1, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_default_solver_serves_a_thousand_dimensions():
     d, num_chains = 1000, 50
     pairs = laws.banana(2).draw(np.random.default_rng(0), num_chains * d // 2)

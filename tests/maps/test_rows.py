@@ -87,6 +87,7 @@ def nothing_compiled():
 
 
 @each_map
+@pytest.mark.slow
 def test_the_log_volume_with_its_omitted_constant_is_the_jacobians(name):
     map, z, _ = case(name)
     _, log_volumes, score = map.inverse_rows(np.tile(z[0], (z.shape[1], 1)))

@@ -34,6 +34,7 @@ def test_the_bounds_hold_the_integral_of_a_funnel_and_tell_it_from_others(log_ma
     assert log_mass < upper_bound(logdensity, proposal, held_out).limit < log_mass + 0.5
 
 
+@pytest.mark.slow
 def test_numpyro_priors_that_are_not_laws_are_named_and_awkward_proper_ones_are_not():
     numpyro = pytest.importorskip("numpyro")
     dist = numpyro.distributions

@@ -241,11 +241,19 @@ def test_a_map_whose_own_arithmetic_would_eat_the_saving_is_not_tried():
     assert next_stage(last, Budget(costs(LARGEST_DENSE), last), Options()).subject is None
 
 
-@pytest.mark.parametrize("flaw", ["has_edge", "has_jumps", "has_modes"])
+@pytest.mark.parametrize("flaw", ["has_edge", "has_jumps"])
 def test_a_density_that_is_not_smooth_gets_a_map_only_on_request(flaw):
     last = state(POOR, **{flaw: True})
     assert decide(last).stage is not Stage.LEARN_MAP
     assert decide(last, learn_map=True).stage is Stage.LEARN_MAP
+
+
+def test_chains_that_stay_apart_get_only_a_map_that_could_free_them_from_a_neck():
+    last = state(POOR, has_modes=True, has_diverged=True)
+    assert decide(last).subject == CROSSED.name
+    last = last._replace(tried=(CROSSED.name, INDEPENDENT.name))
+    assert decide(last).stage is not Stage.LEARN_MAP
+    assert decide(last, learn_map=True).subject == CURVED.name
 
 
 @pytest.mark.parametrize("refusal", [{"learn_map": False}, {"fits_coordinates": False}])
