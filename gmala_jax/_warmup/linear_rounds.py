@@ -81,11 +81,11 @@ def _refit(chains: TuningChains, round: Round, used: np.ndarray) -> Tuned:
     """Fit to the history of some chains, unless the user has fixed the coordinates."""
     settings: Any = round.settings
     if chains.request.precondition is True:
-        history = chains.history(*round.rows(used))
+        history = chains.history(*round.overlaid_rows(used))
         settings = settings.but(map=fit_linear(history, settings.map) or settings.map)
         z, _, score = settings.map.transform_rows(history.positions, history.gradients)
     else:
-        z, score, _ = round.rows(used, is_mapped=True)
+        z, score, _ = round.overlaid_rows(used, is_mapped=True)
     return round.outcome(chains)._replace(settings=matched_to(settings, z, score))
 
 

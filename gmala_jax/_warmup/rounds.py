@@ -52,19 +52,23 @@ class Round(NamedTuple):
     has_diverged: bool
     example: NonfiniteGradient | None
 
-    def rows(
-        self, used: np.ndarray | slice = slice(None), is_mapped: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The positions and finite gradients of some chains, one after another, and `has_edge`.
+    def rows(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The positions and finite gradients of the chains, one after another, and `has_edge`."""
+        x, _, gradient, _ = self.points.original
+        return *_chain_by_chain(np.asarray(x), np.asarray(gradient)), self.has_edge
 
-        Separate modes are laid over one another, so that a fit sees their shape and not their gap.
+    def overlaid_rows(
+        self, used: np.ndarray, is_mapped: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Some chains' `rows`, with separate modes laid over one another.
+
+        A linear fit then sees their shape and not their gap. No other fit may use these rows, since
+        the gradients are no longer those at the positions.
         """
         points = self.points if is_mapped else self.points.original
         pair = np.asarray(points.position), np.asarray(points.gradient)
-        pair = map(_overlaid, pair) if self.has_modes else pair
-        x, g = (a.swapaxes(0, 1)[used].reshape(-1, a.shape[-1]) for a in pair)
-        is_finite = np.isfinite(g).all(axis=1)
-        return x[is_finite], g[is_finite], self.has_edge
+        x, g = map(_overlaid, pair) if self.has_modes else pair
+        return *_chain_by_chain(x[:, used], g[:, used]), self.has_edge
 
     def outcome(self, chains: TuningChains) -> Tuned:
         findings = {name: getattr(self, name) for name in _FINDINGS}
@@ -151,6 +155,12 @@ def matched_to(settings: Settings, z: np.ndarray, score: np.ndarray) -> Settings
     size = min(settings.step_size, settings.quarter_turn)
     duration = max(QUARTER_TURN * float(widest), settings.quarter_turn if precision else size)
     return settings.but(step_size=size, num_substeps=duration / size)
+
+
+def _chain_by_chain(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x, g = (a.swapaxes(0, 1).reshape(-1, a.shape[-1]) for a in (x, g))
+    is_finite = np.isfinite(g).all(axis=1)
+    return x[is_finite], g[is_finite]
 
 
 def _num_substeps(duration: float, size: float, most_substeps: float) -> float:

@@ -107,7 +107,8 @@ def _try_map(last: Tuned, budget: Budget, options: Options) -> Decision | None:
 def _untried(last: Tuned, budget: Budget, options: Options) -> list[MapFamily]:
     """Maps are fitted to gradients, which say nothing of a hard edge, a jump or a second mode.
 
-    But a chain that is caught in a funnel's neck looks like one in a second mode.
+    But a chain that is caught looks like one in a second mode: in a funnel's neck, or on a ridge
+    where trajectories diverge.
     """
     is_smooth = not (last.has_edge or last.has_jumps)
     if not (
@@ -115,7 +116,8 @@ def _untried(last: Tuned, budget: Budget, options: Options) -> list[MapFamily]:
     ):
         return []
     families = map_families.candidates(last, budget.costs)
-    return [f for f in families if f.finds_necks or options.learn_map or not last.has_modes]
+    may_be_one_mode = last.has_diverged or not last.has_modes
+    return [f for f in families if f.finds_necks or may_be_one_mode or options.learn_map]
 
 
 def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -> str | None:

@@ -31,6 +31,14 @@ def test_a_funnel_is_sampled_from_its_neck_to_its_mouth():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("key", range(4))
+def test_a_wide_funnel_whose_chains_stay_apart_gets_its_map_at_the_first_try(key):
+    result, truth = sample("funnel_100", key=key)
+    assert "dropping" not in [each["decision"] for each in result.settings["tuning"]["decisions"]]
+    assert_right(result, truth, ess_per_gradient=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["funnel_100", "groups_300", "crossed", "crossed_noncentred"])
 def test_a_long_run_has_the_exact_means_at_a_few_gradients_a_draw(name):
     # So many groups pin their scale down, and whitening would serve a run of this length.

@@ -248,12 +248,13 @@ def test_a_density_that_is_not_smooth_gets_a_map_only_on_request(flaw):
     assert decide(last, learn_map=True).stage is Stage.LEARN_MAP
 
 
-def test_chains_that_stay_apart_get_only_a_map_that_could_free_them_from_a_neck():
-    last = state(POOR, has_modes=True, has_diverged=True)
+def test_chains_that_stay_apart_get_only_a_map_that_could_free_them():
+    last = state(POOR, has_modes=True)
     assert decide(last).subject == CROSSED.name
     last = last._replace(tried=(CROSSED.name, INDEPENDENT.name))
     assert decide(last).stage is not Stage.LEARN_MAP
     assert decide(last, learn_map=True).subject == CURVED.name
+    assert decide(last._replace(has_diverged=True)).subject == CURVED.name
 
 
 @pytest.mark.parametrize("refusal", [{"learn_map": False}, {"fits_coordinates": False}])
