@@ -41,6 +41,7 @@ HIERARCHIES = {
     "centred_eight_schools": (0, 1, slice(2, None)),
     "radon_hierarchical": (88, 87, slice(85)),
     "seeds": (25, None, slice(4, 25)),
+    "falcons": (44, None, slice(4, 44)),
     "crossed": (Crossed().factor, None, slice(3, None)),
 }
 
