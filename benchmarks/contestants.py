@@ -29,12 +29,13 @@ from benchmarks import (
     far_hierarchy,
     large_posteriors,
     posteriors,
+    structured_posteriors,
 )
 from benchmarks.hierarchical_targets import Crossed, Groups, non_centred
 from benchmarks.peers import NUM_CHAINS, PEERS, Function, Run, Starts
 
 WANTED_ESS = 1000
-NUMPYRO_MODELS = large_posteriors.MODELS | everyday_posteriors.MODELS
+NUMPYRO_MODELS = large_posteriors.MODELS | everyday_posteriors.MODELS | structured_posteriors.MODELS
 POSTERIORS = *posteriors.NAMES, *NUMPYRO_MODELS
 # Where a centred target keeps its log scale, its location and its effects.
 HIERARCHIES = {
