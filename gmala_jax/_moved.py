@@ -3,6 +3,7 @@
 import sys
 
 from gmala_jax._kernels import skews, solvers, truncation
+from gmala_jax._maps import hierarchical
 from gmala_jax._maps.curved import map as learned_map
 from gmala_jax._maps.linear import map as maps
 
@@ -17,5 +18,6 @@ _MODULES = {
 
 
 def keep_old_paths() -> None:
+    sys.modules[f"{hierarchical.__name__}.map"] = hierarchical
     sys.modules[_OLD_FOLDER] = sys.modules[__name__]
     sys.modules.update({f"{_OLD_FOLDER}.{name}": module for name, module in _MODULES.items()})

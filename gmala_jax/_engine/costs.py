@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._maps.curved.map import MOST_CURVED
-from gmala_jax._maps.hierarchical.map import factorisation_work
 from gmala_jax._maps.map import FittedMap, Map
 
 OPERATION = 2.5e-10  # One of `ProgramSize.work`.
@@ -49,12 +48,9 @@ class Costs(NamedTuple):
         """So many gradients at points that a fit chooses, eight at a time."""
         return self.host_step(None, 8, count / 8)
 
-    def crossed_fit(self) -> float:
-        d = self.dimension
-        return 0.015 + self.probes(500 + 6 * d) + 75 * factorisation_work(d) * OPERATION
-
-    def independent_fit(self) -> float:
-        return 0.03 + self.probes(1000) + 3e-4 * self.dimension
+    def latent_fit(self) -> float:
+        """A first fit, for two hyperparameters and a sparse Hessian."""
+        return 0.1 + self.probes(1500) + 2e-4 * self.dimension
 
     def curved_term(self) -> float:
         """The search for one term of a curved map, or for none at one coordinate."""

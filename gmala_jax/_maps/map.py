@@ -141,6 +141,15 @@ class FittedMap(RowMap):
         return 0.0
 
     @property
+    def valid_radius(self) -> float:
+        """How many standard deviations out its own fit found it to hold."""
+        return math.inf
+
+    def strays(self, x: np.ndarray) -> np.ndarray:
+        """Mark the rows that lie where its fit has found next to no mass."""
+        return np.zeros(len(x), bool)
+
+    @property
     def governors(self) -> list[int]:
         """The coordinates that set the scales or the locations of others."""
         return []
@@ -158,6 +167,7 @@ class History(NamedTuple):
         has_edge: Whether the support has a hard edge among them, which gradients do not show.
         evaluate: Asks the density for the points at more rows.
         most_terms: A fit that searches for its terms gives up when it needs more than this.
+        most_probes: A fit that explores gives up when it would ask for more points than this.
     """
 
     positions: np.ndarray
@@ -167,6 +177,7 @@ class History(NamedTuple):
     evaluate: Callable[[np.ndarray], Point]
     rng: np.random.Generator
     most_terms: float = math.inf
+    most_probes: float = math.inf
 
     @classmethod
     def blank(

@@ -58,7 +58,7 @@ def check_tails(
 
     rng, positions = history.rng, history.positions
     if not map.num_curved:
-        return TailCheck(positions[:0], positions[:0], np.empty(0), np.inf)
+        return TailCheck(positions[:0], positions[:0], np.empty(0), map.valid_radius)
     axes, num_ways = np.arange(len(map.centre)), 2 * map.num_curved  # Up and down each curved axis.
     weights, passes = np.ones(num_ways), []
     with np.errstate(all="ignore"):

@@ -30,11 +30,16 @@ class Budget(NamedTuple):
     def whole_call(self) -> float:
         """What the call would cost if warm-up ended now, apart from its fits."""
         tuned, settings = self.tuned, self.tuned.settings
-        substeps = tuned.num_gradients / (self._num_chains * max(tuned.num_steps, 1))
-        spent = self.steps(settings.but(num_substeps=substeps, ladder=None), tuned.num_steps)
         num_programs = max(len(tuned.compiled), self.is_compiled(settings))
         compilations = num_programs * self.compilation(settings)
-        return self.costs.gradient_compilation + compilations + spent + self.sampling
+        return self.costs.gradient_compilation + compilations + self.spent + self.sampling
+
+    @property
+    def spent(self) -> float:
+        """What warm-up's gradients have cost so far."""
+        tuned = self.tuned
+        substeps = tuned.num_gradients / (self._num_chains * max(tuned.num_steps, 1))
+        return self.steps(tuned.settings.but(num_substeps=substeps, ladder=None), tuned.num_steps)
 
     @property
     def sampling(self) -> float:

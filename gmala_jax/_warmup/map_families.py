@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gmala_jax._engine.costs import OPERATION, Costs
+from gmala_jax._engine.costs import Costs
 from gmala_jax._maps.curved.fit import fit_curved
-from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
-from gmala_jax._maps.hierarchical.map import factorisation_work
+from gmala_jax._maps.latent.fit import LatentFitter
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.map import Fitter
 from gmala_jax._warmup.thresholds import GOOD_COST, TELLING_ROUND
@@ -19,62 +18,49 @@ class MapFamily(NamedTuple):
 
     Attributes:
         name: What the summary and a checkpoint call it.
+        new_fitter: Makes the fitter for one attempt, which may keep what it learns between fits.
         applies: Whether it serves a dimension.
         price: Of one fit with its probes, in the unit of `Costs`.
-        work: What its map adds to a gradient in that dimension, at the least.
         round_length: The steps of a round whose points make a fit.
         usual_cost: The gradients for an effective draw that its map is expected to leave.
         largest: The dimension beyond which it is tried only if `learn_map` asks.
-        finds_necks: Whether its first fit is also the check for a funnel's neck.
+        explores: Whether its fit explores the target by itself. It then needs no chains that have
+            settled, and is the check for a neck that they have not entered.
     """
 
     name: str
-    fit: Fitter
+    new_fitter: Callable[[], Fitter]
     applies: Callable[[int], bool]
     price: Callable[[Costs], float]
-    work: Callable[[int], int]
     round_length: int
     usual_cost: float = GOOD_COST
     largest: float = math.inf
-    finds_necks: bool = False
+    explores: bool = False
 
 
-CROSSED = MapFamily(
-    "a map for crossed effects",
-    fit_crossed,
-    applies=lambda d: 2 < d <= LARGEST_DENSE,
-    price=Costs.crossed_fit,
-    work=factorisation_work,
-    round_length=TELLING_ROUND,
-    finds_necks=True,
-)
-INDEPENDENT = MapFamily(
-    "a map for independent effects",
-    fit_independent,
+LATENT = MapFamily(
+    "a latent Gaussian map",
+    LatentFitter,
     applies=lambda d: d > 2,
-    price=Costs.independent_fit,
-    work=lambda d: 0,
+    price=Costs.latent_fit,
     round_length=TELLING_ROUND,
-    finds_necks=True,
+    explores=True,
 )
 CURVED = MapFamily(
     "a curved map",
-    fit_curved,
+    lambda: fit_curved,
     applies=lambda d: d <= LARGEST_DENSE,
     price=Costs.curved_fit,
-    work=lambda d: 0,
     round_length=72,
     usual_cost=20,  # A ridge ends near 1, but most targets are only skewed, as garch is.
     largest=64,  # With more coordinates than a round has effective draws, a fit finds noise.
 )
-FAMILIES = CROSSED, INDEPENDENT, CURVED
+FAMILIES = LATENT, CURVED
 
 
 def candidates(last: Tuned, costs: Costs) -> list[MapFamily]:
-    """In the order in which to try them. The crossed form is the fuller, and leads if cheap."""
-    is_cheap = factorisation_work(costs.dimension) * OPERATION < 2 * costs.probes(800) / 800
-    families = FAMILIES if is_cheap else sorted(FAMILIES, key=lambda f: f is not INDEPENDENT)
-    return [f for f in families if f.applies(costs.dimension) and f.name not in last.tried]
+    """In the order in which to try them."""
+    return [f for f in FAMILIES if f.applies(costs.dimension) and f.name not in last.tried]
 
 
 def named(name: str | None) -> MapFamily:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from gmala_jax._engine.costs import OPERATION
 from gmala_jax._statistics.tails import SAFE_RADIUS
 from gmala_jax._warmup import map_families
 from gmala_jax._warmup.budget import Budget
@@ -10,6 +9,7 @@ from gmala_jax._warmup.map_families import MapFamily
 from gmala_jax._warmup.thresholds import (
     CLEAR_GAIN,
     CLOSER_FIT,
+    EARLY_SHARE,
     GOOD_COST,
     LONGEST_ROUND,
     MOST_CLIMBS,
@@ -43,6 +43,8 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
         return _next_for_ladder(last)
     if last.status is Status.ESCAPED:  # More warm-up could only overflow.
         return _search(last, budget, options) or Decision(Stage.FAN_OUT, last.status)
+    if not last.is_settled and (exploration := _explore_early(last, budget, options)):
+        return exploration
     if last.status is Status.CLIMBING and last.num_rounds <= MOST_CLIMBS:
         return Decision(Stage.BULK, last.status)
     if last.status in (Status.CLIMBING, Status.UNSETTLED, Status.IMPROVING) and not _is_spent(last):
@@ -90,10 +92,20 @@ def wants_another_fit(gains: list[float], latest: Tuned, budget: Budget, price: 
     needed = CLEAR_GAIN ** min(len(gains) - 3, 1)
     if len(gains) >= MOST_FITS or min(gains) > needed:
         return False
-    if len(gains) == 1 or (latest.valid_radius < SAFE_RADIUS and gains[-1] < 1):
+    is_cut_short = latest.valid_radius < SAFE_RADIUS and latest.settings.map.num_curved
+    if len(gains) == 1 or (is_cut_short and gains[-1] < 1):
         return True
     is_improving = gains[-1] < CLEAR_GAIN * min(gains[:-1]) and latest.cost > GOOD_COST
     return gains[-1] < CLEAR_GAIN and (is_improving or price < ROUND_SHARE * budget.sampling)
+
+
+def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | None:
+    """Chains can take very long to settle under a random walk, where a fit would not."""
+    for family in _untried(last, budget, options):
+        is_overdue = family.price(budget.costs) < EARLY_SHARE * budget.spent - last.lost
+        if family.explores and is_overdue and last.cost > POOR_COST:
+            return Decision(Stage.LEARN_MAP, "the chains are slow to settle", family.name)
+    return None
 
 
 def _try_map(last: Tuned, budget: Budget, options: Options) -> Decision | None:
@@ -117,7 +129,7 @@ def _untried(last: Tuned, budget: Budget, options: Options) -> list[MapFamily]:
         return []
     families = map_families.candidates(last, budget.costs)
     may_be_one_mode = last.has_diverged or not last.has_modes
-    return [f for f in families if f.finds_necks or may_be_one_mode or options.learn_map]
+    return [f for f in families if f.explores or may_be_one_mode or options.learn_map]
 
 
 def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -> str | None:
@@ -125,15 +137,14 @@ def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -
         return "`learn_map` asks for it"
     if last.cost <= max(POOR_COST, family.usual_cost) or budget.costs.dimension > family.largest:
         return None
-    if family.finds_necks and not last.tried:
+    if family.explores and not last.tried:
         return f"{_mixing(last)}, so there may be a neck"
-    if last.has_diverged and not family.finds_necks:
+    if last.has_diverged and not family.explores:
         return "trajectories diverge, so there may be a ridge that the chains cannot follow"
     # Only a first fit is at risk. If that is good, about three more follow, each with a round.
     price, under_map = family.price(budget.costs), last.settings.but(num_substeps=2)
     learning = 3 * (price + budget.steps(under_map, family.round_length))
-    arithmetic = last.wanted_ess * 2 * GOOD_COST * family.work(budget.costs.dimension) * OPERATION
-    saving = budget.sampling * (1 - family.usual_cost / last.cost) - learning - arithmetic
+    saving = budget.sampling * (1 - family.usual_cost / last.cost) - learning
     if budget.repays(saving / 2, price):
         return f"{_mixing(last)}, so a map could repay its fit"
     return None

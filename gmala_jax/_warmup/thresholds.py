@@ -34,6 +34,7 @@ ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it 
 # Short rounds understate the slowest autocorrelation, so runs are this much longer than foreseen.
 USUAL_OVERRUN = 2  # As on reaction_times and media_mix.
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
+EARLY_SHARE = 1.0
 # Two costs, or two step sizes, differ by more than a round's noise if their ratio is below this.
 # It was measured on radon_hierarchical.
 CLEAR_GAIN = 0.7

@@ -1,0 +1,113 @@
+"""Find the peak of the hyperparameters' marginal, and walk down each of its sides.
+
+This follows INLA (Rue, Martino and Chopin, 2009), and needs no chain that has mixed. A depth is
+√(2 × the fall of the log marginal), which for a Gaussian is in standard deviations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gmala_jax._maps.latent.laplace import Node
+from gmala_jax._maps.latent.nodes import Nodes
+from gmala_jax._maps.latent.probes import Task, together
+
+_MOST_CLIMBS = 10
+_MOST_GROWTH = 4.0  # Of a width, from one quadratic fit to the next.
+_DEEPEST, _STRIDE, _MOST_STRIDES = 4.8, 0.8, 12  # Of a walk. The first two are depths.
+DEBUG=0
+
+class Marginal(NamedTuple):
+    """The law of the hyperparameters, as a Gaussian copula.
+
+    Attributes:
+        profiles: For each hyperparameter, a row of rising depths with signs, and one of its values.
+    """
+
+    centre: np.ndarray
+    spreads: np.ndarray
+    correlation: np.ndarray
+    profiles: list[np.ndarray]
+
+    def draw_depths(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return rng.multivariate_normal(0 * self.centre, self.correlation, count)
+
+    def at(self, depths: np.ndarray) -> np.ndarray:
+        pairs = zip(depths.T, self.profiles, strict=True)
+        return np.column_stack([np.interp(own, *profile) for own, profile in pairs])
+
+
+def explore(nodes: Nodes) -> Marginal | None:
+    """None if no peak is found."""
+    if (root := _climb(nodes)) is None:
+        return None
+    peak, spreads = nodes.peak, nodes.spreads
+    slopes = root @ root.T / spreads[:, None]  # Of all on each, for one of its standard deviations.
+    walks = (_walk(nodes, peak, i, sign * slopes[i]) for i in range(len(root)) for sign in (-1, 1))
+    sides = together(nodes.history, walks)
+    profiles = [np.hstack([a[:, ::-1], b]) for a, b in zip(sides[::2], sides[1::2], strict=True)]
+    return Marginal(nodes.place(peak), spreads, slopes / spreads, profiles)
+
+
+def _climb(nodes: Nodes) -> np.ndarray | None:
+    """Newton's method on differences of heights. Return a root of the covariance at the peak."""
+    root = np.diag(nodes.spreads)
+    axes, (first, second) = np.eye(len(root)), np.triu_indices(len(root), 1)
+    stencil = np.vstack([axes, axes[first] + axes[second]])
+    for _ in range(_MOST_CLIMBS):
+        centre, moves = nodes.peak, stencil @ root.T
+        ahead, behind = (nodes.add(nodes.place(centre) + m) - centre.height for m in (moves, -moves))
+        if not np.isfinite(ahead + behind).all():
+            root /= _MOST_GROWTH
+            continue
+        own, paired = np.split(-ahead - behind, [len(root)])
+        curvature = np.diag(own)
+        curvature[first, second] = (paired - own[first] - own[second]) / 2
+        values, vectors = np.linalg.eigh(curvature, "U")
+        factors = np.minimum(np.abs(values) ** -0.5, _MOST_GROWTH)
+        root, step = root @ vectors * factors, factors * ((ahead - behind)[: len(root)] @ vectors) / 2
+        nodes.spreads = np.linalg.norm(root, axis=1)
+        if DEBUG: print("climb", nodes.place(centre).round(2), round(centre.height,2), step.round(1), factors.round(2), nodes.spreads.round(2))
+        together(nodes.history, [_search_line(nodes, centre, root @ step, np.linalg.norm(step))])
+        is_near = nodes.peak.height < centre.height + 1 + len(root) / 4
+        if is_near and np.abs(np.log(factors)).max() < np.log(_MOST_GROWTH):
+            return root
+    return None
+
+
+def _search_line(nodes: Nodes, start: Node, step: np.ndarray, length: float) -> Task[None]:
+    """Begin with at most two standard deviations of the step, and double that while it helps."""
+    best = start
+    for share in min(1, 2 / length) * 2.0 ** np.arange(8):
+        node = yield from nodes.expand(nodes.place(start) + share * step, best)
+        if node.height <= best.height:
+            return
+        best = node
+
+
+def _walk(nodes: Nodes, peak: Node, index: int, slopes: np.ndarray) -> Task[np.ndarray]:
+    """Go down one side of a hyperparameter, and return that half of its profile.
+
+    The others follow their `slopes` on it, until they do better to stay, as they do in a neck.
+    """
+    last, stride, profile = peak, _STRIDE, [(0.0, nodes.place(peak)[index])]
+    alone = slopes * (np.arange(len(slopes)) == index)
+    for _ in range(_MOST_STRIDES):
+        before, node = profile[-1][0], (yield from nodes.expand(nodes.place(last) + stride * slopes, last))
+        if np.sum(((slopes - alone) * stride / nodes.spreads) ** 2) > 1 / 4 and before > _STRIDE:
+            other = yield from nodes.expand(nodes.place(last) + stride * alone, last)
+            if other.height > node.height:
+                node, slopes = other, (slopes + 3 * alone) / 4
+        depth = max(np.sqrt(2 * max(peak.height - node.height, 0)), before + _STRIDE / 8)
+        if depth > before + 3 * _STRIDE:
+            stride /= 3
+            continue
+        last, stride = node, stride * np.clip(_STRIDE / (depth - before), 1 / 2, 2)
+        profile.append((depth, nodes.place(node)[index]))
+        if depth > _DEEPEST:
+            break
+    if len(profile) > 1 and profile[-1][0] < _DEEPEST:
+        # Rounding can hide the mode in a deep neck, where the log marginal goes on straight.
+        (r0, h0), (r1, h1) = profile[-2:]
+        profile.append((_DEEPEST, h1 + (h1 - h0) * (_DEEPEST**2 - r1**2) / (r1**2 - r0**2)))
+    return np.transpose(profile) * [[np.sign(slopes[index])], [1]]

@@ -1,0 +1,67 @@
+"""Find the few coordinates that move the Hessian of the others, from third derivatives.
+
+For random moves v and w, ∇(vᵀ∇²ℓ w) tells how each coordinate changes the Hessian. Its square, over
+one conditional standard deviation, is that coordinate's influence. A scale's is about 2, times the
+square of its share in the precision of its effects.
+"""
+
+import numpy as np
+
+from gmala_jax._maps.latent.probes import difference_step, probe
+from gmala_jax._maps.map import History
+
+_MOST_HYPERPARAMETERS = 12
+_NUM_PROBES = 48
+# Effects that are not Gaussian all move one another a little. A hyperparameter has to stand out
+# from that crowd, for which the coordinate of this rank speaks.
+_CROWD_RANK = 16
+_ROUNDING = 1e-6  # Where no influence is larger, all that is left is Gaussian.
+
+
+def find_hyperparameters(history: History, widths: np.ndarray) -> np.ndarray:
+    """Take the most influential coordinates, hold them still, and look again."""
+    is_free, most = np.ones(len(widths), bool), min(_MOST_HYPERPARAMETERS, len(widths) // 3)
+    while True:
+        influence = _local_influence(history, widths * is_free) * widths**2
+        leading = _standing_out(influence, is_free, least=0.01, margin=5)
+        if not len(leading) and influence[is_free].max() > _ROUNDING:
+            joint = _joint_influence(history, is_free) * widths**2
+            leading = _standing_out(joint, is_free, least=0.3, margin=10)[:1]
+        if not len(leading := leading[: most - np.sum(~is_free)]):
+            # The mean of centred effects has influence only for as long as their scale moves.
+            return np.flatnonzero(~is_free & (influence > _ROUNDING))
+        is_free[leading] = False
+
+
+def _standing_out(influence: np.ndarray, is_free: np.ndarray, least: float, margin: float) -> np.ndarray:
+    """The strongest first. One that is weak must stand out all the more."""
+    influence = influence * is_free
+    ranked = np.argsort(-influence)
+    crowd = influence[ranked[min(_CROWD_RANK, is_free.sum() // 2)]]
+    return ranked[influence[ranked] > max(least, margin * crowd, crowd**0.5, influence.max() / 10)]
+
+
+def _local_influence(history: History, widths: np.ndarray) -> np.ndarray:
+    """On the others one by one, which needs no chain that has mixed.
+
+    A coordinate is read only where it is held still, so its own skewness does not count. Nor does
+    its influence on a single partner, which is held still in most probes too.
+    """
+    rng, shape = history.rng, (_NUM_PROBES, len(widths))
+    is_still = rng.permuted(np.indices(shape)[0] % 3 > 0, axis=0)
+    changes = _third_derivatives(history, *widths * ~is_still * rng.choice([-1, 1], (2, *shape)))
+    return 6 * np.median(changes.T[is_still.T].reshape(len(widths), -1) ** 2, axis=1)
+
+
+def _joint_influence(history: History, is_free: np.ndarray) -> np.ndarray:
+    """Along the chains' own directions, where a scale may rule what the data confound."""
+    x = history.positions
+    moves = x[history.rng.choice(len(x), (2, _NUM_PROBES // 2))] - x.mean(axis=0)
+    return 2 * np.median(_third_derivatives(history, *moves * is_free) ** 2, axis=0)
+
+
+def _third_derivatives(history: History, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """∇(vᵀ∇²ℓ w) for each pair of rows, each at one of the chains' points."""
+    rows, step = history.rng.choice(len(history.positions), len(v)), difference_step(history.dtype)
+    first, second, both = (probe(history, history.positions[rows] + step * a)[1] for a in (v, w, v + w))
+    return np.nan_to_num(both - first - second + history.gradients[rows]) / step**2

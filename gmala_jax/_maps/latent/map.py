@@ -1,0 +1,90 @@
+"""The paper's ψ for latent Gaussian models: hyperparameters first, and then the rest given them."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from gmala_jax._density.types import Scalar, Vector
+from gmala_jax._maps.latent.conditional import Conditional
+from gmala_jax._maps.latent.marginal import MarginalMap
+from gmala_jax._maps.linear.map import LinearMap
+from gmala_jax._maps.map import FittedMap, Preimage
+
+_FARTHEST = 4.5  # In standard deviations of a hyperparameter. A chain beyond it has not arrived.
+_SOLVER_CALLS = 400  # The two sparse solves take as long as so many of NumPy's calls.
+_ENTRY_WORK = 80  # The exponential of a weight, and its part in the solves.
+
+
+class LatentGaussianMap(FittedMap):
+    """From z to x: a whitening, the map of the hyperparameters, and that of the rest given them.
+
+    Attributes:
+        radius: The `valid_radius` that its fit found.
+    """
+
+    centre: Vector
+    conditional: Conditional
+    marginal: MarginalMap
+    whitening: LinearMap
+    radius: Scalar
+
+    def forward(self, x: Vector) -> Vector:
+        t, u = jnp.split(self.conditional.forward(x), [self.conditional.num_hyperparameters])
+        return self.whitening.forward(jnp.append(self.marginal.forward(t), u))
+
+    def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
+        w, u = jnp.split(self.whitening.inverse(z)[0], [self.conditional.num_hyperparameters])
+        t, outer_volume = self.marginal.inverse(w)
+        x, inner_volume = self.conditional.inverse(jnp.append(t, u))
+        return x, outer_volume + inner_volume
+
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        z, p = self.conditional.forward_rows(x), self.conditional.num_hyperparameters
+        z[:, :p] = self.marginal.forward_rows(z[:, :p])
+        return self.whitening.forward_rows(z)
+
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        z, p = self.whitening.position_rows(z), self.conditional.num_hyperparameters
+        z[:, :p], outer_volume, through_marginal = self.marginal.inverse_rows(z[:, :p].copy())
+        x, inner_volume, through_conditional = self.conditional.inverse_rows(z)
+
+        def score(g: np.ndarray) -> np.ndarray:
+            g = through_conditional(g)
+            g[:, :p] = through_marginal(g[:, :p])
+            return self.whitening.score_rows(g)
+
+        return Preimage(x, outer_volume + inner_volume, score)
+
+    def strays(self, x: np.ndarray) -> np.ndarray:
+        t = self.conditional.standardised(x[:, self.governors])
+        return ~(np.abs(self.marginal.forward_rows(t)) < _FARTHEST).all(axis=1)
+
+    @property
+    def valid_radius(self) -> float:
+        return float(self.radius)
+
+    @property
+    def omitted_log_volume(self) -> float:
+        return sum(m.omitted_log_volume for m in (self.conditional, self.marginal, self.whitening))
+
+    @property
+    def work(self) -> int:
+        logs = self.conditional.logs
+        return logs.size + _ENTRY_WORK * logs.shape[1] + self.whitening.work
+
+    @property
+    def num_array_calls(self) -> int:
+        return _SOLVER_CALLS + self.marginal.num_array_calls + self.whitening.num_array_calls
+
+    @property
+    def neck_rate(self) -> float:
+        conditional, axes = self.conditional.on_host, np.eye(len(self.governors))
+        changes = conditional.basis(axes) - conditional.basis(-axes)
+        return float(np.max(np.abs(changes @ conditional.logs[:, : conditional.num_scales])))
+
+    @property
+    def governors(self) -> list[int]:
+        return np.asarray(self.conditional.order)[: self.conditional.num_hyperparameters].tolist()
+
+    def describe(self, names: list[str]) -> str:
+        found = ", ".join(names[i] for i in self.governors)
+        return f"the coordinates of a latent Gaussian map (hyperparameters: {found})"

@@ -1,0 +1,108 @@
+"""The hyperparameters' own map, fitted to their positions and gradients."""
+
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import optimize
+
+from gmala_jax._density.types import Scalar, Vector
+from gmala_jax._maps.curved.fit import fit_curved
+from gmala_jax._maps.curved.map import LearnedMap
+from gmala_jax._maps.fisher import divergence_after_rescaling, fisher_divergence
+from gmala_jax._maps.linear.fit import fit_linear, typical_rows
+from gmala_jax._maps.linear.map import DenseMap
+from gmala_jax._maps.map import History, Preimage, RowMap
+from gmala_jax._maps.sinh_arcsinh import NUM_STRETCH_CALLS, Tails
+
+_STRAIGHT = np.array([0.0, 1.0, 0.0, 0.0])
+_PENALTY = 2.0  # Over the number of points. It keeps tails that nobody has seen linear.
+_NUDGE = 1e-7  # The step of a finite difference.
+_TOLERANCE = 1e-5  # A gain in divergence that no chain would notice.
+_BENT = 0.5  # A Fisher divergence above which a curved map is tried,
+_CLOSER_FIT = 0.6  # and the share of it that the curved map may leave.
+DEBUG=0
+
+class Skewed(RowMap):
+    """Correlated coordinates, each with tails of its own. A log scale has a long one to the left.
+
+    Attributes:
+        tails: For each coordinate, the shift, the width and the two tails of its transform.
+    """
+
+    mixing: DenseMap
+    tails: Float[Array, "4 hyperparameters"]
+
+    def forward(self, x: Vector) -> Vector:
+        return self.mixing.forward(_unstretched(self.tails, x, x)[0])
+
+    def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
+        stretched, slopes, _ = Tails.of(self.tails[2:]).stretch(self.mixing.inverse(z)[0])
+        return self.tails[0] + self.tails[1] * stretched, jnp.log(slopes).sum()
+
+    def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        return self.mixing.forward_rows(_unstretched(self.on_host.tails, x, x)[0])
+
+    def inverse_rows(self, z: np.ndarray) -> Preimage:
+        (shift, width, *_), mixing = (tails := self.on_host.tails), self.mixing
+        stretched, slopes, bending = Tails.of(tails[2:]).stretch(mixing.position_rows(z))
+        x, log_volume = shift + width * stretched, np.add.reduce(np.log(slopes), 1)
+        return Preimage(x, log_volume, lambda g: mixing.score_rows(g * width * slopes + bending))
+
+    @property
+    def omitted_log_volume(self) -> float:
+        return float(np.log(self.on_host.tails[1]).sum()) + self.mixing.log_determinant
+
+    @property
+    def num_array_calls(self) -> int:
+        return NUM_STRETCH_CALLS
+
+
+MarginalMap: TypeAlias = Skewed | LearnedMap
+
+
+def fit_marginal(history: History, previous: MarginalMap | None) -> MarginalMap | None:
+    """Once chains have moved under a `previous` map, they may show a ridge that bends."""
+    x, g = history.positions, history.gradients
+    is_typical = typical_rows(x, g)
+    tails: Any = np.column_stack(list(map(_fit_tails, x[is_typical].T, g[is_typical].T)))
+    w, slopes = _unstretched(tails, x, g)
+    mixing = fit_linear(history._replace(positions=w, gradients=slopes), None)
+    if not isinstance(mixing, DenseMap):
+        return None
+
+    def divergence(map: RowMap) -> float:  # A mean that a few wild points cannot decide.
+        return np.log1p(fisher_divergence(map, x, g)).mean()
+
+    skewed = Skewed(mixing, tails)
+    if previous is None or x.shape[1] == 1 or divergence(skewed) < _BENT:
+        return skewed
+    curved = fit_curved(history, previous if isinstance(previous, LearnedMap) else None)
+    if DEBUG: print("marginal", divergence(skewed), curved and divergence(curved))
+    return curved if curved and divergence(curved) < _CLOSER_FIT * divergence(skewed) else skewed
+
+
+def _fit_tails(h: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """The transform of one hyperparameter that leaves the least Fisher divergence from some Gaussian."""
+    mean, spread = h.mean(), h.std()
+
+    def tails(free: np.ndarray) -> np.ndarray:
+        return np.array([mean + spread * free[0], spread * np.exp(free[1]), *free[2:]])
+
+    def divergence_and_slopes(free: np.ndarray) -> tuple[float, np.ndarray]:
+        trials = free[:, None] + _NUDGE * np.eye(4, 5, 1)  # Itself, then one for each slope.
+        t, slope = _unstretched(tails(trials)[..., None], h, score)
+        values = divergence_after_rescaling(t[..., None], slope[..., None])
+        values += _PENALTY / len(h) * np.sum(trials**2, axis=0)
+        return values[0], (values[1:] - values[0]) / _NUDGE
+
+    options: dict[str, Any] = {"jac": True, "bounds": [(-2, 2)] * 4, "tol": _TOLERANCE}
+    fitted = tails(optimize.minimize(divergence_and_slopes, np.zeros(4), **options).x)
+    return fitted if np.isfinite(fitted).all() and fitted[1] > 0 else _STRAIGHT
+
+
+def _unstretched(tails: Any, h: Any, score: Any) -> tuple[Any, Any]:
+    """Hyperparameters and their gradients, before their own transforms."""
+    w, slope, bending = Tails.of(tails[2:]).unstretch((h - tails[0]) / tails[1])
+    return w, score * tails[1] * slope + bending

@@ -1,0 +1,134 @@
+"""Which entries of the Hessian are not zero, and how to get them all from a few gradients."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from gmala_jax._maps.latent.probes import difference_step, probe
+from gmala_jax._maps.linear.fit import LARGEST_DENSE
+from gmala_jax._maps.map import History
+
+MOST_ENTRIES = 2**15  # Of a factor, beyond four for each coordinate. A dense one may be 256 wide.
+_NUM_SHUFFLES, _FEWEST_GROUPS = 3, 96
+_ROUNDING = 30  # A gradient that changes by fewer units in its last place has not changed.
+
+
+class Sparsity(NamedTuple):
+    """The pattern of a precision matrix Q = LDLᵀ, in an order that keeps L sparse.
+
+    Attributes:
+        latent: The coordinates, in the order in which they are eliminated.
+        colours: Coordinates of one colour can move together, and share a gradient.
+        pattern: Q's.
+        moved: For each stored entry of Q, the one of its two coordinates whose move shows it.
+        read: The other one, in whose gradient it shows.
+        rows: With `columns`, the entries of Lᵀ above its diagonal, row by row.
+    """
+
+    latent: np.ndarray
+    colours: np.ndarray
+    pattern: sparse.csc_array
+    moved: np.ndarray
+    read: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def probes(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """A row for each colour, in which its coordinates have taken their steps from `x`."""
+        rows = np.tile(x, (self.colours.max() + 1, 1))
+        rows[self.colours, self.latent] += steps
+        return rows
+
+    def precision(self, changes: np.ndarray, steps: np.ndarray) -> sparse.csc_array:
+        """−∇²ℓ, from the changes of the gradient at the `probes`."""
+        values = -changes[self.colours[self.moved], self.latent[self.read]] / steps[self.moved]
+        return sparse.csc_array((values, self.pattern.indices, self.pattern.indptr))
+
+
+def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> Sparsity | None:
+    """None if the factor would be too dense to use."""
+    most_entries = MOST_ENTRIES + 4 * len(latent)
+    if (pattern := _pattern(history, latent, widths, most_entries)) is None:
+        return None
+    # The Laplacian of the pattern's graph has the same factor, and no entry of that cancels.
+    laplacian = sparse.csc_array(sparse.diags_array(pattern.sum(axis=0) + 1e-6) - pattern)
+    order = np.argsort(factorise(laplacian, "MMD_AT_PLUS_A").perm_c)
+    pattern, laplacian = (a[order][:, order].sorted_indices() for a in (pattern, laplacian))
+    factor = sparse.triu(factorise(laplacian).U, 1, "csr").sorted_indices()
+    if factor.nnz > most_entries:
+        return None
+    colours, is_dense = _colouring(pattern)
+    rank = np.arange(len(latent)) + len(latent) * is_dense
+    first, second = pattern.tocoo().coords
+    moved, read = np.where(rank[first] > rank[second], [first, second], [second, first])
+    return Sparsity(latent[order], colours, pattern, moved, read, *factor.tocoo().coords)
+
+
+def factorise(matrix: sparse.csc_array, ordering: str = "NATURAL") -> SuperLU:
+    """With no pivoting, so that for a positive definite matrix U is DLᵀ."""
+    return splu(matrix, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _pattern(
+    history: History, latent: np.ndarray, widths: np.ndarray, most_entries: int
+) -> sparse.csc_array | None:
+    """Move random groups of coordinates, and see whose gradients change.
+
+    Two coordinates may be neighbours only if each felt the other's group in every shuffle. That
+    takes about 6√n gradients, and leaves few entries that are in fact zero.
+    """
+    size, x = len(latent), history.positions[-1]
+    num_groups = max(_FEWEST_GROUPS, 2 * int(np.sqrt(size)))
+    if size <= _NUM_SHUFFLES * num_groups:
+        shuffles = [np.arange(size)]
+    else:
+        shuffles = [history.rng.permutation(size) % num_groups for _ in range(_NUM_SHUFFLES)]
+    steps = difference_step(history.dtype) * widths[latent] * history.rng.uniform(1, 2, size)
+    gradient = probe(history, x[None])[1][0, latent]
+    noise = _ROUNDING * np.finfo(history.dtype).eps * (np.abs(gradient) + 1 / widths[latent])
+    pairs = None
+    for groups in shuffles:
+        rows = np.tile(x, (groups.max() + 1, 1))
+        rows[groups, latent] += steps
+        changes = np.abs(probe(history, rows)[1][:, latent] - gradient)
+        if size <= LARGEST_DENSE and np.mean(changes > 0) > 3 / 4:
+            # A Gaussian process has entries that are below rounding here, but not at every length.
+            return sparse.csc_array(np.ones((size, size)))
+        has_felt = changes > noise
+        if has_felt.sum() > 2 * most_entries + size:
+            return None
+        if pairs is None:
+            members = sparse.csr_array((np.ones(size, bool), (np.arange(size), groups)))
+            pairs = np.array((members @ sparse.csr_array(has_felt)).nonzero())
+        pairs = pairs[:, has_felt[groups[pairs], pairs[::-1]].all(axis=0)]
+    assert pairs is not None
+    pairs = np.hstack([pairs[:, pairs[0] != pairs[1]], np.tile(np.arange(size), (2, 1))])
+    return sparse.csc_array((np.ones(pairs.shape[1]), tuple(pairs)))
+
+
+def _colouring(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+    """Colour greedily, so that no row has two entries of one colour (Curtis, Powell and Reid, 1974).
+
+    A dense row, such as an intercept's, would need a colour for each entry. So its coordinate gets
+    a colour to itself, and the row is read from its column. Those are marked.
+    """
+    degrees = np.diff(pattern.indptr)
+    densest, counts = list[int](), [degrees.max()]
+    while len(densest) + 1 < min(counts):  # A row's entries need as many colours, at the least.
+        densest.append(row := int(degrees.argmax()))
+        degrees[pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]] -= 1
+        degrees[row] = 0
+        counts.append(len(densest) + degrees.max())
+    num_dense = int(np.argmin(counts))
+    is_dense = np.isin(range(len(degrees)), densest[:num_dense])
+    rest = pattern[~is_dense][:, ~is_dense]
+    conflicts, chosen = sparse.tril(rest @ rest, -1, "csr"), list[int]()
+    for start, end in itertools.pairwise(conflicts.indptr.tolist()):
+        taken = {chosen[i] for i in conflicts.indices[start:end].tolist()}
+        chosen.append(next(c for c in itertools.count(num_dense) if c not in taken))
+    colours = np.cumsum(is_dense) - 1
+    colours[~is_dense] = chosen
+    return colours, is_dense
