@@ -32,6 +32,7 @@ from benchmarks import (
     structured_posteriors,
 )
 from benchmarks.hierarchical_targets import Crossed, Groups, non_centred
+from benchmarks.latent_targets import PRIORS, LocalLevel
 from benchmarks.peers import NUM_CHAINS, PEERS, Function, Run, Starts
 
 WANTED_ESS = 1000
@@ -96,6 +97,11 @@ def load(name: str) -> Target:
     if kind == "groups" or name == "crossed":
         model = Groups(int(detail)) if kind else Crossed()
         return Target(model.logdensity_fn, model.size, truth=(model.exact_means(), 0.0))
+    if kind == "level":
+        level = LocalLevel(int(detail))
+        return Target(level.logdensity_fn, level.size, truth=(level.exact_means(), 0.0))
+    if prior := PRIORS.get(name):
+        return Target(prior.logdensity_fn, prior.size, prior.summarise, (prior.exact_means(), 0.0))
     if kind == "funnel":
         return _funnel(int(detail))
     if detail == "noncentred":

@@ -110,7 +110,7 @@ def butterfly(data: Data) -> None:
 
 
 def robust_groups(_: Data) -> None:
-    """Simulated: 100 groups of 1 to 6 readings, with centred Student-t effects of softplus scale."""
+    """Simulated: 100 groups of 1 to 6 readings; centred Student-t effects of softplus scale."""
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(100), rng.integers(1, 7, 100))
     y = 0.3 * rng.standard_t(3, 100)[group] + rng.normal(size=len(group))

@@ -35,6 +35,14 @@ def divergence_after_rescaling(z: np.ndarray, score: np.ndarray) -> np.ndarray:
     return 2 * np.mean(np.sqrt(spread * stiffness) + cross, axis=-1) / z.shape[-2]
 
 
+def divergence_after_whitening(z: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """What is left of it, over all coordinates, after `fisher_whitening`. Clouds may be stacked."""
+    z, score = _centred(z), _centred(score)
+    lower = np.linalg.cholesky(z.mT @ z)
+    values = np.linalg.eigvalsh(lower.mT @ (score.mT @ score) @ lower).clip(0)
+    return 2 * (np.sqrt(values).sum(axis=-1) + np.sum(z * score, axis=(-2, -1))) / z.shape[-2]
+
+
 def fisher_whitening(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """The W for which rows Wx and their gradients W⁻ᵀg have the same covariance.
 

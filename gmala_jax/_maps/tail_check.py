@@ -12,7 +12,7 @@ _NUM_PROBES = 256  # Ten or so for each curved axis.
 _FARTHEST = 5.0  # In standard deviations: one draw in two million lies beyond.
 _NUM_CLIMBS = 4  # Steps back onto the ridge. One is enough if only the map's shift is off.
 _DEEPEST = 4.0  # A probe that ends further below the map's prediction has lost the ridge.
-_CLIFF = 200.0  # A squared error of the score at which nearly every move is refused.
+CLIFF = 200.0  # A squared error of the score at which nearly every move is refused.
 
 
 class _Probes(NamedTuple):
@@ -76,13 +76,13 @@ def check_tails(
             weights = np.bincount(ways, trouble, num_ways) + 0.1
             # A probe that is low but still on a steep slope has lost a ridge, not met a cliff.
             slopes = np.where(axes > moved, probes.score + aim, 0)
-            is_cliff = np.where(is_kept, errors, _dot(slopes, slopes)[:, 0]) > _CLIFF
+            is_cliff = np.where(is_kept, errors, _dot(slopes, slopes)[:, 0]) > CLIFF
             cliffs = distances[is_cliff & np.isfinite(probes.height[:, 0])]
             passes.append((probes.x[is_kept], probes.gradient[is_kept], distances[is_kept], cliffs))
         if earlier is not None:
             z, _, score = map.transform_rows(earlier.positions, earlier.gradients)
             x, gradients, distances = (
-                a[_dot(score + z, score + z)[:, 0] > _CLIFF] for a in earlier[:3]
+                a[_dot(score + z, score + z)[:, 0] > CLIFF] for a in earlier[:3]
             )
             passes.append((x, gradients, distances, distances))
     x, gradients, distances, cliffs = (np.concatenate(parts) for parts in zip(*passes, strict=True))

@@ -1,5 +1,6 @@
 """The one loop that learns every kind of map: fit, enter, run, check tails, and keep the best."""
 
+import os
 import numpy as np
 
 from gmala_jax._density.density import are_finite
@@ -13,7 +14,7 @@ from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.map_families import MapFamily
 from gmala_jax._warmup.rounds import matched_to, run_round
 from gmala_jax._warmup.starts import far_apart
-from gmala_jax._warmup.thresholds import CLEAR_GAIN, FEW_SUBSTEPS, NECK_RATE, ROUND_GROWTH
+from gmala_jax._warmup.thresholds import CLEAR_GAIN, FEW_SUBSTEPS, HIDDEN_COST, NECK_RATE, ROUND_GROWTH
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned, Visited
 
 _NUM_DRAWS = 64  # From a map, in place of the history of chains that have not arrived.
@@ -46,16 +47,18 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     is_needed = is_forced or map.neck_rate > NECK_RATE or positions is not rival.positions
     under_map = tuned.settings.but(map=map, num_substeps=4)
     rounds_price = price + 2 * budget.steps(under_map, visited.length)
-    closeness = 0 if is_forced and map.num_curved else _closeness(map, tuned, history)
+    closeness = 0 if (is_forced and map.num_curved) or positions is not rival.positions else _closeness(map, tuned, history)
     if DEBUG: print("closeness", closeness, is_needed, (positions!=rival.positions).any(1).sum(), "radius", map.valid_radius, chains.num_gradients)
     if reason := schedule.why_drop_first_fit(closeness, is_needed, rounds_price, budget):
         return _dropped(chains, rival, family, reason, price)
 
-    best, gain = _refine(chains, family, fit, map, history, positions, rival)
+    # Chains that have missed a region look brisker than they are.
+    rival_cost = budget.sampling * (HIDDEN_COST if is_needed else 1)
+    best, gain = _refine(chains, family, fit, map, history, positions, rival_cost)
     if best is None:
         return _dropped(chains, rival, family, "it could not hold every chain", rounds_price)
     is_ordered = is_forced and map.num_curved and tuned.settings.is_linear
-    if gain >= (2 if is_needed else CLEAR_GAIN) and not is_ordered:
+    if gain >= CLEAR_GAIN and not is_ordered:
         return _dropped(chains, rival, family, "it mixed no better", rounds_price)
     kept = Decision(Stage.KEEP, f"a draw costs {gain:.2g} times what it did", family.name)
     if chains.num_chains > chains.request.num_tuning_chains:
@@ -87,12 +90,11 @@ def _refine(
     map: FittedMap | None,
     history: History,
     positions: np.ndarray,
-    rival: Tuned,
+    rival_cost: float,
 ) -> tuple[Tuned | None, float]:
     """Sample and fit in turn. Return the best state, and its cost as a share of the rival's."""
     costs, gains, best, best_gain = chains.budget.costs, list[float](), None, np.inf
     length, tails = family.round_length, None
-    rival_cost = chains.budget._replace(tuned=rival).sampling
     while map is not None and _enter(chains, map, history, positions):
         round = run_round(chains, length, FEW_SUBSTEPS)
         history, positions = chains.history(*round.rows()), round.positions
@@ -100,15 +102,15 @@ def _refine(
         latest = round.outcome(chains)._replace(
             positions=positions, valid_radius=tails.valid_radius
         )
-        gains.append(chains.budget._replace(tuned=latest._replace(wanted_ess=rival.wanted_ess)).sampling / rival_cost)
-        if DEBUG: print("round", length, "cost", round_(latest.cost), "rival", round_(rival.cost), "gain", round_(gains[-1]), "eps", round_(latest.settings.step_size), "n", round_(latest.settings.num_substeps), latest.has_diverged, chains.num_gradients)
+        gains.append(chains.budget._replace(tuned=latest._replace(wanted_ess=chains.budget.tuned.wanted_ess)).sampling / rival_cost)
+        if DEBUG: print("round", length, "cost", round_(latest.cost), "gain", round_(gains[-1]), "eps", round_(latest.settings.step_size), "n", round_(latest.settings.num_substeps), latest.has_diverged, chains.num_gradients)
         # An early map may look good only because the chains have not found its flaws.
         if len(gains) <= 2 or gains[-1] < 2 * min(gains[1:]):
             best, best_gain = latest, gains[-1]
         budget = chains.budget._replace(tuned=latest)
         length = int(length * ROUND_GROWTH)
         price = family.price(costs) + budget.steps(latest.settings, length)
-        if not schedule.wants_another_fit(gains, latest, budget, price):
+        if len(gains) >= int(os.environ.get("NF",0)) and not schedule.wants_another_fit(gains, latest, budget, price):
             break
         x = np.vstack([history.positions, tails.positions])
         g = np.vstack([history.gradients, tails.gradients])

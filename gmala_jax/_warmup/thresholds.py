@@ -48,6 +48,7 @@ CLOSER_FIT = 0.6
 # If a scale's standard deviation changes its effects' log precision by more than this, as it does
 # for a scale known from under 22 readings, linear coordinates may hide a neck.
 NECK_RATE = 0.3
+HIDDEN_COST = 4
 MOST_FITS = 10  # Each reaches further along a ridge or a neck. rosenbrock needs up to six.
 
 # The search among samplers.

@@ -1,15 +1,16 @@
 """Smooth functions of the hyperparameters, by Gaussian process regression on the nodes."""
 
-from typing import Any, NamedTuple, Self
+import itertools
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import linalg
+from scipy.linalg import lapack
 
-_NUM_KNOTS = 12
-_TREND_VARIANCE = 10.0
-_NUM_SWEEPS = 3
+_NUM_KNOTS, _KNOT_WIDTH = 12, 1.2  # Of each curve. The width is in spacings of the knots.
+_TREND_VARIANCE = 10.0  # That of the surface is 1.
+_FIRST_SETTINGS = -12.0, -6.0, -1.0
 
 
 class Basis(eqx.Module):
@@ -26,13 +27,7 @@ class Basis(eqx.Module):
     mixing: Float[Array, "terms functions"]
 
     def __call__(self, t: Any) -> Any:
-        return self.terms(t) @ self.mixing
-
-    def terms(self, t: Any) -> Any:
-        xp = t.__array_namespace__()
-        v, one = xp.asinh(t), xp.ones_like(t[:, :1])
-        bumps = xp.exp(xp.concat([one, v, v * v], axis=1) @ self.bumps)
-        return xp.concat([one, t, xp.sqrt(1 + t * t), bumps], axis=1)
+        return terms(self.bumps, t) @ self.mixing
 
     def pull_back(self, t: np.ndarray, terms: np.ndarray, by_function: np.ndarray) -> np.ndarray:
         """From rows of derivatives by the functions to those by t."""
@@ -42,75 +37,71 @@ class Basis(eqx.Module):
         return by_term[:, 1 : 1 + p] + bent / terms[:, 1 + p : 1 + 2 * p]
 
 
-class Smoother(NamedTuple):
-    """A Gaussian process: a trend, a curve for each hyperparameter, and one surface over all.
+class Smoother:
+    """A Gaussian process: a trend, a curve for each hyperparameter, and one surface over them all.
 
     Attributes:
-        t: The nodes.
-        noise: How much less each node counts than those at the peak, as a variance.
-        logs: Of the noise's variance, of each curve's, and of the surface's squared rates.
+        noise: How much less each node counts than those in the bulk, as a variance.
+        settings: The logarithms of the noise's variance, of each curve's, and of how fast the
+            surface varies along each hyperparameter.
     """
 
-    t: np.ndarray
-    noise: np.ndarray
-    logs: np.ndarray
-    least_noise: float
+    def __init__(
+        self, t: np.ndarray, noise: np.ndarray, dtype: np.dtype, settings: np.ndarray | None
+    ) -> None:
+        self._p = p = t.shape[1]
+        self.noise, self._least_noise = noise, np.finfo(dtype).eps ** 0.75
+        self.settings = np.repeat(_FIRST_SETTINGS, [1, p, p]) if settings is None else settings
+        self._v = v = np.asinh(t)
+        knots, spacing = np.linspace(v.min(axis=0), v.max(axis=0), _NUM_KNOTS, retstep=True)
+        rates = np.diag((_KNOT_WIDTH * spacing) ** -2).repeat(_NUM_KNOTS, axis=0)
+        self._knots = _bumps(np.tile(knots, (p, 1)), rates)
+        self._terms, self._gaps = terms(self._knots, t), (v[:, None] - v) ** 2 / 2
 
-    @classmethod
-    def of(cls, t: np.ndarray, noise: np.ndarray, dtype: np.dtype, logs: np.ndarray | None) -> Self:
-        if logs is None:
-            logs = np.repeat([-12.0, -6.0, -2.0], [1, t.shape[1], t.shape[1]])
-        return cls(t, noise, logs, float(np.finfo(dtype).eps ** 0.75))
+    def tune(self, values: np.ndarray, strides: tuple[float, ...]) -> None:
+        """Raise the marginal likelihood of the columns of `values`, one setting at a time."""
 
-    def tuned_to(self, values: np.ndarray, sizes: tuple[float, ...]) -> Self:
-        """Raise the marginal likelihood of the columns of `values`, a setting at a time."""
-        covariance = self._covariance()
+        def misfit(settings: np.ndarray) -> float:
+            lower, failed = lapack.dpotrf(self._covariance(settings), lower=True)
+            white, _ = lapack.dtrtrs(lower, values, lower=True)
+            return np.inf if failed else np.log(np.sum(white**2)) / 2 + np.log(lower.diagonal()).mean()
 
-        def misfit(logs: np.ndarray) -> float:
-            lower = np.linalg.cholesky(covariance(logs))
-            white = linalg.solve_triangular(lower, values, lower=True, check_finite=False)
-            return np.log(np.sum(white**2)) / 2 + np.log(lower.diagonal()).mean()
-
-        logs, least = self.logs, misfit(self.logs)
-        for size in sizes:
-            for move in size * np.eye(len(logs)) * np.repeat([1, 1, 0.5], [1, len(logs)//2, len(logs)//2]):
-                for trial in logs + move, logs - move:
-                    if (value := misfit(trial)) < least:
-                        logs, least = trial, value
-                        break
-        return self._replace(logs=logs)
+        least, units = misfit(self.settings), np.diag(np.repeat([1, 1 / 2], [1 + self._p, self._p]))
+        for stride, unit in itertools.product(strides, units):
+            for trial in self.settings + stride * unit, self.settings - stride * unit:
+                if (value := misfit(trial)) < least:
+                    self.settings, least = trial, value
+                    break
 
     def precision(self) -> np.ndarray:
-        """The inverse of the covariance of the values at the nodes."""
-        return np.linalg.inv(self._covariance()(self.logs))
+        """The inverse of the covariance of a function's values at the nodes."""
+        return np.linalg.inv(self._covariance(self.settings))
 
     def basis(self, values: np.ndarray) -> Basis:
         """The functions that nearly take these values at the nodes, one for each column."""
-        p = self.t.shape[1]
-        duals = np.linalg.solve(self._covariance()(self.logs), values)
-        curves, v = self._curves(), np.asinh(self.t)
-        variances = np.repeat([_TREND_VARIANCE, *np.exp(self.logs[1 : 1 + p])], [1 + 2 * p] + [_NUM_KNOTS] * p)
-        mixing = np.vstack([variances[:, None] * (curves.terms(self.t).T @ duals), duals])
-        surface = _bumps(v, np.exp(self.logs[1 + p :]) * np.ones_like(v))
-        return Basis(np.hstack([curves.bumps, surface]), mixing)
+        _, variances, rates = self._unpacked(self.settings)
+        duals = np.linalg.solve(self._covariance(self.settings), values)
+        bumps: Any = np.hstack([self._knots, _bumps(self._v, rates * np.ones_like(self._v))])
+        mixing: Any = np.vstack([(self._terms * variances).T @ duals, duals])
+        return Basis(bumps, mixing)
 
-    def _curves(self) -> Basis:
-        v = np.asinh(self.t)
-        knots, spacing = np.linspace(v.min(axis=0), v.max(axis=0), _NUM_KNOTS, retstep=True)
-        rates = np.diag((1.2 * spacing) ** -2).repeat(_NUM_KNOTS, axis=0)
-        return Basis(_bumps(np.tile(knots, (v.shape[1], 1)), rates), np.zeros(0))
+    def _covariance(self, settings: np.ndarray) -> np.ndarray:
+        noise, variances, rates = self._unpacked(settings)
+        surface = np.exp(self._gaps @ -rates)
+        return self._terms * variances @ self._terms.T + surface + np.diag(noise * self.noise)
 
-    def _covariance(self) -> Any:
-        p, v = self.t.shape[1], np.asinh(self.t)
-        trend, *curves = np.split(self._curves().terms(self.t), 1 + 2 * p + _NUM_KNOTS * np.arange(p), 1)
-        trend, curves = _TREND_VARIANCE * trend @ trend.T, np.stack([a @ a.T for a in curves], axis=-1)
-        gaps = (v[:, None] - v) ** 2 / 2
+    def _unpacked(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        noise, curves, rates = np.split(np.exp(settings), [1, 1 + self._p])
+        variances = np.append(np.full(1 + 2 * self._p, _TREND_VARIANCE), curves.repeat(_NUM_KNOTS))
+        return noise + self._least_noise, variances, rates
 
-        def at(logs: np.ndarray) -> np.ndarray:
-            noise, variances, rates = np.split(np.exp(logs), [1, 1 + p])
-            return trend + curves @ variances + np.exp(-gaps @ rates) + np.diag((noise + self.least_noise) * self.noise)
 
-        return at
+def terms(bumps: Any, t: Any) -> Any:
+    """[1, t, √(1 + t²), bumps] for each row of t."""
+    xp = t.__array_namespace__()
+    v, one = xp.asinh(t), xp.ones_like(t[:, :1])
+    heights = xp.exp(xp.concat([one, v, v * v], axis=1) @ bumps)
+    return xp.concat([one, t, xp.sqrt(1 + t * t), heights], axis=1)
 
 
 def _bumps(centres: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._maps.derived import derived
-from gmala_jax._maps.latent import triangular
+from gmala_jax._maps.latent import basis, triangular
 from gmala_jax._maps.latent.basis import Basis
 from gmala_jax._maps.latent.triangular import Indices, Stacked
 from gmala_jax._maps.linalg import matvec
@@ -22,7 +22,7 @@ _BLOCK_NUMBERS = 2**20  # In the weights of the rows that are mapped together.
 class Conditional(RowMap):
     """A triangular map from (t, u) to (t, y), in which y = (x − centre)[order]/unit.
 
-    t is the standardised hyperparameters. From the last coordinate to the first,
+    t is the hyperparameters, in units of two standard deviations. From the last coordinate to the first,
 
         yᵢ = Σⱼ weightᵢⱼ(t)·yⱼ + scaleᵢ(t)·uᵢ,   over j > i,
 
@@ -46,6 +46,7 @@ class Conditional(RowMap):
     logs: Float[Array, "functions scales+weights"]
     shapes: Float[Array, "functions weights"]
     limits: Float[Array, " weights"]
+    anchors: Float[Array, "effects dense+1"]
 
     @property
     def num_hyperparameters(self) -> int:
@@ -67,16 +68,20 @@ class Conditional(RowMap):
     def forward(self, x: Vector) -> Vector:
         t, y = jnp.split((x - self.centre)[self.order] / self.unit, [self.num_hyperparameters])
         log_scales, weights = self._law(t)
-        innovations = triangular.multiply(weights, self.rows, self.columns, jnp.append(y, 1))
+        innovations = triangular.multiply(weights, self.rows, self.columns, self._anchored(jnp.append(y, 1), -1))
         return jnp.append(t, innovations[:-1] * jnp.exp(-log_scales))
 
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         t, u = jnp.split(z, [self.num_hyperparameters])
         log_scales, weights = self._law(t)
         innovations = jnp.append(u * jnp.exp(log_scales), 1)
-        y = triangular.solve(weights, self.rows, self.columns, self.stages, innovations)
+        y = self._anchored(triangular.solve(weights, self.rows, self.columns, self.stages, innovations), 1)
         moves = self.unit * jnp.append(t, y[:-1])
         return jnp.asarray(self.centre).at[self.order].add(moves), log_scales.sum()
+
+    def _anchored(self, v: Vector, sign: int) -> Vector:
+        effects, dense = jnp.split(v, [len(self.anchors)])
+        return jnp.append(effects + sign * matvec(self.anchors, dense), dense)
 
     def _law(self, t: Vector) -> tuple[Vector, Vector]:
         functions = self.basis(t[None])[0]
@@ -112,26 +117,31 @@ class Conditional(RowMap):
         functions = self.basis(z[:, :p])
         factors = np.exp(functions.dot(self.logs))
         matrix = self._stacked(len(x)).matrix(self.limits + factors[:, n:] * functions.dot(self.shapes))
-        innovations = (matrix @ _with_one(z[:, p:]).ravel()).reshape(len(x), n)
+        w, first = _with_one(z[:, p:]), len(self.anchors)
+        w[:, :first] -= w[:, first:].dot(self.anchors.T)
+        innovations = (matrix @ w.ravel()).reshape(len(x), n)
         z[:, p:] = (innovations / factors[:, :n])[:, :-1]
         return z
 
     def _inverse_block(self: Any, z: np.ndarray) -> Preimage:
         p, n = self.num_hyperparameters, self.num_scales
-        terms = self.basis.terms(z[:, :p])
+        terms = basis.terms(self.basis.bumps, z[:, :p])
         functions = terms.dot(self.basis.mixing)
         logs, shapes = functions.dot(self.logs), functions.dot(self.shapes)
         factors = np.exp(logs)
         matrix = self._stacked(len(z)).matrix(self.limits + factors[:, n:] * shapes)
         innovations = _with_one(z[:, p:]) * factors[:, :n]
-        y = triangular.solve_rows(matrix, innovations)
+        w, first = triangular.solve_rows(matrix, innovations), len(self.anchors)
+        effects = w[:, :first] + w[:, first:].dot(self.anchors.T)
         x = np.empty_like(z)
-        x[:, self.order] = np.concatenate([z[:, :p], y[:, :-1]], 1) * self.unit
+        x[:, self.order] = np.concatenate([z[:, :p], effects, w[:, first:-1]], 1) * self.unit
 
         def score(g: np.ndarray) -> np.ndarray:
             g = g.take(self.order, 1) * self.unit
-            by_innovation = triangular.solve_rows(matrix, _with_one(g[:, p:]), transposes=True)
-            by_shape = by_innovation.take(self.rows, 1) * y.take(self.columns, 1) * factors[:, n:]
+            by_w = _with_one(g[:, p:])
+            by_w[:, first:] += by_w[:, :first].dot(self.anchors)
+            by_innovation = triangular.solve_rows(matrix, by_w, transposes=True)
+            by_shape = by_innovation.take(self.rows, 1) * w.take(self.columns, 1) * factors[:, n:]
             by_log = np.concatenate([by_innovation * innovations + 1, by_shape * shapes], 1)
             by_function = by_log.dot(self.logs.T) + by_shape.dot(self.shapes.T)
             g[:, :p] += self.basis.pull_back(z[:, :p], terms, by_function)

@@ -17,39 +17,37 @@ _MOST_GROWTH = 4.0  # Of a width, from one quadratic fit to the next.
 _DEEPEST, _STRIDE, _MOST_STRIDES = 4.8, 0.8, 12  # Of a walk. The first two are depths.
 DEBUG=0
 
-class Marginal(NamedTuple):
+class Copula(NamedTuple):
     """The law of the hyperparameters, as a Gaussian copula.
 
     Attributes:
         profiles: For each hyperparameter, a row of rising depths with signs, and one of its values.
     """
 
-    centre: np.ndarray
-    spreads: np.ndarray
     correlation: np.ndarray
     profiles: list[np.ndarray]
 
     def draw_depths(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return rng.multivariate_normal(0 * self.centre, self.correlation, count)
+        return rng.multivariate_normal(np.zeros(len(self.profiles)), self.correlation, count)
 
     def at(self, depths: np.ndarray) -> np.ndarray:
         pairs = zip(depths.T, self.profiles, strict=True)
         return np.column_stack([np.interp(own, *profile) for own, profile in pairs])
 
 
-def explore(nodes: Nodes) -> Marginal | None:
+def explore(nodes: Nodes) -> Copula | None:
     """None if no peak is found."""
-    if (root := _climb(nodes)) is None:
+    if (root := climb(nodes)) is None:
         return None
     peak, spreads = nodes.peak, nodes.spreads
     slopes = root @ root.T / spreads[:, None]  # Of all on each, for one of its standard deviations.
     walks = (_walk(nodes, peak, i, sign * slopes[i]) for i in range(len(root)) for sign in (-1, 1))
     sides = together(nodes.history, walks)
     profiles = [np.hstack([a[:, ::-1], b]) for a, b in zip(sides[::2], sides[1::2], strict=True)]
-    return Marginal(nodes.place(peak), spreads, slopes / spreads, profiles)
+    return Copula(slopes / spreads, profiles)
 
 
-def _climb(nodes: Nodes) -> np.ndarray | None:
+def climb(nodes: Nodes) -> np.ndarray | None:
     """Newton's method on differences of heights. Return a root of the covariance at the peak."""
     root = np.diag(nodes.spreads)
     axes, (first, second) = np.eye(len(root)), np.triu_indices(len(root), 1)

@@ -38,6 +38,7 @@ def _standing_out(influence: np.ndarray, is_free: np.ndarray, least: float, marg
     influence = influence * is_free
     ranked = np.argsort(-influence)
     crowd = influence[ranked[min(_CROWD_RANK, is_free.sum() // 2)]]
+    least = np.clip(crowd**0.25 / 3, _ROUNDING, least) if margin < 10 else least
     return ranked[influence[ranked] > max(least, margin * crowd, crowd**0.5, influence.max() / 10)]
 
 

@@ -3,124 +3,157 @@
 A centred effect is tied to its neighbours ever more tightly as its scale shrinks. So the error of
 a weight has to vanish in a neck, as fast as the scale does. Each weight is therefore written as
 
-    limit + scaleᵢᵃ·scaleⱼ⁻ᵇ·(a smooth function),
+    limit + scaleᵢᵃ·scaleⱼ⁻ᵇ·shape,
 
-with the powers that predict it best at nodes that are left out. Only that function is smoothed.
+with the powers that predict it best at a node that is left out. Only the shape is smoothed.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmala_jax._maps.latent.basis import Smoother
 from gmala_jax._maps.latent.conditional import Conditional
-from gmala_jax._maps.latent.exploration import Marginal
 from gmala_jax._maps.latent.laplace import Node
 from gmala_jax._maps.latent.nodes import Nodes
-from gmala_jax._maps.latent.triangular import stages_of
+from gmala_jax._maps.latent.triangular import Stacked, solve_rows, stages_of
 
 _POWERS = np.array(list(itertools.product((1, 0, 2), (0, 1))))
-_MOST_FUNCTIONS = 48
-_NEGLIGIBLE = 1e-3  # A sum of squared errors, in standard deviations, over all coordinates.
-_SKETCH = 16  # Random sums of the columns, which stand for them all when the smoother is tuned.
 _DEEPEST = 16.0  # How far a node may lie below the bulk, beyond 1 for each hyperparameter.
+_SKETCH = 16  # Random sums of the columns, which stand for them all when the smoother is tuned.
+_MOST_FUNCTIONS = 48
+_NEGLIGIBLE = 1e-3  # A sum of squared errors over all coordinates, in standard deviations.
 
 
-class Entries(NamedTuple):
-    """The Gaussians, a row for each node. A last coordinate is 1, so its weights are intercepts."""
+class _Entries(NamedTuple):
+    """The Gaussians of `Conditional`, a row for each node. `sizes` are typical values of |y|."""
 
     log_scales: np.ndarray
+    sizes: np.ndarray
     weights: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
 
 
-class _Form(NamedTuple):
-    """For each weight: its powers, its limit, its smooth part, and what an error in that costs."""
+DEBUG=0
+class _Forms(NamedTuple):
+    """How each weight is written.
+
+    Attributes:
+        smoothed: The log scales and the shapes, in units in which an error of 1 is serious.
+    """
 
     powers: np.ndarray
     limits: np.ndarray
-    values: np.ndarray
-    leverages: np.ndarray
-    errors: np.ndarray
-
-    def columns(self, entries: Entries) -> np.ndarray:
-        """All that is to be smoothed, in units in which an error of 1 is a standard deviation."""
-        return np.hstack([entries.log_scales, self.values * self.leverages])
+    shapes: np.ndarray
+    smoothed: np.ndarray
 
 
 class Interpolator:
-    """It keeps the smoother's settings from one set of nodes to the next."""
+    """It keeps its coordinates and the smoother's settings, as nodes are added."""
 
-    def __init__(self, nodes: Nodes, marginal: Marginal) -> None:
-        self._nodes, self._settings, peak = nodes, None, nodes.peak
-        hyperparameters, sparsity, _ = nodes.laplace
+    def __init__(self, nodes: Nodes) -> None:
+        (hyperparameters, sparsity, _), peak = nodes.laplace, nodes.peak
+        self._nodes, self._settings, self._bulk_height = nodes, None, peak.height
         self._order, self._centre = np.append(hyperparameters, sparsity.latent), peak.x
-        self._unit, self._level = np.append(marginal.spreads, peak.scales), peak.height
+        self._unit = np.append(2 * nodes.spreads, peak.scales)
 
     @property
     def lowest(self) -> float:
         """The height below which a node holds no mass to speak of."""
-        return self._level - _DEEPEST - self._nodes.spreads.size
+        return self._bulk_height - _DEEPEST - len(self._nodes.spreads)
 
     def cover(self, heights: np.ndarray) -> None:
-        """Count nodes as high as these, which chains have visited, as part of the bulk."""
+        """Count these heights, at which chains have been, as part of the bulk."""
         visited = np.min(heights, where=np.isfinite(heights), initial=np.inf)
-        self._level = min(self._level, visited + self._nodes.spreads.size)
+        self._bulk_height = min(self._bulk_height, visited + len(self._nodes.spreads))
 
     def conditional(self) -> Conditional:
         nodes = [node for node in self._nodes.found if node.height > self.lowest]
-        t, entries = self._entries(nodes)
-        falls = np.maximum([self._level - node.height for node in nodes], 0)
-        smoother = Smoother.of(t, np.exp(falls / 2), self._nodes.laplace.dtype, self._settings)
-        values = _best_forms(entries, smoother).columns(entries)
-        sketch = values @ self._nodes.history.rng.normal(size=(values.shape[1], _SKETCH))
-        smoother = smoother.tuned_to(sketch, (1,) if self._settings is not None else (4, 2))
-        self._settings, form = smoother.logs, _best_forms(entries, smoother)
+        t, anchors, entries = self._entries(nodes)
+        falls = np.maximum([self._bulk_height - node.height for node in nodes], 0)
+        smoother = Smoother(t, np.exp(falls / 2), self._nodes.laplace.dtype, self._settings)
+        forms = _best_forms(entries, smoother)
+        sums = self._nodes.history.rng.normal(size=(forms.smoothed.shape[1], _SKETCH))
+        smoother.tune(forms.smoothed @ sums, (4, 2) if self._settings is None else (1,))
+        if self._settings is None:
+            forms = _best_forms(entries, smoother)
+        self._settings = smoother.settings
 
-        # The many columns are sums of a few functions, which are all that a step has to evaluate.
-        spreads = np.sqrt(smoother.noise)[:, None]
-        values = form.columns(entries) / spreads
-        sizes, functions = np.linalg.eigh(values @ values.T)
-        count = np.sum(np.cumsum(sizes) > _NEGLIGIBLE * np.sum(spreads**-2))
-        functions = functions[:, -np.clip(count, 1, _MOST_FUNCTIONS) :]
-        log_scales, shapes = ((functions / spreads).T @ a for a in (entries.log_scales, form.values))
-        (own, other), (_, _, rows, columns) = form.powers, entries
-        logs = np.hstack([log_scales, own * log_scales[:, rows] - other * log_scales[:, columns]])
-        indices = self._order, rows, columns, stages_of(rows, columns, log_scales.shape[1])
-        if DEBUG: print("interp", values.shape, count, smoother.logs, "loo", form.errors.sum(), self._level)
-        basis = smoother.basis(functions * spreads)
-        return Conditional(self._centre, self._unit, *map(np.int32, indices), basis, logs, shapes, form.limits)
+        functions, duals = _principal_functions(forms.smoothed, smoother.noise)
+        log_scales, (a, b), (*_, rows, columns) = duals @ entries.log_scales, forms.powers, entries
+        stages = stages_of(rows, columns, log_scales.shape[1])
+        fields: list[Any] = [
+            self._centre,
+            self._unit,
+            *(indices.astype(np.int32) for indices in (self._order, rows, columns, stages)),
+            smoother.basis(functions),
+            np.hstack([log_scales, a * log_scales[:, rows] - b * log_scales[:, columns]]),
+            duals @ forms.shapes,
+            forms.limits,
+            anchors,
+        ]
+        return Conditional(*fields)
 
-    def _entries(self, nodes: list[Node]) -> tuple[np.ndarray, Entries]:
-        """In the coordinates t and y of `Conditional`."""
+    def _entries(self, nodes: list[Node]) -> tuple[np.ndarray, np.ndarray, _Entries]:
+        """The nodes' t, the anchors, and the Gaussians of the offsets from those."""
         hyperparameters, sparsity, _ = self._nodes.laplace
         rows, columns, unit = sparsity.rows, sparsity.columns, self._unit[len(hyperparameters) :]
-        x = np.array([node.x for node in nodes])
+        x, size = np.array([node.x for node in nodes]), len(unit)
         t, y = np.split((x - self._centre)[:, self._order] / self._unit, [len(hyperparameters)], 1)
         weights = np.array([node.weights for node in nodes]) * unit[columns] / unit[rows]
-        pulls = [np.bincount(rows, each, len(unit)) for each in weights * y[:, columns]]
-        rows = np.append(rows, np.arange(len(unit)))
-        columns = np.append(columns, np.full(len(unit), len(unit)))
-        order, weights = np.lexsort([columns, rows]), np.hstack([weights, y - pulls])
-        log_scales = np.pad(np.log([node.scales / unit for node in nodes]), ((0, 0), (0, 1)))
-        return t, Entries(log_scales, weights[:, order], rows[order], columns[order])
-DEBUG=0
+        intercepts = y - [np.bincount(rows, pulls, size) for pulls in weights * y[:, columns]]
+        rows, columns = np.append(rows, np.arange(size)), np.append(columns, np.full(size, size))
+        order = np.lexsort([columns, rows])
+        rows, columns = rows[order], columns[order]
+        weights = np.hstack([weights, intercepts])[:, order]
+        scales = np.array([np.append(node.scales / unit, 1) for node in nodes])
 
-def _best_forms(entries: Entries, smoother: Smoother) -> _Form:
+        def matrix(weights: np.ndarray) -> Any:
+            return Stacked.of(rows, columns, size + 1, len(weights)).matrix(weights)
+
+        # An effect's anchor is its mean given the dense coordinates, where its scale is least.
+        first = size - sparsity.num_dense
+        deepest, own = np.unique(scales[:, :first].argmin(axis=0), return_inverse=True)
+        given, units = matrix(weights[deepest] * (rows < first)), np.eye(size + 1 - first, size + 1, first)
+        means = np.array([solve_rows(given, np.tile(each, (len(deepest), 1))) for each in units])
+        anchors = means[:, own, range(first)].T
+        gaps = matrix(weights) @ np.tile(np.vstack([anchors, units[:, first:]]), (len(nodes), 1))
+        gaps = gaps.reshape(len(nodes), size + 1, -1)[:, :first]
+        weights[:, (rows < first) & (columns >= first)] = -gaps.reshape(len(nodes), -1)
+
+        noise, offsets = self._nodes.history.rng.normal(size=(4, size)), matrix(weights)
+        sizes = np.mean([solve_rows(offsets, scales * np.append(u, 1)) ** 2 for u in noise], 0) ** 0.5
+        return t, anchors, _Entries(np.log(scales), sizes, weights, rows, columns)
+
+DEBUG=0
+def _best_forms(entries: _Entries, smoother: Smoother) -> _Forms:
     precision, shares = smoother.precision(), 1 / smoother.noise / np.sum(1 / smoother.noise)
-    own, other = entries.log_scales[:, entries.rows], entries.log_scales[:, entries.columns]
-    best, inverse_scales = None, np.exp(-own)
-    for powers in _POWERS:
-        inverse = np.exp(powers[1] * other - powers[0] * own)
-        pulls = precision @ inverse
-        # The limit is the one that leaves the smoothest function.
-        limits = np.sum(pulls * inverse * entries.weights, 0) / np.sum(pulls * inverse, 0)
-        values, leverages = (entries.weights - limits) * inverse, inverse_scales / inverse
-        left_out = precision @ values / precision.diagonal()[:, None]
-        errors = shares @ (left_out * leverages) ** 2
-        form = _Form(np.tile(powers[:, None], len(limits)), limits, values, np.sqrt(shares @ leverages**2), errors)
-        best = _Form._make(np.where(errors < best.errors, new, old) for new, old in zip(form, best, strict=True)) if best else form
-    assert best is not None
-    return best
+    own, other = (np.exp(entries.log_scales)[:, each] for each in (entries.rows, entries.columns))
+    stakes = (entries.sizes[:, entries.columns] / own) ** 2  # What a squared error costs.
+    findings = []
+    for a, b in _POWERS.tolist():
+        divisors = other**b / own**a
+        shapes, pulls = entries.weights * divisors, precision @ divisors
+        # The limit is the one that leaves the smoothest shape.
+        limits = np.einsum("ne,ne->e", pulls, shapes) / np.einsum("ne,ne->e", pulls, divisors)
+        shapes -= limits * divisors
+        costs, left_out = stakes / divisors**2, precision / precision.diagonal()[:, None] @ shapes
+        findings.append((limits, shares @ costs, shares @ (left_out**2 * costs)))
+    limits, costs, errors = np.swapaxes(findings, 0, 1)
+    best = np.nan_to_num(errors, nan=np.inf).argmin(axis=0), np.arange(errors.shape[1])
+    a, b = powers = _POWERS[best[0]].T
+    shapes = (entries.weights - limits[best]) * other**b / own**a
+    if DEBUG: print("loo",errors[best].sum(),np.unique(best[0],return_counts=True),smoother.settings,len(own))
+    smoothed = np.hstack([entries.log_scales, shapes * np.sqrt(costs[best])])
+    return _Forms(powers, limits[best], shapes, smoothed)
+
+
+def _principal_functions(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The few columns of which all others are sums, and the rows that give those sums."""
+    spreads = np.sqrt(noise)[:, None]
+    sizes, functions = np.linalg.eigh((values / spreads) @ (values / spreads).T)
+    count = np.sum(np.cumsum(sizes) > _NEGLIGIBLE * np.sum(1 / noise))
+    functions = functions[:, -np.clip(count, 1, _MOST_FUNCTIONS) :]
+    return functions * spreads, (functions / spreads).T

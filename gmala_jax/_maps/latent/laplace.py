@@ -46,6 +46,11 @@ class Laplace(NamedTuple):
     sparsity: Sparsity
     dtype: np.dtype
 
+    @property
+    def cost(self) -> int:
+        """The gradients of a node, if one Newton step finds its mode."""
+        return int(self.sparsity.colours.max()) + 4
+
     def expand(self, h: np.ndarray, near: Node) -> Task[Node]:
         """Climb to the mode by Newton's method, from that of a node nearby."""
         latent, x, widths = self.sparsity.latent, near.x.copy(), near.widths

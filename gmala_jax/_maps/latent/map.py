@@ -55,8 +55,15 @@ class LatentGaussianMap(FittedMap):
         return Preimage(x, outer_volume + inner_volume, score)
 
     def strays(self, x: np.ndarray) -> np.ndarray:
-        t = self.conditional.standardised(x[:, self.governors])
-        return ~(np.abs(self.marginal.forward_rows(t)) < _FARTHEST).all(axis=1)
+        return ~(np.abs(self.depths(x[:, self.governors])) < _FARTHEST).all(axis=1)
+
+    def depths(self, h: np.ndarray) -> np.ndarray:
+        """Rows of hyperparameters in their own map's coordinates."""
+        return self.marginal.forward_rows(self.conditional.standardised(h))
+
+    def hyperparameters_at(self, depths: np.ndarray) -> np.ndarray:
+        conditional, t = self.conditional.on_host, self.marginal.inverse_rows(depths).x
+        return conditional.centre[self.governors] + conditional.unit[: t.shape[1]] * t
 
     @property
     def valid_radius(self) -> float:
@@ -77,7 +84,7 @@ class LatentGaussianMap(FittedMap):
 
     @property
     def neck_rate(self) -> float:
-        conditional, axes = self.conditional.on_host, np.eye(len(self.governors))
+        conditional, axes = self.conditional.on_host, np.eye(len(self.governors)) / 2
         changes = conditional.basis(axes) - conditional.basis(-axes)
         return float(np.max(np.abs(changes @ conditional.logs[:, : conditional.num_scales])))
 

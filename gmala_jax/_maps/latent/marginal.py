@@ -10,18 +10,20 @@ from scipy import optimize
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._maps.curved.fit import fit_curved
 from gmala_jax._maps.curved.map import LearnedMap
-from gmala_jax._maps.fisher import divergence_after_rescaling, fisher_divergence
+from gmala_jax._maps.fisher import divergence_after_whitening, fisher_divergence
 from gmala_jax._maps.linear.fit import fit_linear, typical_rows
 from gmala_jax._maps.linear.map import DenseMap
 from gmala_jax._maps.map import History, Preimage, RowMap
 from gmala_jax._maps.sinh_arcsinh import NUM_STRETCH_CALLS, Tails
 
-_STRAIGHT = np.array([0.0, 1.0, 0.0, 0.0])
+# Of the shift, the log width and the two tails. A tail that grew more slowly than √z would be a wall
+# to chains that have yet to find its end.
+_BOUNDS = np.array([(-2, 2), (-1, 2), (-0.75, 2), (-0.75, 2)])
 _PENALTY = 2.0  # Over the number of points. It keeps tails that nobody has seen linear.
 _NUDGE = 1e-7  # The step of a finite difference.
-_TOLERANCE = 1e-5  # A gain in divergence that no chain would notice.
-_BENT = 0.5  # A Fisher divergence above which a curved map is tried,
-_CLOSER_FIT = 0.6  # and the share of it that the curved map may leave.
+_TOLERANCE = 1e-3  # A gain in divergence that no chain would notice.
+_BENT = 0.3  # A Fisher divergence above which a curved map is tried,
+_CLOSER_FIT = 0.8  # and the share of it that the curved map may leave.
 DEBUG=0
 
 class Skewed(RowMap):
@@ -66,7 +68,7 @@ def fit_marginal(history: History, previous: MarginalMap | None) -> MarginalMap 
     """Once chains have moved under a `previous` map, they may show a ridge that bends."""
     x, g = history.positions, history.gradients
     is_typical = typical_rows(x, g)
-    tails: Any = np.column_stack(list(map(_fit_tails, x[is_typical].T, g[is_typical].T)))
+    tails: Any = _fit_tails(x[is_typical], g[is_typical])
     w, slopes = _unstretched(tails, x, g)
     mixing = fit_linear(history._replace(positions=w, gradients=slopes), None)
     if not isinstance(mixing, DenseMap):
@@ -84,22 +86,22 @@ def fit_marginal(history: History, previous: MarginalMap | None) -> MarginalMap 
 
 
 def _fit_tails(h: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """The transform of one hyperparameter that leaves the least Fisher divergence from some Gaussian."""
-    mean, spread = h.mean(), h.std()
+    """The transforms that leave the least Fisher divergence from some correlated Gaussian."""
+    mean, spread, count = h.mean(axis=0), h.std(axis=0), 4 * h.shape[1]
 
     def tails(free: np.ndarray) -> np.ndarray:
         return np.array([mean + spread * free[0], spread * np.exp(free[1]), *free[2:]])
 
     def divergence_and_slopes(free: np.ndarray) -> tuple[float, np.ndarray]:
-        trials = free[:, None] + _NUDGE * np.eye(4, 5, 1)  # Itself, then one for each slope.
-        t, slope = _unstretched(tails(trials)[..., None], h, score)
-        values = divergence_after_rescaling(t[..., None], slope[..., None])
+        trials = free[:, None] + _NUDGE * np.eye(count, count + 1, 1)  # Itself, then each nudged.
+        stacked = trials.reshape(4, -1, 1, count + 1).swapaxes(1, 3)
+        values = divergence_after_whitening(*_unstretched(tails(stacked), h, score))
         values += _PENALTY / len(h) * np.sum(trials**2, axis=0)
         return values[0], (values[1:] - values[0]) / _NUDGE
 
-    options: dict[str, Any] = {"jac": True, "bounds": [(-2, 2)] * 4, "tol": _TOLERANCE}
-    fitted = tails(optimize.minimize(divergence_and_slopes, np.zeros(4), **options).x)
-    return fitted if np.isfinite(fitted).all() and fitted[1] > 0 else _STRAIGHT
+    options: dict[str, Any] = {"jac": True, "bounds": _BOUNDS.repeat(h.shape[1], 0), "tol": _TOLERANCE}
+    found = optimize.minimize(divergence_and_slopes, np.zeros(count), options={"maxiter": 30}, **options)
+    return tails(found.x.reshape(4, -1))
 
 
 def _unstretched(tails: Any, h: Any, score: Any) -> tuple[Any, Any]:

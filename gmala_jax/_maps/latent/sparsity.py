@@ -21,6 +21,7 @@ class Sparsity(NamedTuple):
 
     Attributes:
         latent: The coordinates, in the order in which they are eliminated.
+        num_dense: How many of the last ones, such as means and intercepts, meet all others.
         colours: Coordinates of one colour can move together, and share a gradient.
         pattern: Q's.
         moved: For each stored entry of Q, the one of its two coordinates whose move shows it.
@@ -29,6 +30,7 @@ class Sparsity(NamedTuple):
     """
 
     latent: np.ndarray
+    num_dense: int
     colours: np.ndarray
     pattern: sparse.csc_array
     moved: np.ndarray
@@ -53,18 +55,25 @@ def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> S
     most_entries = MOST_ENTRIES + 4 * len(latent)
     if (pattern := _pattern(history, latent, widths, most_entries)) is None:
         return None
-    # The Laplacian of the pattern's graph has the same factor, and no entry of that cancels.
-    laplacian = sparse.csc_array(sparse.diags_array(pattern.sum(axis=0) + 1e-6) - pattern)
-    order = np.argsort(factorise(laplacian, "MMD_AT_PLUS_A").perm_c)
-    pattern, laplacian = (a[order][:, order].sorted_indices() for a in (pattern, laplacian))
-    factor = sparse.triu(factorise(laplacian).U, 1, "csr").sorted_indices()
+    colours, is_dense = _colouring(pattern)
+    rest, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    by_degree = np.argsort(_graph_factor(pattern[rest][:, rest], "MMD_AT_PLUS_A").perm_c)
+    order = np.append(rest[by_degree], dense[np.argsort(np.diff(pattern.indptr)[dense], kind="stable")])
+    pattern = sparse.csc_array(pattern[order][:, order].sorted_indices())
+    inner = _graph_factor(pattern[: len(rest), : len(rest)], "NATURAL").U
+    inner.resize(len(latent), len(rest))
+    factor = sparse.triu(sparse.hstack([inner, np.ones((len(latent), len(dense)))]), 1, "csr")
     if factor.nnz > most_entries:
         return None
-    colours, is_dense = _colouring(pattern)
-    rank = np.arange(len(latent)) + len(latent) * is_dense
-    first, second = pattern.tocoo().coords
-    moved, read = np.where(rank[first] > rank[second], [first, second], [second, first])
-    return Sparsity(latent[order], colours, pattern, moved, read, *factor.tocoo().coords)
+    read, moved = np.sort(pattern.tocoo().coords, axis=0)
+    entries = factor.sorted_indices().tocoo().coords
+    return Sparsity(latent[order], len(dense), colours[order], pattern, moved, read, *entries)
+
+
+def _graph_factor(pattern: sparse.csc_array, ordering: str) -> SuperLU:
+    """A graph's Laplacian fills in as any matrix of its pattern does, and no entry cancels."""
+    laplacian = sparse.diags_array(pattern.sum(axis=0) + 1e-6) - pattern
+    return factorise(sparse.csc_array(laplacian), ordering)
 
 
 def factorise(matrix: sparse.csc_array, ordering: str = "NATURAL") -> SuperLU:

@@ -77,5 +77,5 @@ class Stacked(NamedTuple):
 
 
 def solve_rows(matrix: sparse.csr_array, r: np.ndarray, transposes: bool = False) -> np.ndarray:
-    y = spsolve_triangular(matrix.T if transposes else matrix, r.ravel(), transposes, overwrite_A=False, unit_diagonal=True)
+    y = spsolve_triangular(matrix.T if transposes else matrix, r.ravel(), transposes, unit_diagonal=True)
     return y.reshape(r.shape)
