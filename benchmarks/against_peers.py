@@ -20,12 +20,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import everyday_posteriors
+from benchmarks import structured_posteriors
 from benchmarks.contestants import HIERARCHIES, POSTERIORS, Outcome, load
 from benchmarks.repeats import Runner, gradients, kept_runs, median, pooled, seconds, warned_of
 
 NUTPIES = "nutpie", "low_rank_nutpie"
 RIVALS = "nuts", *NUTPIES
+LATENT = (
+    *structured_posteriors.MODELS,
+    "level_and_season", "reaction_times", "irt_2pl", "accel_gp", "stochastic_volatility",
+)  # fmt: skip
 HEADINGS = (
     "posterior", "d", "seconds", "NUTS", "NUTS ÷ ours", "ours ÷ `learn_map=False`",
     "gradients", "best peer", "best peer ÷ ours", "worst error", "warnings",
@@ -153,13 +157,13 @@ def print_means(rows: Sequence[Row]) -> None:
             print(f"| {label} | {len(ratios)} | {bound}{mean:.2f} | {cells} |")
 
     gains = {row.name: row.gradient_gain for row in rows if row.gradient_gain}
-    earlier = {name: gain for name, gain in gains.items() if name not in everyday_posteriors.MODELS}
+    times = {row.name: row.time_gain for row in rows}
     bound = "> " * any(row.is_capped for row in rows)
     print("\n| ratio | posteriors | geometric mean | least | greatest |\n|---|--:|--:|--:|--:|")
-    line("NUTS's seconds ÷ ours", {row.name: row.time_gain for row in rows}, bound)
+    line("NUTS's seconds ÷ ours", times, bound)
+    line("the same, on the latent ones", {n: times[n] for n in LATENT if n in times}, bound)
     line("our seconds ÷ `learn_map=False`", {row.name: row.price_of_maps for row in rows})
     line("best peer's gradients ÷ ours", gains)
-    line("the same, without the everyday posteriors", earlier)
 
 
 def main() -> None:

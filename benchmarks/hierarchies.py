@@ -1,8 +1,10 @@
-"""What the hierarchical maps do, with `sample(min_ess=1000)` in fresh processes.
+"""What the latent Gaussian map does on targets with known answers.
 
     python -m benchmarks.hierarchies forms    # centred against non-centred, on three seeds
     python -m benchmarks.hierarchies funnels  # Neal's funnel, on three seeds
     python -m benchmarks.hierarchies groups   # 1000 and 10,000 groups
+    python -m benchmarks.hierarchies levels   # a local level of 2000 and of 20,000 steps
+    python -m benchmarks.hierarchies priors   # priors with no data, on five seeds
     python -m benchmarks.hierarchies parts    # what whitening, HMC and the map each bring
 
 `forms` and `parts` need POSTERIORDB.
@@ -18,6 +20,7 @@ import numpy as np
 
 from benchmarks import contestants
 from benchmarks.contestants import WANTED_ESS, Outcome, in_fresh_process, load, measure, ours
+from benchmarks.latent_targets import PRIORS
 from benchmarks.repeats import Runner, gradients, median, pooled, warned_of
 
 
@@ -43,14 +46,27 @@ def funnels() -> None:
             print(f"| {target.size} | {label} | {cells} |", flush=True)
 
 
-def groups() -> None:
-    print("| groups | gradients | seconds | GB | worst error | their root mean square | warnings |")
+def priors() -> None:
+    """The observable is each hyperparameter's square, and whether it is in either 2% tail."""
+    print("| prior | d | gradients | worst error | warnings |\n|---|--:|--:|--:|---|")
+    for name in PRIORS:
+        target = load(name)
+        sampler = functools.partial(ours, min_ess=3 * WANTED_ESS, observable=target.summarise)
+        outcomes = [measure(target, sampler, seed) for seed in range(5)]
+        error = max(o.distances(*target.truth or ()).max() for o in outcomes)
+        counts = [o.warmup_gradients + o.sampling_gradients for o in outcomes]
+        cells = f"{np.median(counts):,.0f} | {error:.1f} | {warned_of(outcomes)}"
+        print(f"| {name} | {target.size} | {cells} |", flush=True)
+
+
+def scaling(kind: str, counts: tuple[int, int], sampler: str) -> None:
+    print("| size | gradients | seconds | GB | worst error | their root mean square | warnings |")
     print("|--:|--:|--:|--:|--:|--:|---|")
-    for count in 1000, 10_000:
-        o = in_fresh_process(f"groups_{count}", "ours", 0)
+    for count in counts:
+        o = in_fresh_process(f"{kind}_{count}", sampler, 0)
         peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
         peak /= 1e9 if sys.platform == "darwin" else 1e6
-        errors = o.distances(*load(f"groups_{count}").truth or ())
+        errors = o.distances(*load(f"{kind}_{count}").truth or ())
         costs = f"{o.warmup_gradients + o.sampling_gradients:,} | {o.seconds:.0f} | {peak:.1f}"
         worst, usual = errors.max(), np.sqrt(np.mean(errors**2))
         print(f"| {count:,} | {costs} | {worst:.1f} | {usual:.2f} | {warned_of([o])} |", flush=True)
@@ -73,4 +89,9 @@ def _total(outcome: Outcome) -> float:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    {"forms": forms, "funnels": funnels, "groups": groups, "parts": parts}[sys.argv[1]]()
+    studies = {
+        "groups": functools.partial(scaling, "groups", (1000, 10_000), "ours"),
+        "levels": functools.partial(scaling, "level", (2000, 20_000), "ours_default"),
+        **{study.__name__: study for study in (forms, funnels, priors, parts)},
+    }
+    studies[sys.argv[1]]()

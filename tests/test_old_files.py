@@ -21,7 +21,7 @@ from gmala_jax._experiments.measurement import measurement_from_json
 from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 5, 4  # A result is named for the checkpoint beside it.
+NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 6, 4  # A result is named for the checkpoint beside it.
 # A call, and one exact mean: x₁² under the weight, which makes x₁ ~ N(0.1, 1), and x₂.
 CALLS = {"run": (run, 0, 1.01), "sample": (sample, 1, 0.3)}
 
@@ -112,6 +112,22 @@ def test_a_tempered_checkpoint_gives_its_result_and_goes_on(version, tmp_path):
     assert set(later.draw_stats) == set(then.draw_stats)  # No energy where early draws lack it.
     exact = np.log(stats.norm.pdf([-2, 4], scale=np.hypot(3, 0.2)).sum())
     assert abs(later.log_normalizer - exact) < 4.5 * later.log_normalizer_error
+
+
+@pytest.mark.parametrize("form", ["IndependentHierarchy", "CrossedHierarchy"])
+def test_a_pickled_hierarchical_map_is_the_same_function_and_still_samples(form):
+    """The file holds maps that commit c5aabb6 fitted to this funnel, and some of their values."""
+
+    def funnel(x):
+        return -(x[0] ** 2 + np.ones(5) @ (x[1:] ** 2 * jax.numpy.exp(-2 * x[0]) + 2 * x[0])) / 2
+
+    map, z, x = pickle.loads((FIXTURES / "hierarchical-maps-3.pickle").read_bytes())[form]
+    assert type(map.hierarchy).__name__ == form
+    np.testing.assert_allclose(map.inverse_rows(z).x, x, atol=1e-10)
+    np.testing.assert_allclose(map.forward_rows(x), z, atol=1e-8)
+    result = gj.sample(funnel, np.zeros(6), precondition=map, min_ess=1000)
+    assert abs(result.mean[0]) < 4.5 * result.standard_error[0]
+    assert result.num_gradients < 10_000
 
 
 if __name__ == "__main__":

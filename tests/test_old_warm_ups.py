@@ -1,7 +1,8 @@
 """A checkpoint that an earlier version saved in any stage of warm-up resumes to the right answer.
 
 The files are named `CASE-STAGE-VERSION.npz`. Those of version 3 come from commit c5aabb6 and those
-of version 4 from 60c11f3, with JAX 0.10 in float64. Each case's `sample` was called with a
+of version 4 from 60c11f3, with JAX 0.10 in float64. That of version 6 holds a latent Gaussian
+map. Each case's `sample` was called with a
 checkpoint, and `Checkpoint.save_warm_up` was wrapped to copy the file after every save. The last
 copy of each stage was kept. Never replace one: add others for a new version.
 """

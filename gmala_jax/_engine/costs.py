@@ -20,7 +20,6 @@ _ARRAY_CALL = 1e-6  # One of NumPy's, on a few rows.
 _LAUNCH = 0.1e-6  # Of one equation, in compiled code that is no loop.
 _HOST_STEP, _COMPILED_STEP = 300e-6, 30e-6  # Noise, the Metropolis test and the sums.
 _STEPS_PROGRAM, _LADDER_PROGRAM = 0.65, 4.0  # What compiling adds around the density.
-_EQUATIONS_A_CALL = 3  # In a map's compiled form, for each NumPy call of its form on the host.
 
 
 class Costs(NamedTuple):
@@ -50,7 +49,7 @@ class Costs(NamedTuple):
 
     def latent_fit(self) -> float:
         """A first fit, for two hyperparameters and a sparse Hessian."""
-        return 0.1 + self.probes(1500) + 2e-4 * self.dimension
+        return 0.1 + self.probes(1500) + 1e-4 * self.dimension
 
     def curved_term(self) -> float:
         """The search for one term of a curved map, or for none at one coordinate."""
@@ -66,7 +65,7 @@ class Costs(NamedTuple):
         return _compilation(self.density.length)
 
     def steps_compilation(self, map: Map | None, has_ladder: bool = False) -> float:
-        length = self.density.length + _EQUATIONS_A_CALL * _array_calls(map)
+        length = self.density.length + (map.num_equations if isinstance(map, FittedMap) else 0)
         return (_LADDER_PROGRAM if has_ladder else _STEPS_PROGRAM) + _compilation(length)
 
 

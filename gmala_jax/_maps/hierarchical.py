@@ -121,7 +121,9 @@ class CrossedHierarchy(Conditioned):
         powers = jnp.exp(jnp.pad(matvec(self.exponents, h), (1, 0)))
         precision = matvec(self.precisions.reshape(len(powers), -1).T, powers)
         # The diagonal is raised above rounding, or a failed factorisation would pass for an edge.
-        margin = 2 * len(self.axes) * jnp.finfo(h.dtype).eps * jnp.eye(len(self.axes), dtype=h.dtype)
+        margin = (
+            2 * len(self.axes) * jnp.finfo(h.dtype).eps * jnp.eye(len(self.axes), dtype=h.dtype)
+        )
         precision = precision.reshape(self.axes.shape) * (1 + margin)
         return precision, matvec(self.shifts.T, powers)
 

@@ -136,8 +136,13 @@ class FittedMap(RowMap):
         return sum(map(np.size, jax.tree.leaves(self)))
 
     @property
+    def num_equations(self) -> int:
+        """Roughly how many its `inverse` and that one's gradient add to a compiled program."""
+        return 3 * self.num_array_calls
+
+    @property
     def neck_rate(self) -> float:
-        """The most that a centred effect's log precision changes, as its scale moves by 1 sd."""
+        """The most that an effect's log precision changes, as a hyperparameter moves by 1 sd."""
         return 0.0
 
     @property
@@ -151,7 +156,7 @@ class FittedMap(RowMap):
 
     @property
     def governors(self) -> list[int]:
-        """The coordinates that set the scales or the locations of others."""
+        """The hyperparameters: the coordinates that set the law of the others."""
         return []
 
     def describe(self, names: list[str]) -> str:

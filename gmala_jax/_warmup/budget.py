@@ -26,6 +26,13 @@ class Budget(NamedTuple):
         """What may still be lost on maps and searches that fail."""
         return RISK_SHARE * self.whole_call - self.tuned.lost
 
+    def limits_of_fit(self, price: float) -> dict[str, float]:
+        """Those of `History`, for a fit that should cost `price` and may turn out to be dearer."""
+        return {
+            "most_terms": max(self.allowance, 2 * price) / self.costs.curved_term(),
+            "most_probes": max(self.sampling, 5 * price) / self.costs.probes(1000) * 1000,
+        }
+
     @property
     def whole_call(self) -> float:
         """What the call would cost if warm-up ended now, apart from its fits."""

@@ -9,7 +9,6 @@ from gmala_jax._warmup.map_families import MapFamily
 from gmala_jax._warmup.thresholds import (
     CLEAR_GAIN,
     CLOSER_FIT,
-    EARLY_SHARE,
     GOOD_COST,
     LONGEST_ROUND,
     MOST_CLIMBS,
@@ -86,23 +85,28 @@ def why_drop_first_fit(
     return None
 
 
-def wants_another_fit(gains: list[float], latest: Tuned, budget: Budget, price: float) -> bool:
-    """`gains` are the costs of a draw under each fit so far, as shares of that without the map."""
+def wants_another_fit(gains: list[float], fits_tails: bool, budget: Budget, price: float) -> bool:
+    """Whether to fit again, after a round under the latest map that left `budget`.
+
+    Args:
+        gains: The cost of the run under each fit so far, as shares of that without the map.
+        fits_tails: Whether a fit to the points of the tail check could widen the valid radius.
+    """
+    latest = budget.tuned
     # The best so far must be under 2 after one fit, 1.4 after two, 1 after three, and then 0.7.
     needed = CLEAR_GAIN ** min(len(gains) - 3, 1)
     if len(gains) >= MOST_FITS or min(gains) > needed:
         return False
-    is_cut_short = latest.valid_radius < SAFE_RADIUS and latest.settings.map.num_curved
-    if len(gains) == 1 or (is_cut_short and gains[-1] < 1):
+    if len(gains) == 1 or (fits_tails and latest.valid_radius < SAFE_RADIUS and gains[-1] < 1):
         return True
     is_improving = gains[-1] < CLEAR_GAIN * min(gains[:-1]) and latest.cost > GOOD_COST
     return gains[-1] < CLEAR_GAIN and (is_improving or price < ROUND_SHARE * budget.sampling)
 
 
 def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | None:
-    """Chains can take very long to settle under a random walk, where a fit would not."""
+    """Under a long random walk chains hardly settle. So a fit may cost what they have spent."""
     for family in _untried(last, budget, options):
-        is_overdue = family.price(budget.costs) < EARLY_SHARE * budget.spent - last.lost
+        is_overdue = family.price(budget.costs) < budget.spent - last.lost
         if family.explores and is_overdue and last.cost > POOR_COST:
             return Decision(Stage.LEARN_MAP, "the chains are slow to settle", family.name)
     return None

@@ -34,7 +34,6 @@ ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it 
 # Short rounds understate the slowest autocorrelation, so runs are this much longer than foreseen.
 USUAL_OVERRUN = 2  # As on reaction_times and media_mix.
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
-EARLY_SHARE = 1.0
 # Two costs, or two step sizes, differ by more than a round's noise if their ratio is below this.
 # It was measured on radon_hierarchical.
 CLEAR_GAIN = 0.7
@@ -45,9 +44,11 @@ GOOD_COST = 2  # Below it there is nothing left to fit, as on kidiq.
 POOR_COST = 10  # Below it no map but a linear one gains much, and chains show no sign of a neck.
 # A first fit must lower the Fisher divergence to this share. More parameters alone bring about 0.9.
 CLOSER_FIT = 0.6
-# If a scale's standard deviation changes its effects' log precision by more than this, as it does
-# for a scale known from under 22 readings, linear coordinates may hide a neck.
+# If a hyperparameter's standard deviation changes an effect's log precision by more than this, as
+# it does for a scale known from under 22 readings, linear coordinates may hide a neck.
 NECK_RATE = 0.3
+# Chains that have yet to find a neck, or the bulk, look so many times brisker than they are. On
+# correlated_slopes a draw seems to cost 60 gradients, and costs thousands.
 HIDDEN_COST = 4
 MOST_FITS = 10  # Each reaches further along a ridge or a neck. rosenbrock needs up to six.
 

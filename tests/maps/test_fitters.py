@@ -39,7 +39,7 @@ def test_a_new_fitter_is_used_and_its_map_is_checkpointed(tmp_path):
         options |= {"learn_map": True, "num_chains": 64, "method": "mala"}
         return gj.sample(lambda x: -jnp.sum((x - 3) ** 2) / 2, np.zeros(4), **options)
 
-    family = map_families.CURVED._replace(name="a shift", fit=fit_shift)
+    family = map_families.CURVED._replace(name="a shift", new_fitter=lambda: fit_shift)
     with mock.patch.object(map_families, "FAMILIES", (family,)):
         sample(num_steps=10, checkpoint=tmp_path)
         whole = sample(num_steps=200)

@@ -5,7 +5,6 @@ import functools
 import gc
 import pickle
 import weakref
-from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -14,17 +13,17 @@ import numpy as np
 import pytest
 
 import gmala_jax as gj
+from gmala_jax._kernels.base import cast
 from gmala_jax._maps.curved.fit import fit_curved
 from gmala_jax._maps.curved.map import MOST_CURVED
-from gmala_jax._maps.hierarchical import laws
-from gmala_jax._maps.hierarchical import map as hierarchies
-from gmala_jax._maps.hierarchical.fit import fit_crossed, fit_independent
+from gmala_jax._maps.latent import conditional
+from gmala_jax._maps.latent.fit import LatentFitter
 from gmala_jax._maps.linear.fit import fit_linear
 from gmala_jax._maps.linear.map import DenseMap, DiagonalMap, LowRankMap
 from gmala_jax._maps.map import History, pull_back
 from gmala_jax._maps.tail_check import check_tails
 from tests.maps.test_curved import draws, fit_map, identity_map, random_map
-from tests.maps.test_hierarchical import fitted
+from tests.maps.test_latent import fitted, with_curved_marginal
 
 CENTRE, SCALE = np.arange(5.0), np.geomspace(0.1, 10, 5)
 BASIS = np.random.default_rng(0).normal(size=(5, 5))
@@ -33,7 +32,8 @@ MAPS = {
     "dense": lambda: DenseMap(CENTRE, BASIS, np.linalg.inv(BASIS)),
     "low rank": lambda: LowRankMap(CENTRE, SCALE, np.linalg.qr(BASIS)[0][:2], SCALE[:2]),
     "groups": lambda: fitted("groups")[0],
-    "crossed": lambda: fitted("crossed")[0],
+    "long walk": lambda: fitted("level")[0],
+    "bent marginal": lambda: with_curved_marginal(fitted("crossed")[0]),
     "non-centred": lambda: fitted("crossed_noncentred")[0],
     "identity": lambda: identity_map(3),
     "every term": lambda: random_map(4),
@@ -130,15 +130,9 @@ def test_bad_rows_spoil_only_themselves(name):
             np.testing.assert_allclose(a[5:], b[5:], rtol=1e-12, atol=1e-12)  # BLAS may round anew.
 
 
-def test_a_precision_that_is_not_positive_gives_nan():
-    map, z, g = case("crossed")
-    hierarchy = replace(map.hierarchy, precisions=-map.hierarchy.precisions)
-    assert all(np.isnan(values).all() for values in on_rows(hierarchy, z, g))
-
-
 @each_map
 def test_float32_stays_float32(name):
-    single = map, z, g = jax.tree.map(np.float32, case(name))
+    single = map, z, g = cast(case(name), np.dtype(np.float32))
     found = on_rows(*single)
     assert {a.dtype for a in (*found, *map.transform_rows(found[0], g))} == {z.dtype}
     assert_close(found, on_rows(*case(name)), 2e-3)
@@ -178,23 +172,17 @@ def test_tables_are_no_part_of_a_map_and_are_freed_with_it(name):
     assert leaf() is None
 
 
-def test_large_crossed_maps_multiply_by_triangles():
-    map, z, g = case("non-centred")
-    batched = on_rows(map, z, g)
-    with mock.patch.object(laws, "_LARGEST_BATCHED", 0):
-        assert_close(on_rows(map, z, g), batched, 1e-12)
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_effects_of_a_funnel_make_one_layer(dtype):
     map = fit_map(*(rows.astype(dtype) for rows in draws("funnel")))
     assert len(map._layers.steps) == 1
 
 
-def test_many_crossed_rows_go_through_in_blocks():
+def test_many_rows_of_a_latent_map_go_through_in_blocks():
     map, z, g = case("non-centred")
+    z, g = np.tile(z, (5, 1)), np.tile(g, (5, 1))
     whole = on_rows(map, z, g)
-    with mock.patch.object(hierarchies, "_BLOCK_NUMBERS", 3 * z.shape[1] ** 2):
+    with mock.patch.object(conditional, "_BLOCK_NUMBERS", 1):
         assert_close(on_rows(map, z, g), whole, 1e-12)
         assert_close(map.transform_rows(whole[0], g), (z, *whole[1:]), 1e-8)
         assert_close([map.forward_rows(whole[0])], [z], 1e-8)
@@ -208,7 +196,7 @@ def funnel(x):
     return gj.Point(x, logdensity[:, 0], np.hstack([squares - v - pulls.shape[1], -pulls]))
 
 
-@pytest.mark.parametrize("fitter", [fit_linear, fit_independent, fit_crossed, fit_curved])
+@pytest.mark.parametrize("fitter", [fit_linear, LatentFitter(), fit_curved])
 def test_fits_and_tail_checks_compile_nothing(fitter):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(400, 5))

@@ -11,10 +11,12 @@ import pytest
 import gmala_jax as gj
 from benchmarks import contestants
 from benchmarks.hierarchical_targets import Groups
+from benchmarks.latent_targets import PRIORS
+from gmala_jax._maps.latent.laplace import Laplace
 from gmala_jax._warmup import warm_up
 from gmala_jax._warmup.tuned import Stage
 from tests.long_runs import assert_same
-from tests.test_sample import assert_right
+from tests.test_sample import assert_right, codes
 
 
 def sample(name, **options):
@@ -27,7 +29,7 @@ def sample(name, **options):
 def test_a_funnel_is_sampled_from_its_neck_to_its_mouth():
     result, truth = sample("funnel_10")
     assert_right(result, truth, ess_per_gradient=0.2)
-    assert "hierarchical map (scales: x[0])" in str(result.summary())
+    assert "latent Gaussian map (hyperparameters: x[0])" in str(result.summary())
 
 
 @pytest.mark.slow
@@ -43,7 +45,7 @@ def test_a_wide_funnel_whose_chains_stay_apart_gets_its_map_at_the_first_try(key
 def test_a_long_run_has_the_exact_means_at_a_few_gradients_a_draw(name):
     # So many groups pin their scale down, and whitening would serve a run of this length.
     result, truth = sample(name, min_ess=10_000, learn_map=name == "groups_300" or None)
-    assert result.settings["preconditioner"] == "HierarchicalMap"
+    assert result.settings["preconditioner"] == "LatentGaussianMap"
     assert_right(result, truth, ess_per_gradient=0.1)
 
 
@@ -59,7 +61,7 @@ def test_a_density_with_first_derivatives_only_is_mapped_in_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("num_groups", [12, 150])
+@pytest.mark.parametrize("num_groups", [12, 250])
 def test_the_map_is_checkpointed_and_can_be_reused(num_groups, tmp_path):
     model = Groups(num_groups)
     call = functools.partial(gj.sample, model.logdensity_fn, np.zeros(model.size))
@@ -71,12 +73,43 @@ def test_the_map_is_checkpointed_and_can_be_reused(num_groups, tmp_path):
     call(num_steps=50, checkpoint=tmp_path)
     assert_same(call(num_steps=200, checkpoint=tmp_path), call(num_steps=200))
     map = gj.tune(model.logdensity_fn, np.zeros(model.size))[0].preconditioner
-    assert type(map.hierarchy).__name__ == (
-        "CrossedHierarchy" if num_groups < 99 else "IndependentHierarchy"
-    )
+    assert type(map).__name__ == "LatentGaussianMap"
     assert_right(call(precondition=map, min_ess=2000), model.exact_means(), ess_per_gradient=0.1)
 
 
 @pytest.mark.slow
 def test_learn_map_false_keeps_linear_coordinates():
     assert sample("crossed", learn_map=False)[0].settings["preconditioner"] == "DenseMap"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("key", range(2))
+def test_a_prior_alone_has_its_variance_and_both_tails_whatever_its_link(name, key):
+    result, truth = sample(name, key=key, min_ess=3000)
+    assert_right(result, truth, ess_per_gradient=0.05)
+
+
+def test_a_long_random_walk_is_reached_before_its_chains_could_settle():
+    result, truth = sample("level_1000")
+    assert_right(result, truth, ess_per_gradient=0.1)
+    assert result.num_warmup_gradients < 20_000
+
+
+@pytest.mark.slow
+@pytest.mark.fires("map_tails")
+def test_a_neck_that_the_map_cannot_enter_draws_a_warning():
+    """The neck narrows abruptly at 2.3 standard deviations, and no mode is found there."""
+    expand = Laplace.expand
+
+    def only_shallow(self, h, near):
+        node = yield from expand(self, h, near)
+        return node if h[0] > -1.5 else node._replace(height=-np.inf)
+
+    def logdensity_fn(x):
+        log_scale = x[0] - 8 * jax.nn.softplus(-4 * (x[0] + 2.3))
+        return -(x[0] ** 2) / 2 - jnp.sum((x[1:] / jnp.exp(log_scale)) ** 2 / 2 + log_scale)
+
+    with mock.patch.object(Laplace, "expand", only_shallow):
+        result = gj.sample(logdensity_fn, np.zeros(20), observable=lambda x: x[0], min_ess=1000)
+    assert "map_tails" in codes(result)

@@ -14,7 +14,7 @@ from gmala_jax._maps.map import FittedMap
 from gmala_jax._statistics.tails import SAFE_RADIUS
 from gmala_jax._warmup import map_families, step_size
 from gmala_jax._warmup.budget import Budget
-from gmala_jax._warmup.map_families import CROSSED, CURVED, FAMILIES, INDEPENDENT
+from gmala_jax._warmup.map_families import CURVED, FAMILIES, LATENT
 from gmala_jax._warmup.schedule import (
     Options,
     is_time_to_compile,
@@ -40,7 +40,7 @@ from gmala_jax._warmup.tuned import Stage, Status, Tuned
 
 D = 10
 ALL_TRIED = tuple(family.name for family in FAMILIES)
-NECKS_TRIED = CROSSED.name, INDEPENDENT.name
+NECKS_TRIED = (LATENT.name,)
 POOR = 2000  # Gradients for an effective draw. At this cost, every kind of map could repay its fit.
 LONG_RUN = 1e7  # An ESS that repays a search, and compiling, even on a Gaussian.
 RUINOUS = 1e9  # A loss that leaves no allowance.
@@ -63,7 +63,7 @@ def settings(**changes):
 
 
 def curved_map():
-    return mock.Mock(spec=FittedMap, work=1000, num_array_calls=50)
+    return mock.Mock(spec=FittedMap, work=1000, num_array_calls=50, num_equations=150)
 
 
 def state(cost=1, **changes):
@@ -212,12 +212,12 @@ def test_the_check_for_a_neck_is_no_matter_of_budget():
     last = state(POOR, lost=RUINOUS)
     decision = decide(last)
     assert decision.stage is Stage.LEARN_MAP and "neck" in decision.reason
-    assert map_families.named(decision.subject).finds_necks
+    assert map_families.named(decision.subject).explores
     assert decide(last._replace(tried=(decision.subject,))).stage is Stage.FAN_OUT
 
 
 def test_divergences_call_for_a_curved_map_whatever_the_budget():
-    decision = decide(state(POOR, tried=(CROSSED.name,), lost=RUINOUS, has_diverged=True))
+    decision = decide(state(POOR, tried=(LATENT.name,), lost=RUINOUS, has_diverged=True))
     assert decision.subject == CURVED.name and "diverge" in decision.reason
 
 
@@ -235,10 +235,13 @@ def test_a_curved_map_is_not_tried_where_it_would_leave_as_much_or_fit_noise():
         assert next_stage(last, Budget(costs(dimension), last), Options()).subject == subject
 
 
-def test_a_map_whose_own_arithmetic_would_eat_the_saving_is_not_tried():
-    last = state(POOR_COST + 1, tried=(INDEPENDENT.name, CURVED.name), wanted_ess=LONG_RUN)
-    assert decide(last).subject == CROSSED.name
-    assert next_stage(last, Budget(costs(LARGEST_DENSE), last), Options()).subject is None
+@pytest.mark.parametrize("status", [Status.CLIMBING, Status.UNSETTLED])
+def test_chains_that_are_slow_to_settle_get_a_fit_once_they_have_spent_its_price(status):
+    last = state(POOR, status=status, round_length=0, num_steps=100, num_gradients=1000)
+    assert decide(last).stage is not Stage.LEARN_MAP
+    last = last._replace(num_gradients=100_000)
+    assert decide(last).subject == LATENT.name
+    assert decide(last._replace(lost=budget(last).spent)).stage is not Stage.LEARN_MAP
 
 
 @pytest.mark.parametrize("flaw", ["has_edge", "has_jumps"])
@@ -250,8 +253,8 @@ def test_a_density_that_is_not_smooth_gets_a_map_only_on_request(flaw):
 
 def test_chains_that_stay_apart_get_only_a_map_that_could_free_them():
     last = state(POOR, has_modes=True)
-    assert decide(last).subject == CROSSED.name
-    last = last._replace(tried=(CROSSED.name, INDEPENDENT.name))
+    assert decide(last).subject == LATENT.name
+    last = last._replace(tried=NECKS_TRIED)
     assert decide(last).stage is not Stage.LEARN_MAP
     assert decide(last, learn_map=True).subject == CURVED.name
     assert decide(last._replace(has_diverged=True)).subject == CURVED.name
@@ -263,8 +266,8 @@ def test_no_map_is_tried_against_the_users_wish(refusal):
 
 
 def test_learn_map_overrules_the_budget_until_one_map_is_learned():
-    last = state(lost=RUINOUS, tried=(CROSSED.name,))
-    assert decide(last, learn_map=True).subject == INDEPENDENT.name
+    last = state(lost=RUINOUS, tried=(LATENT.name,))
+    assert decide(last, learn_map=True).subject == CURVED.name
     learned = last._replace(settings=settings(map=curved_map()))
     assert decide(learned, learn_map=True).stage is Stage.FAN_OUT
 
@@ -282,17 +285,13 @@ def test_a_map_waits_for_a_round_long_enough_to_fit_it_or_for_a_settled_step(fam
     ("dimension", "families"),
     [
         (2, [CURVED]),
-        (3, [CROSSED, INDEPENDENT, CURVED]),
-        (LARGEST_DENSE, [INDEPENDENT, CROSSED, CURVED]),
-        (LARGEST_DENSE + 1, [INDEPENDENT]),
+        (3, [LATENT, CURVED]),
+        (LARGEST_DENSE, [LATENT, CURVED]),
+        (LARGEST_DENSE + 1, [LATENT]),
     ],
 )
-def test_the_dimension_decides_which_families_apply_and_which_leads(dimension, families):
+def test_the_dimension_decides_which_families_apply(dimension, families):
     assert map_families.candidates(state(), costs(dimension)) == families
-
-
-def test_the_crossed_form_leads_where_a_dear_density_hides_its_factorisation():
-    assert map_families.candidates(state(), costs(LARGEST_DENSE, work=10**8))[0] is CROSSED
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
@@ -480,10 +479,10 @@ def test_a_first_fit_that_may_show_a_neck_goes_on_whatever_the_budget():
     assert why_drop_first_fit(0.5, True, np.inf, budget(state(POOR, lost=RUINOUS))) is None
 
 
-def fits_again(gains, cost=POOR, share=1.0, **changes):
+def fits_again(gains, cost=POOR, share=1.0, fits_tails=True, **changes):
     """`share` is the price of the fit, as a share of the sampling."""
     latest = state(cost, **changes)
-    return wants_another_fit(gains, latest, budget(latest), share * budget(latest).sampling)
+    return wants_another_fit(gains, fits_tails, budget(latest), share * budget(latest).sampling)
 
 
 def test_a_map_gets_a_second_fit_unless_the_first_is_far_worse_than_none():
@@ -506,6 +505,7 @@ def test_fits_are_limited_in_number_however_much_they_gain():
 
 def test_a_map_that_helps_is_refitted_until_it_holds_in_the_tails():
     assert fits_again([0.9, 0.9], valid_radius=SAFE_RADIUS - 0.1)
+    assert not fits_again([0.9, 0.9], valid_radius=SAFE_RADIUS - 0.1, fits_tails=False)
     assert not fits_again([0.9, 0.9], valid_radius=SAFE_RADIUS)
     assert not fits_again([0.9, 1.1], valid_radius=SAFE_RADIUS - 0.1)
 

@@ -1,7 +1,5 @@
-"""Given a few hyperparameters h, the other coordinates are standardised as a sparse Gaussian."""
+"""Given a few hyperparameters, the other coordinates are standardised as a sparse Gaussian."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,9 +8,9 @@ from jaxtyping import Array, Float
 
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._maps.derived import derived
-from gmala_jax._maps.latent import basis, triangular
-from gmala_jax._maps.latent.basis import Basis
-from gmala_jax._maps.latent.triangular import Indices, Stacked
+from gmala_jax._maps.latent import triangular
+from gmala_jax._maps.latent.basis import pull_back_terms, terms
+from gmala_jax._maps.latent.triangular import Indices, Pattern
 from gmala_jax._maps.linalg import matvec
 from gmala_jax._maps.map import Preimage, RowMap
 
@@ -20,20 +18,24 @@ _BLOCK_NUMBERS = 2**20  # In the weights of the rows that are mapped together.
 
 
 class Conditional(RowMap):
-    """A triangular map from (t, u) to (t, y), in which y = (x − centre)[order]/unit.
+    """A triangular map from (t, u) to (t, y) = (x − centre)[order]/unit.
 
-    t is the hyperparameters, in units of two standard deviations. From the last coordinate to the first,
+    t is the hyperparameters, in units of two standard deviations. From last to first,
 
-        yᵢ = Σⱼ weightᵢⱼ(t)·yⱼ + scaleᵢ(t)·uᵢ,   over j > i,
+        wᵢ = Σⱼ weightᵢⱼ(t)·wⱼ + scaleᵢ(t)·uᵢ,   over j > i,
 
-    where one more coordinate, fixed at 1, carries the intercepts. That is x = m(h) + L(h)⁻ᵀu for a
-    sparse Cholesky factor L. It is a bijection whatever the weights, with a Jacobian of Π scaleᵢ.
+    where one more coordinate, fixed at 1, carries the intercepts. The last few w are dense, as
+    means and intercepts are, and y adds to each other w its anchor: a fixed sum of those.
+
+    That is x = m(h) + L(h)⁻ᵀu for a sparse Cholesky factor L. It is a bijection whatever the
+    weights are, and its Jacobian is the product of the scales.
 
     Attributes:
         order: The hyperparameters, and then the latent coordinates.
         rows: With `columns`, the i and j of the weights, sorted by row.
-        logs: The sums of the basis that give the log of each scale, and of each weight's factor.
-        shapes: A weight is its limit, plus its factor times this sum of the basis.
+        mixing: A few functions of t, as sums of the `terms` of `bumps`.
+        logs: The sums of those that give the log of each scale, and of each weight's factor.
+        shapes: A weight is its limit, plus its factor times this sum.
     """
 
     centre: Vector
@@ -42,7 +44,8 @@ class Conditional(RowMap):
     rows: Indices
     columns: Indices
     stages: Indices
-    basis: Basis
+    bumps: Float[Array, "powers bumps"]
+    mixing: Float[Array, "terms functions"]
     logs: Float[Array, "functions scales+weights"]
     shapes: Float[Array, "functions weights"]
     limits: Float[Array, " weights"]
@@ -50,43 +53,48 @@ class Conditional(RowMap):
 
     @property
     def num_hyperparameters(self) -> int:
-        return len(self.basis.bumps) // 2
+        return len(self.bumps) // 2
 
     @property
     def num_scales(self) -> int:
-        return len(self.order) - self.num_hyperparameters + 1
+        return sum(self.anchors.shape)
 
     @property
     def omitted_log_volume(self) -> float:
         return float(np.log(self.on_host.unit).sum())
 
-    def standardised(self, h: np.ndarray) -> np.ndarray:
-        """The t of each row of hyperparameters."""
-        map, p = self.on_host, self.num_hyperparameters
-        return (h - map.centre[map.order[:p]]) / map.unit[:p]
-
     def forward(self, x: Vector) -> Vector:
         t, y = jnp.split((x - self.centre)[self.order] / self.unit, [self.num_hyperparameters])
-        log_scales, weights = self._law(t)
-        innovations = triangular.multiply(weights, self.rows, self.columns, self._anchored(jnp.append(y, 1), -1))
+        (log_scales, weights), w = self._law(t), self._anchored(jnp.append(y, 1), -1)
+        innovations = triangular.multiply(weights, self.rows, self.columns, w)
         return jnp.append(t, innovations[:-1] * jnp.exp(-log_scales))
 
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
         t, u = jnp.split(z, [self.num_hyperparameters])
         log_scales, weights = self._law(t)
         innovations = jnp.append(u * jnp.exp(log_scales), 1)
-        y = self._anchored(triangular.solve(weights, self.rows, self.columns, self.stages, innovations), 1)
-        moves = self.unit * jnp.append(t, y[:-1])
+        w = triangular.solve(weights, self.rows, self.columns, self.stages, innovations)
+        moves = self.unit * jnp.append(t, self._anchored(w, 1)[:-1])
         return jnp.asarray(self.centre).at[self.order].add(moves), log_scales.sum()
+
+    def _law(self, t: Vector) -> tuple[Vector, Vector]:
+        functions = matvec(self.mixing.T, terms(self.bumps, t[None])[0])
+        log_scales, log_factors = jnp.split(matvec(self.logs.T, functions), [self.num_scales])
+        weights = self.limits + jnp.exp(log_factors) * matvec(self.shapes.T, functions)
+        return log_scales[:-1], weights
 
     def _anchored(self, v: Vector, sign: int) -> Vector:
         effects, dense = jnp.split(v, [len(self.anchors)])
         return jnp.append(effects + sign * matvec(self.anchors, dense), dense)
 
-    def _law(self, t: Vector) -> tuple[Vector, Vector]:
-        functions = self.basis(t[None])[0]
-        log_scales, log_factors = jnp.split(matvec(self.logs.T, functions), [self.num_scales])
-        return log_scales[:-1], self.limits + jnp.exp(log_factors) * matvec(self.shapes.T, functions)
+    def standardised(self, h: np.ndarray) -> np.ndarray:
+        """The t of each row of hyperparameters."""
+        map, p = self.on_host, self.num_hyperparameters
+        return (h - map.centre[map.order[:p]]) / map.unit[:p]
+
+    def log_scales(self, t: np.ndarray) -> np.ndarray:
+        map = self.on_host
+        return terms(map.bumps, t) @ map.mixing @ map.logs[:, : self.num_scales]
 
     def forward_rows(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self.on_host._forward_block(x[rows]) for rows in self._blocks(x)])
@@ -104,48 +112,43 @@ class Conditional(RowMap):
         return Preimage(np.concatenate(x), np.concatenate(log_volumes), score)
 
     def _blocks(self, rows: np.ndarray) -> list[slice]:
-        size = max(_BLOCK_NUMBERS // self.logs.shape[1], 8)
-        return [slice(start, start + size) for start in range(0, len(rows), size)]
+        size = max(_BLOCK_NUMBERS // self.logs.shape[1], 16)
+        return [slice(start, start + size) for start in range(0, max(len(rows), 1), size)]
 
     @derived
-    def _stacked(self) -> Callable[[int], Stacked]:
-        pattern = self.rows, self.columns, self.num_scales
-        return functools.lru_cache(4)(functools.partial(Stacked.of, *pattern))
+    def _pattern(self: Any) -> Pattern:
+        return Pattern(self.rows, self.columns, self.num_scales)
 
     def _forward_block(self: Any, x: np.ndarray) -> np.ndarray:
-        z, p, n = (x - self.centre).take(self.order, 1) / self.unit, self.num_hyperparameters, self.num_scales
-        functions = self.basis(z[:, :p])
+        p, n, first = self.num_hyperparameters, self.num_scales, len(self.anchors)
+        z = (x - self.centre).take(self.order, 1) / self.unit
+        functions, w = terms(self.bumps, z[:, :p]).dot(self.mixing), _with_one(z[:, p:])
         factors = np.exp(functions.dot(self.logs))
-        matrix = self._stacked(len(x)).matrix(self.limits + factors[:, n:] * functions.dot(self.shapes))
-        w, first = _with_one(z[:, p:]), len(self.anchors)
+        matrix = self._pattern.matrix(self.limits + factors[:, n:] * functions.dot(self.shapes))
         w[:, :first] -= w[:, first:].dot(self.anchors.T)
-        innovations = (matrix @ w.ravel()).reshape(len(x), n)
-        z[:, p:] = (innovations / factors[:, :n])[:, :-1]
+        z[:, p:] = ((matrix @ w.ravel()).reshape(w.shape) / factors[:, :n])[:, :-1]
         return z
 
     def _inverse_block(self: Any, z: np.ndarray) -> Preimage:
-        p, n = self.num_hyperparameters, self.num_scales
-        terms = basis.terms(self.basis.bumps, z[:, :p])
-        functions = terms.dot(self.basis.mixing)
+        p, n, first = self.num_hyperparameters, self.num_scales, len(self.anchors)
+        functions = (values := terms(self.bumps, z[:, :p])).dot(self.mixing)
         logs, shapes = functions.dot(self.logs), functions.dot(self.shapes)
-        factors = np.exp(logs)
-        matrix = self._stacked(len(z)).matrix(self.limits + factors[:, n:] * shapes)
-        innovations = _with_one(z[:, p:]) * factors[:, :n]
-        w, first = triangular.solve_rows(matrix, innovations), len(self.anchors)
-        effects = w[:, :first] + w[:, first:].dot(self.anchors.T)
-        x = np.empty_like(z)
+        scales, factors = np.exp(logs[:, :n]), np.exp(logs[:, n:])
+        solve = self._pattern.solver(self.limits + factors * shapes)
+        w = solve(innovations := _with_one(z[:, p:]) * scales, False)
+        effects, x = w[:, :first] + w[:, first:].dot(self.anchors.T), np.empty_like(z)
         x[:, self.order] = np.concatenate([z[:, :p], effects, w[:, first:-1]], 1) * self.unit
 
         def score(g: np.ndarray) -> np.ndarray:
             g = g.take(self.order, 1) * self.unit
             by_w = _with_one(g[:, p:])
             by_w[:, first:] += by_w[:, :first].dot(self.anchors)
-            by_innovation = triangular.solve_rows(matrix, by_w, transposes=True)
-            by_shape = by_innovation.take(self.rows, 1) * w.take(self.columns, 1) * factors[:, n:]
+            by_innovation = solve(by_w, True)
+            by_shape = by_innovation.take(self.rows, 1) * w.take(self.columns, 1) * factors
             by_log = np.concatenate([by_innovation * innovations + 1, by_shape * shapes], 1)
             by_function = by_log.dot(self.logs.T) + by_shape.dot(self.shapes.T)
-            g[:, :p] += self.basis.pull_back(z[:, :p], terms, by_function)
-            g[:, p:] = (by_innovation * factors[:, :n])[:, :-1]
+            g[:, :p] += pull_back_terms(self.bumps, values, by_function.dot(self.mixing.T))
+            g[:, p:] = (by_innovation * scales)[:, :-1]
             return g
 
         return Preimage(x + self.centre, np.add.reduce(logs[:, :n], 1), score)
@@ -153,5 +156,3 @@ class Conditional(RowMap):
 
 def _with_one(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, np.ones_like(rows[:, :1])], 1)
-
-

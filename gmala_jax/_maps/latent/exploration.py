@@ -15,7 +15,7 @@ from gmala_jax._maps.latent.probes import Task, together
 _MOST_CLIMBS = 10
 _MOST_GROWTH = 4.0  # Of a width, from one quadratic fit to the next.
 _DEEPEST, _STRIDE, _MOST_STRIDES = 4.8, 0.8, 12  # Of a walk. The first two are depths.
-DEBUG=0
+
 
 class Copula(NamedTuple):
     """The law of the hyperparameters, as a Gaussian copula.
@@ -29,6 +29,11 @@ class Copula(NamedTuple):
 
     def draw_depths(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.multivariate_normal(np.zeros(len(self.profiles)), self.correlation, count)
+
+    def draw_given(self, rng: np.random.Generator, axes: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Rows of depths, in each of which one of the `axes` is at its `own` depth."""
+        depths = self.draw_depths(rng, len(own))
+        return depths + (own - depths[range(len(own)), axes])[:, None] * self.correlation[axes]
 
     def at(self, depths: np.ndarray) -> np.ndarray:
         pairs = zip(depths.T, self.profiles, strict=True)
@@ -54,7 +59,9 @@ def climb(nodes: Nodes) -> np.ndarray | None:
     stencil = np.vstack([axes, axes[first] + axes[second]])
     for _ in range(_MOST_CLIMBS):
         centre, moves = nodes.peak, stencil @ root.T
-        ahead, behind = (nodes.add(nodes.place(centre) + m) - centre.height for m in (moves, -moves))
+        ahead, behind = (
+            nodes.add(nodes.place(centre) + m) - centre.height for m in (moves, -moves)
+        )
         if not np.isfinite(ahead + behind).all():
             root /= _MOST_GROWTH
             continue
@@ -63,10 +70,14 @@ def climb(nodes: Nodes) -> np.ndarray | None:
         curvature[first, second] = (paired - own[first] - own[second]) / 2
         values, vectors = np.linalg.eigh(curvature, "U")
         factors = np.minimum(np.abs(values) ** -0.5, _MOST_GROWTH)
-        root, step = root @ vectors * factors, factors * ((ahead - behind)[: len(root)] @ vectors) / 2
+        root, step = (
+            root @ vectors * factors,
+            factors * ((ahead - behind)[: len(root)] @ vectors) / 2,
+        )
         nodes.spreads = np.linalg.norm(root, axis=1)
-        if DEBUG: print("climb", nodes.place(centre).round(2), round(centre.height,2), step.round(1), factors.round(2), nodes.spreads.round(2))
-        together(nodes.history, [_search_line(nodes, centre, root @ step, np.linalg.norm(step))])
+        together(
+            nodes.history, [_search_line(nodes, centre, root @ step, float(np.linalg.norm(step)))]
+        )
         is_near = nodes.peak.height < centre.height + 1 + len(root) / 4
         if is_near and np.abs(np.log(factors)).max() < np.log(_MOST_GROWTH):
             return root
@@ -91,7 +102,10 @@ def _walk(nodes: Nodes, peak: Node, index: int, slopes: np.ndarray) -> Task[np.n
     last, stride, profile = peak, _STRIDE, [(0.0, nodes.place(peak)[index])]
     alone = slopes * (np.arange(len(slopes)) == index)
     for _ in range(_MOST_STRIDES):
-        before, node = profile[-1][0], (yield from nodes.expand(nodes.place(last) + stride * slopes, last))
+        before, node = (
+            profile[-1][0],
+            (yield from nodes.expand(nodes.place(last) + stride * slopes, last)),
+        )
         if np.sum(((slopes - alone) * stride / nodes.spreads) ** 2) > 1 / 4 and before > _STRIDE:
             other = yield from nodes.expand(nodes.place(last) + stride * alone, last)
             if other.height > node.height:

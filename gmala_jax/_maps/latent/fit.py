@@ -22,10 +22,10 @@ from gmala_jax._maps.map import History
 _FEWEST_POINTS = 32
 _NUM_STARTS = 4  # Nodes at the chains' own points.
 _NUM_TRIALS, _NUM_DRAWS = 64, 128  # Of the hyperparameters: to try the map at, and to whiten by.
-_OVERDISPERSION = 1.5
+_OVERDISPERSION = 1.5  # Of nodes and trials, so that they surround the chains.
 _MOST_WAVES = 3  # Of nodes that are added where trials went worst.
 _SEPARATE = 8.0  # In standard deviations: a peak this far from the first is another mode.
-DEBUG=0
+
 
 class LatentFitter:
     """A `Fitter` that keeps its nodes. The first fit explores, and later ones follow the chains."""
@@ -33,6 +33,7 @@ class LatentFitter:
     _nodes: Nodes
     _copula: Copula
     _interpolator: Interpolator
+    _draws: History
 
     @np.errstate(all="ignore")
     def __call__(self, history: History, previous: Any) -> LatentGaussianMap | None:
@@ -50,23 +51,30 @@ class LatentFitter:
             return None
         self._nodes, self._copula, self._interpolator = nodes, copula, Interpolator(nodes)
         p = len(nodes.spreads)
+        # Cheap nodes go on the interactions of the hyperparameters too.
         count = np.clip(1000 // nodes.laplace.cost, 6 * p, 2 * p * (p + 3))
         nodes.add(copula.at(_OVERDISPERSION * copula.draw_depths(rng, min(count, 200))))
         depths = _OVERDISPERSION * copula.draw_depths(rng, _NUM_TRIALS)
-        conditional, radius = self._refine(self._interpolator.conditional(), copula.at(depths), depths)
+        conditional, radius = self._refine(
+            self._interpolator.conditional(), copula.at(depths), depths
+        )
 
-        h = copula.at(copula.draw_depths(rng, _NUM_DRAWS))
+        # Each draw goes further along one hyperparameter, to show tails that short rounds miss.
+        own = _OVERDISPERSION * rng.normal(size=_NUM_DRAWS)
+        h = copula.at(copula.draw_given(rng, np.arange(_NUM_DRAWS) % p, own))
         x = conditional.inverse_rows(draw_given(conditional, h, rng)).x
-        draws = history._replace(positions=x, gradients=probe(history, x)[1])
-        map = _complete(conditional, radius, draws, None)
+        self._draws = history._replace(positions=x, gradients=probe(history, x)[1])
+        map = _complete(conditional, radius, self._draws, None)
         return None if map is None or self._hides_a_mode(map, starts) else map
 
     def _follow(self, history: History, previous: LatentGaussianMap) -> LatentGaussianMap | None:
         """Laplace's marginal may be off, or bent. So try at the chains' places, and beyond them."""
         conditional, rng = previous.conditional, history.rng
+        h = rng.choice(history.positions[:, previous.governors], _NUM_TRIALS)
+        x, g = (np.vstack(pair) for pair in zip(history[:2], self._draws[:2], strict=True))
+        history = history._replace(positions=x, gradients=g)
         if (map := _complete(conditional, previous.radius, history, previous.marginal)) is None:
             return None
-        h = rng.choice(history.positions[:, map.governors], _NUM_TRIALS)
         self._interpolator.cover(self._nodes.add(h[:_NUM_STARTS]))
         depths = map.depths(h) * rng.uniform(1, 2, (len(h), 1))
         refined, radius = self._refine(conditional, map.hyperparameters_at(depths), depths)
@@ -75,7 +83,7 @@ class LatentFitter:
     def _refine(
         self, conditional: Conditional, places: np.ndarray, depths: np.ndarray
     ) -> tuple[Conditional, float]:
-        """Add nodes where trials go worst, at `places` or in the tails. Give the valid radius too."""
+        """Add nodes where trials fail, at `places` or in the tails. Give the valid radius too."""
         trials = Trials(self._nodes.history, self._copula, places, depths)
         failed = trials.run(conditional)
         for _ in range(_MOST_WAVES):
@@ -97,7 +105,6 @@ class LatentFitter:
         rival.found.append(starts[np.abs(map.forward_rows(x)).max(axis=1).argmax()])
         if climb(rival) is None or rival.peak.height < self._nodes.peak.height - _SEPARATE:
             return False
-        if 0: print("rival", map.forward_rows(rival.peak.x[None]).round(1), map.marginal.tails, map.radius)
         return bool(np.abs(map.forward_rows(rival.peak.x[None])).max() > _SEPARATE)
 
 
@@ -109,10 +116,11 @@ def _first_nodes(history: History) -> Nodes | None:
     sparsity = find_sparsity(history, np.delete(np.arange(len(widths)), hyperparameters), widths)
     if sparsity is None:
         return None
-    if DEBUG: print("hyper", hyperparameters, "colours", sparsity.colours.max()+1, "entries", len(sparsity.rows))
     nodes = Nodes(history, Laplace(hyperparameters, sparsity, history.dtype))
     if p * (3 * p + 20) * nodes.laplace.cost < history.most_probes:
-        starts = (Node(row, -np.inf, widths[sparsity.latent]) for row in x[:: -len(x) // _NUM_STARTS])
+        starts = (
+            Node(row, -np.inf, widths[sparsity.latent]) for row in x[:: -len(x) // _NUM_STARTS]
+        )
         together(history, (nodes.expand(nodes.place(start), start) for start in starts))
     return nodes if nodes.found else None
 
@@ -130,4 +138,6 @@ def _complete(
         return None
     z[:, :p], _, score[:, :p] = marginal.transform_rows(own.positions, own.gradients)
     whitening = fit_linear(history._replace(positions=z, gradients=score), None)
-    return whitening and LatentGaussianMap(conditional.centre, conditional, marginal, whitening, radius)
+    return whitening and LatentGaussianMap(
+        conditional.centre, conditional, marginal, whitening, np.asarray(radius)
+    )

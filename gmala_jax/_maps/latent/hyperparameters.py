@@ -24,21 +24,35 @@ def find_hyperparameters(history: History, widths: np.ndarray) -> np.ndarray:
     while True:
         influence = _local_influence(history, widths * is_free) * widths**2
         leading = _standing_out(influence, is_free, least=0.01, margin=5)
-        if not len(leading) and influence[is_free].max() > _ROUNDING:
-            joint = _joint_influence(history, is_free) * widths**2
-            leading = _standing_out(joint, is_free, least=0.3, margin=10)[:1]
+        if not len(leading) and (influence * is_free).max() > _ROUNDING:
+            leading = _hidden(history, is_free, widths, strongest=(influence * is_free).argmax())
         if not len(leading := leading[: most - np.sum(~is_free)]):
             # The mean of centred effects has influence only for as long as their scale moves.
             return np.flatnonzero(~is_free & (influence > _ROUNDING))
         is_free[leading] = False
 
 
-def _standing_out(influence: np.ndarray, is_free: np.ndarray, least: float, margin: float) -> np.ndarray:
+def _hidden(
+    history: History, is_free: np.ndarray, widths: np.ndarray, strongest: np.intp
+) -> np.ndarray:
+    """One of little local influence that leaves a Gaussian, or rules what the data confound."""
+    if (
+        _joint_influence(history, is_free & (np.arange(len(widths)) != strongest), widths)
+        < _ROUNDING
+    ).all():
+        return np.array([strongest])
+    return _standing_out(_joint_influence(history, is_free, widths), is_free, least=0.3, margin=10)[
+        :1
+    ]
+
+
+def _standing_out(
+    influence: np.ndarray, is_free: np.ndarray, least: float, margin: float
+) -> np.ndarray:
     """The strongest first. One that is weak must stand out all the more."""
     influence = influence * is_free
     ranked = np.argsort(-influence)
     crowd = influence[ranked[min(_CROWD_RANK, is_free.sum() // 2)]]
-    least = np.clip(crowd**0.25 / 3, _ROUNDING, least) if margin < 10 else least
     return ranked[influence[ranked] > max(least, margin * crowd, crowd**0.5, influence.max() / 10)]
 
 
@@ -54,15 +68,18 @@ def _local_influence(history: History, widths: np.ndarray) -> np.ndarray:
     return 6 * np.median(changes.T[is_still.T].reshape(len(widths), -1) ** 2, axis=1)
 
 
-def _joint_influence(history: History, is_free: np.ndarray) -> np.ndarray:
+def _joint_influence(history: History, is_free: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Along the chains' own directions, where a scale may rule what the data confound."""
     x = history.positions
     moves = x[history.rng.choice(len(x), (2, _NUM_PROBES // 2))] - x.mean(axis=0)
-    return 2 * np.median(_third_derivatives(history, *moves * is_free) ** 2, axis=0)
+    changes = _third_derivatives(history, *moves * is_free) * widths * is_free
+    return 2 * np.median(changes**2, axis=0)
 
 
 def _third_derivatives(history: History, v: np.ndarray, w: np.ndarray) -> np.ndarray:
     """∇(vᵀ∇²ℓ w) for each pair of rows, each at one of the chains' points."""
     rows, step = history.rng.choice(len(history.positions), len(v)), difference_step(history.dtype)
-    first, second, both = (probe(history, history.positions[rows] + step * a)[1] for a in (v, w, v + w))
+    first, second, both = (
+        probe(history, history.positions[rows] + step * a)[1] for a in (v, w, v + w)
+    )
     return np.nan_to_num(both - first - second + history.gradients[rows]) / step**2

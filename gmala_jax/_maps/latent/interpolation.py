@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmala_jax._maps.latent.basis import Smoother
 from gmala_jax._maps.latent.conditional import Conditional
 from gmala_jax._maps.latent.laplace import Node
 from gmala_jax._maps.latent.nodes import Nodes
-from gmala_jax._maps.latent.triangular import Stacked, solve_rows, stages_of
+from gmala_jax._maps.latent.smoother import Smoother
+from gmala_jax._maps.latent.triangular import Pattern, stages_of
 
 _POWERS = np.array(list(itertools.product((1, 0, 2), (0, 1))))
 _DEEPEST = 16.0  # How far a node may lie below the bulk, beyond 1 for each hyperparameter.
@@ -27,16 +27,27 @@ _NEGLIGIBLE = 1e-3  # A sum of squared errors over all coordinates, in standard 
 
 
 class _Entries(NamedTuple):
-    """The Gaussians of `Conditional`, a row for each node. `sizes` are typical values of |y|."""
+    """The Gaussians of `Conditional`, a row for each node."""
 
-    log_scales: np.ndarray
-    sizes: np.ndarray
+    scales: np.ndarray
     weights: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
 
+    @property
+    def pattern(self) -> Pattern:
+        return Pattern(self.rows, self.columns, self.scales.shape[1])
 
-DEBUG=0
+    def stakes(self, rng: np.random.Generator) -> np.ndarray:
+        """What a squared error in each weight costs: the mean of (wⱼ/scaleᵢ)², from a few draws."""
+        solve, noise = (
+            self.pattern.solver(self.weights),
+            rng.normal(size=(4, self.scales.shape[1] - 1)),
+        )
+        squares = np.mean([solve(self.scales * np.append(u, 1), False) ** 2 for u in noise], axis=0)
+        return squares[:, self.columns] / self.scales[:, self.rows] ** 2
+
+
 class _Forms(NamedTuple):
     """How each weight is written.
 
@@ -71,24 +82,30 @@ class Interpolator:
 
     def conditional(self) -> Conditional:
         nodes = [node for node in self._nodes.found if node.height > self.lowest]
-        t, anchors, entries = self._entries(nodes)
+        (t, entries), rng = self._entries(nodes), self._nodes.history.rng
+        anchors = _anchor(entries, self._nodes.laplace.sparsity.num_dense)
+        stakes = entries.stakes(rng)
         falls = np.maximum([self._bulk_height - node.height for node in nodes], 0)
         smoother = Smoother(t, np.exp(falls / 2), self._nodes.laplace.dtype, self._settings)
-        forms = _best_forms(entries, smoother)
-        sums = self._nodes.history.rng.normal(size=(forms.smoothed.shape[1], _SKETCH))
+        forms = _best_forms(entries, stakes, smoother)
+        sums = rng.normal(size=(forms.smoothed.shape[1], _SKETCH))
         smoother.tune(forms.smoothed @ sums, (4, 2) if self._settings is None else (1,))
         if self._settings is None:
-            forms = _best_forms(entries, smoother)
+            forms = _best_forms(entries, stakes, smoother)
         self._settings = smoother.settings
 
         functions, duals = _principal_functions(forms.smoothed, smoother.noise)
-        log_scales, (a, b), (*_, rows, columns) = duals @ entries.log_scales, forms.powers, entries
+        log_scales, (a, b), (*_, rows, columns) = (
+            duals @ np.log(entries.scales),
+            forms.powers,
+            entries,
+        )
         stages = stages_of(rows, columns, log_scales.shape[1])
         fields: list[Any] = [
             self._centre,
             self._unit,
             *(indices.astype(np.int32) for indices in (self._order, rows, columns, stages)),
-            smoother.basis(functions),
+            *smoother.basis(functions),
             np.hstack([log_scales, a * log_scales[:, rows] - b * log_scales[:, columns]]),
             duals @ forms.shapes,
             forms.limits,
@@ -96,8 +113,8 @@ class Interpolator:
         ]
         return Conditional(*fields)
 
-    def _entries(self, nodes: list[Node]) -> tuple[np.ndarray, np.ndarray, _Entries]:
-        """The nodes' t, the anchors, and the Gaussians of the offsets from those."""
+    def _entries(self, nodes: list[Node]) -> tuple[np.ndarray, _Entries]:
+        """The nodes' t, and their Gaussians of y, with the intercepts as one more column."""
         hyperparameters, sparsity, _ = self._nodes.laplace
         rows, columns, unit = sparsity.rows, sparsity.columns, self._unit[len(hyperparameters) :]
         x, size = np.array([node.x for node in nodes]), len(unit)
@@ -106,32 +123,37 @@ class Interpolator:
         intercepts = y - [np.bincount(rows, pulls, size) for pulls in weights * y[:, columns]]
         rows, columns = np.append(rows, np.arange(size)), np.append(columns, np.full(size, size))
         order = np.lexsort([columns, rows])
-        rows, columns = rows[order], columns[order]
         weights = np.hstack([weights, intercepts])[:, order]
         scales = np.array([np.append(node.scales / unit, 1) for node in nodes])
+        return t, _Entries(scales, weights, rows[order], columns[order])
 
-        def matrix(weights: np.ndarray) -> Any:
-            return Stacked.of(rows, columns, size + 1, len(weights)).matrix(weights)
 
-        # An effect's anchor is its mean given the dense coordinates, where its scale is least.
-        first = size - sparsity.num_dense
-        deepest, own = np.unique(scales[:, :first].argmin(axis=0), return_inverse=True)
-        given, units = matrix(weights[deepest] * (rows < first)), np.eye(size + 1 - first, size + 1, first)
-        means = np.array([solve_rows(given, np.tile(each, (len(deepest), 1))) for each in units])
-        anchors = means[:, own, range(first)].T
-        gaps = matrix(weights) @ np.tile(np.vstack([anchors, units[:, first:]]), (len(nodes), 1))
-        gaps = gaps.reshape(len(nodes), size + 1, -1)[:, :first]
-        weights[:, (rows < first) & (columns >= first)] = -gaps.reshape(len(nodes), -1)
+def _anchor(entries: _Entries, num_dense: int) -> np.ndarray:
+    """Return the anchors, and change the weights in place from those of y to those of w.
 
-        noise, offsets = self._nodes.history.rng.normal(size=(4, size)), matrix(weights)
-        sizes = np.mean([solve_rows(offsets, scales * np.append(u, 1)) ** 2 for u in noise], 0) ** 0.5
-        return t, anchors, _Entries(np.log(scales), sizes, weights, rows, columns)
+    An effect's anchor is its mean given the dense coordinates, at the node of its least scale.
+    A centred effect less its anchor goes to 0 in its neck, so others may lean on it by 1/scale.
+    """
+    (scales, weights, rows, columns), pattern = entries, entries.pattern
+    first = scales.shape[1] - 1 - num_dense
+    deepest, own = np.unique(scales[:, :first].argmin(axis=0), return_inverse=True)
+    solve, units = (
+        pattern.solver(weights[deepest] * (rows < first)),
+        np.eye(num_dense + 1, scales.shape[1], first),
+    )
+    means = np.array([solve(np.tile(each, (len(deepest), 1)), False) for each in units])
+    anchors = means[:, own, range(first)].T
+    gaps = pattern.matrix(weights) @ np.tile(
+        np.vstack([anchors, units[:, first:]]), (len(scales), 1)
+    )
+    gaps = gaps.reshape(*scales.shape, -1)[:, :first]
+    weights[:, (rows < first) & (columns >= first)] = -gaps.reshape(len(scales), -1)
+    return anchors
 
-DEBUG=0
-def _best_forms(entries: _Entries, smoother: Smoother) -> _Forms:
+
+def _best_forms(entries: _Entries, stakes: np.ndarray, smoother: Smoother) -> _Forms:
     precision, shares = smoother.precision(), 1 / smoother.noise / np.sum(1 / smoother.noise)
-    own, other = (np.exp(entries.log_scales)[:, each] for each in (entries.rows, entries.columns))
-    stakes = (entries.sizes[:, entries.columns] / own) ** 2  # What a squared error costs.
+    own, other = entries.scales[:, entries.rows], entries.scales[:, entries.columns]
     findings = []
     for a, b in _POWERS.tolist():
         divisors = other**b / own**a
@@ -145,8 +167,7 @@ def _best_forms(entries: _Entries, smoother: Smoother) -> _Forms:
     best = np.nan_to_num(errors, nan=np.inf).argmin(axis=0), np.arange(errors.shape[1])
     a, b = powers = _POWERS[best[0]].T
     shapes = (entries.weights - limits[best]) * other**b / own**a
-    if DEBUG: print("loo",errors[best].sum(),np.unique(best[0],return_counts=True),smoother.settings,len(own))
-    smoothed = np.hstack([entries.log_scales, shapes * np.sqrt(costs[best])])
+    smoothed = np.hstack([np.log(entries.scales), shapes * np.sqrt(costs[best])])
     return _Forms(powers, limits[best], shapes, smoothed)
 
 
@@ -155,5 +176,5 @@ def _principal_functions(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndar
     spreads = np.sqrt(noise)[:, None]
     sizes, functions = np.linalg.eigh((values / spreads) @ (values / spreads).T)
     count = np.sum(np.cumsum(sizes) > _NEGLIGIBLE * np.sum(1 / noise))
-    functions = functions[:, -np.clip(count, 1, _MOST_FUNCTIONS) :]
+    functions = functions[:, -min(max(int(count), 1), _MOST_FUNCTIONS) :]
     return functions * spreads, (functions / spreads).T

@@ -102,7 +102,9 @@ class Laplace(NamedTuple):
         _, gradients = yield self.sparsity.probes(point.x, steps)
         return self.sparsity.precision(gradients - point.gradient, steps)
 
-    def _factor(self, precision: sparse.csc_array, widths: np.ndarray) -> tuple[SuperLU | None, float]:
+    def _factor(
+        self, precision: sparse.csc_array, widths: np.ndarray
+    ) -> tuple[SuperLU | None, float]:
         least = _LEAST_PIVOT * np.finfo(self.dtype).eps * widths**-2
         for damping in _DAMPINGS if np.isfinite(precision.data).all() else ():
             damped = precision + sparse.diags_array(damping * widths**-2) if damping else precision

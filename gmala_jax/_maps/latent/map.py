@@ -10,8 +10,9 @@ from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, Preimage
 
 _FARTHEST = 4.5  # In standard deviations of a hyperparameter. A chain beyond it has not arrived.
-_SOLVER_CALLS = 400  # The two sparse solves take as long as so many of NumPy's calls.
-_ENTRY_WORK = 80  # The exponential of a weight, and its part in the solves.
+_OWN_CALLS = 400  # The sparse solves take as long to start as most of these calls of NumPy.
+_NUM_EQUATIONS = 1500  # As many as would take as long to compile.
+_ENTRY_WORK = 100  # The exponential of a weight, and its part in the solves.
 
 
 class LatentGaussianMap(FittedMap):
@@ -55,7 +56,7 @@ class LatentGaussianMap(FittedMap):
         return Preimage(x, outer_volume + inner_volume, score)
 
     def strays(self, x: np.ndarray) -> np.ndarray:
-        return ~(np.abs(self.depths(x[:, self.governors])) < _FARTHEST).all(axis=1)
+        return ~(np.abs(self.depths(x[:, self.governors])).max(axis=1) < _FARTHEST)
 
     def depths(self, h: np.ndarray) -> np.ndarray:
         """Rows of hyperparameters in their own map's coordinates."""
@@ -80,13 +81,19 @@ class LatentGaussianMap(FittedMap):
 
     @property
     def num_array_calls(self) -> int:
-        return _SOLVER_CALLS + self.marginal.num_array_calls + self.whitening.num_array_calls
+        """As many as would take as long, for NumPy is slow over the entries."""
+        own = _OWN_CALLS + self.conditional.logs.shape[1] // 5
+        return own + self.marginal.num_array_calls + self.whitening.num_array_calls
+
+    @property
+    def num_equations(self) -> int:
+        return _NUM_EQUATIONS
 
     @property
     def neck_rate(self) -> float:
-        conditional, axes = self.conditional.on_host, np.eye(len(self.governors)) / 2
-        changes = conditional.basis(axes) - conditional.basis(-axes)
-        return float(np.max(np.abs(changes @ conditional.logs[:, : conditional.num_scales])))
+        axes = np.eye(len(self.governors)) / 2
+        changes = self.conditional.log_scales(axes) - self.conditional.log_scales(-axes)
+        return float(np.abs(changes).max())
 
     @property
     def governors(self) -> list[int]:

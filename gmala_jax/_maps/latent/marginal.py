@@ -16,15 +16,15 @@ from gmala_jax._maps.linear.map import DenseMap
 from gmala_jax._maps.map import History, Preimage, RowMap
 from gmala_jax._maps.sinh_arcsinh import NUM_STRETCH_CALLS, Tails
 
-# Of the shift, the log width and the two tails. A tail that grew more slowly than √z would be a wall
-# to chains that have yet to find its end.
+# Of the shift, the log width and the two tails. A tail that grew more slowly than √z would be a
+# wall to chains that have yet to find its end.
 _BOUNDS = np.array([(-2, 2), (-1, 2), (-0.75, 2), (-0.75, 2)])
 _PENALTY = 2.0  # Over the number of points. It keeps tails that nobody has seen linear.
 _NUDGE = 1e-7  # The step of a finite difference.
 _TOLERANCE = 1e-3  # A gain in divergence that no chain would notice.
 _BENT = 0.3  # A Fisher divergence above which a curved map is tried,
 _CLOSER_FIT = 0.8  # and the share of it that the curved map may leave.
-DEBUG=0
+
 
 class Skewed(RowMap):
     """Correlated coordinates, each with tails of its own. A log scale has a long one to the left.
@@ -81,7 +81,6 @@ def fit_marginal(history: History, previous: MarginalMap | None) -> MarginalMap 
     if previous is None or x.shape[1] == 1 or divergence(skewed) < _BENT:
         return skewed
     curved = fit_curved(history, previous if isinstance(previous, LearnedMap) else None)
-    if DEBUG: print("marginal", divergence(skewed), curved and divergence(curved))
     return curved if curved and divergence(curved) < _CLOSER_FIT * divergence(skewed) else skewed
 
 
@@ -99,8 +98,14 @@ def _fit_tails(h: np.ndarray, score: np.ndarray) -> np.ndarray:
         values += _PENALTY / len(h) * np.sum(trials**2, axis=0)
         return values[0], (values[1:] - values[0]) / _NUDGE
 
-    options: dict[str, Any] = {"jac": True, "bounds": _BOUNDS.repeat(h.shape[1], 0), "tol": _TOLERANCE}
-    found = optimize.minimize(divergence_and_slopes, np.zeros(count), options={"maxiter": 30}, **options)
+    options: dict[str, Any] = {
+        "jac": True,
+        "bounds": _BOUNDS.repeat(h.shape[1], 0),
+        "tol": _TOLERANCE,
+    }
+    found = optimize.minimize(
+        divergence_and_slopes, np.zeros(count), options={"maxiter": 30}, **options
+    )
     return tails(found.x.reshape(4, -1))
 
 

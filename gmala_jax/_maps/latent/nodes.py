@@ -8,7 +8,7 @@ from gmala_jax._maps.latent.laplace import Laplace, Node
 from gmala_jax._maps.latent.probes import Task, together
 from gmala_jax._maps.map import History
 
-DEBUG=0
+
 class Nodes:
     """It keeps every node that had a mode, and starts each new one from the nearest.
 
@@ -31,7 +31,6 @@ class Nodes:
         node = yield from self.laplace.expand(h, near)
         if np.isfinite(node.height):
             self.found.append(node)
-        elif DEBUG: print("failed", h.round(2))
         return node
 
     def add(self, places: Iterable[np.ndarray]) -> np.ndarray:

@@ -11,7 +11,7 @@ from gmala_jax._maps.latent.probes import difference_step, probe
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.map import History
 
-MOST_ENTRIES = 2**15  # Of a factor, beyond four for each coordinate. A dense one may be 256 wide.
+_MOST_ENTRIES = 2**16  # Of a factor, beyond a few for each coordinate.
 _NUM_SHUFFLES, _FEWEST_GROUPS = 3, 96
 _ROUNDING = 30  # A gradient that changes by fewer units in its last place has not changed.
 
@@ -52,17 +52,22 @@ class Sparsity(NamedTuple):
 
 def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> Sparsity | None:
     """None if the factor would be too dense to use."""
-    most_entries = MOST_ENTRIES + 4 * len(latent)
+    most_entries = _MOST_ENTRIES + 16 * len(latent)
     if (pattern := _pattern(history, latent, widths, most_entries)) is None:
         return None
     colours, is_dense = _colouring(pattern)
     rest, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
     by_degree = np.argsort(_graph_factor(pattern[rest][:, rest], "MMD_AT_PLUS_A").perm_c)
-    order = np.append(rest[by_degree], dense[np.argsort(np.diff(pattern.indptr)[dense], kind="stable")])
+    # The densest goes first. An intercept then adapts to the effects that are confounded with it.
+    order = np.append(
+        rest[by_degree], dense[np.argsort(-np.diff(pattern.indptr)[dense], kind="stable")]
+    )
     pattern = sparse.csc_array(pattern[order][:, order].sorted_indices())
     inner = _graph_factor(pattern[: len(rest), : len(rest)], "NATURAL").U
     inner.resize(len(latent), len(rest))
-    factor = sparse.triu(sparse.hstack([inner, np.ones((len(latent), len(dense)))]), 1, "csr")
+    factor = sparse.csr_array(
+        sparse.triu(sparse.hstack([inner, np.ones((len(latent), len(dense)))]), 1)
+    )
     if factor.nnz > most_entries:
         return None
     read, moved = np.sort(pattern.tocoo().coords, axis=0)
@@ -94,7 +99,10 @@ def _pattern(
     if size <= _NUM_SHUFFLES * num_groups:
         shuffles = [np.arange(size)]
     else:
-        shuffles = [history.rng.permutation(size) % num_groups for _ in range(_NUM_SHUFFLES)]
+        high, low = np.divmod(history.rng.permutation(size), num_groups)
+        shuffles = [
+            (low + k * high) % num_groups for k in range(_NUM_SHUFFLES)
+        ]  # No pair meets twice.
     steps = difference_step(history.dtype) * widths[latent] * history.rng.uniform(1, 2, size)
     gradient = probe(history, x[None])[1][0, latent]
     noise = _ROUNDING * np.finfo(history.dtype).eps * (np.abs(gradient) + 1 / widths[latent])
@@ -119,7 +127,7 @@ def _pattern(
 
 
 def _colouring(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
-    """Colour greedily, so that no row has two entries of one colour (Curtis, Powell and Reid, 1974).
+    """Colour greedily, so that no row has two entries of one colour (Curtis and others, 1974).
 
     A dense row, such as an intercept's, would need a colour for each entry. So its coordinate gets
     a colour to itself, and the row is read from its column. Those are marked.
@@ -134,7 +142,7 @@ def _colouring(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
     num_dense = int(np.argmin(counts))
     is_dense = np.isin(range(len(degrees)), densest[:num_dense])
     rest = pattern[~is_dense][:, ~is_dense]
-    conflicts, chosen = sparse.tril(rest @ rest, -1, "csr"), list[int]()
+    conflicts, chosen = sparse.csr_array(sparse.tril(rest @ rest, -1)), list[int]()
     for start, end in itertools.pairwise(conflicts.indptr.tolist()):
         taken = {chosen[i] for i in conflicts.indices[start:end].tolist()}
         chosen.append(next(c for c in itertools.count(num_dense) if c not in taken))

@@ -13,7 +13,6 @@ _NUM_REPEATS = 3  # Of each trial in a tail. Their median counts.
 _NUM_AT_PEAK = 8
 
 
-DEBUG=0
 class Trials:
     """Places for the hyperparameters, and the error |∇log π(u) + u|² of one draw at each.
 
@@ -21,12 +20,19 @@ class Trials:
     on both sides, and the others are drawn given it.
     """
 
-    def __init__(self, history: History, copula: Copula, places: np.ndarray, depths: np.ndarray) -> None:
-        grid = np.meshgrid(_TAIL_DEPTHS, [-1, 1], range(places.shape[1]), range(_NUM_REPEATS), indexing="ij")
+    def __init__(
+        self, history: History, copula: Copula, places: np.ndarray, depths: np.ndarray
+    ) -> None:
+        grid = np.meshgrid(
+            _TAIL_DEPTHS, [-1, 1], range(places.shape[1]), range(_NUM_REPEATS), indexing="ij"
+        )
         depth, sign, axis, _ = (a.ravel() for a in grid)
-        far = copula.draw_depths(history.rng, len(depth))
-        far += (sign * depth - far[range(len(far)), axis])[:, None] * copula.correlation[axis]
-        self.places, self._history, self._num_far = np.vstack([copula.at(far), places]), history, len(far)
+        far = copula.draw_given(history.rng, axis, sign * depth)
+        self.places, self._history, self._num_far = (
+            np.vstack([copula.at(far), places]),
+            history,
+            len(far),
+        )
         self._depths = np.append(depth, np.abs(depths).max(axis=1))
         self._errors, self._has_mass = np.zeros(len(self.places)), np.ones(len(self.places), bool)
 
@@ -39,7 +45,6 @@ class Trials:
         errors = np.sum((score(probe(self._history, x)[1]) + z)[:, p:] ** 2, axis=1)
         # What is wrong even at the peak comes from effects that are not Gaussian.
         self._errors = errors[_NUM_AT_PEAK:] - 5 * np.median(errors[:_NUM_AT_PEAK])
-        if DEBUG: print("trial",np.quantile(errors,[.25,.5,.9,.99]).round(1))
         needs = np.nan_to_num(self._errors * self._has_mass / (1 + self._depths**2))
         return np.argsort(-needs)[: np.sum(needs > 1)]
 

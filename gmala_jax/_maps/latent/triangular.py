@@ -1,17 +1,22 @@
 """Solve y = By + r for a sparse B above the diagonal, in JAX and on rows of NumPy arrays."""
 
-from typing import NamedTuple, Self
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 from scipy import sparse
+from scipy.linalg import get_blas_funcs
 from scipy.sparse.linalg import spsolve_triangular
 
 from gmala_jax._density.types import Vector
 
 Indices = Int[Array, "..."]
+Solver = Callable[[np.ndarray, bool], np.ndarray]  # From rows r to y, or to that of the transpose.
+
+_LARGEST_FULL = 200  # The size up to which a full matrix is solved faster.
 
 
 def stages_of(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
@@ -53,29 +58,44 @@ def solve(weights: Vector, rows: Indices, columns: Indices, stages: Indices, r: 
     )
 
 
-class Stacked(NamedTuple):
-    """The pattern of I − B, once for each row of a batch, along the diagonal of one matrix."""
+class Pattern:
+    """Where B has entries, with its products and solves on rows of weights and vectors."""
 
-    slots: np.ndarray
-    indices: np.ndarray
-    starts: np.ndarray
-
-    @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray, size: int, count: int) -> Self:
-        slots = np.arange(len(rows)) + rows + 1  # Each row begins with its diagonal entry.
-        starts = np.searchsorted(rows, np.arange(size)) + np.arange(size)
-        indices = np.zeros(size + len(rows), int)
-        indices[slots], indices[starts] = columns, np.arange(size)
-        blocks = np.arange(count)[:, None]
-        starts = np.append(starts + len(indices) * blocks, len(indices) * count)
-        return cls(slots, (indices + size * blocks).ravel().astype(np.intc), starts.astype(np.intc))
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        self._rows, self._columns, self._size = rows, columns, size
+        # In compressed rows, each of which begins with its 1.
+        self._slots = np.arange(len(rows)) + rows + 1
+        self._starts = np.searchsorted(rows, np.arange(size)) + np.arange(size)
+        self._indices = np.insert(columns, self._starts - np.arange(size), np.arange(size))
+        self._tiles = dict[int, tuple[np.ndarray, np.ndarray]]()
 
     def matrix(self, weights: np.ndarray) -> sparse.csr_array:
-        values = np.ones((len(weights), len(self.indices) // len(weights)), weights.dtype)
-        values[:, self.slots] = -weights
-        return sparse.csr_array((values.ravel(), self.indices, self.starts), (len(self.starts) - 1,) * 2)
+        """I − B for each row of `weights`, along the diagonal of one matrix."""
+        count, length = len(weights), len(self._indices)
+        if count not in self._tiles:
+            blocks = np.arange(count)[:, None]
+            starts = np.append(self._starts + length * blocks, length * count)
+            indices = (self._indices + self._size * blocks).ravel()
+            self._tiles[count] = indices.astype(np.intc), starts.astype(np.intc)
+        values = np.ones((count, length), weights.dtype)
+        values[:, self._slots] = -weights
+        return sparse.csr_array((values.ravel(), *self._tiles[count]), (count * self._size,) * 2)
+
+    def solver(self, weights: np.ndarray) -> Solver:
+        """For those matrices. Small ones go in full, since the sparse solver is slow to start."""
+        if self._size > _LARGEST_FULL:
+            return functools.partial(_solve_sparse, self.matrix(weights))
+        matrices = np.zeros((len(weights), self._size, self._size), weights.dtype)
+        matrices[:, self._rows, self._columns] = -weights
+        return functools.partial(_solve_full, matrices)
 
 
-def solve_rows(matrix: sparse.csr_array, r: np.ndarray, transposes: bool = False) -> np.ndarray:
-    y = spsolve_triangular(matrix.T if transposes else matrix, r.ravel(), transposes, unit_diagonal=True)
-    return y.reshape(r.shape)
+def _solve_sparse(matrix: sparse.csr_array, r: np.ndarray, transposes: bool) -> np.ndarray:
+    system = matrix.T if transposes else matrix
+    return spsolve_triangular(system, r.ravel(), transposes, unit_diagonal=True).reshape(r.shape)
+
+
+def _solve_full(matrices: np.ndarray, r: np.ndarray, transposes: bool) -> np.ndarray:
+    (solve,) = get_blas_funcs(("trsv",), (matrices, r))
+    pairs = zip(matrices.mT, r, strict=True)  # In Fortran's order, so that BLAS copies nothing.
+    return np.array([solve(a, b, lower=True, trans=not transposes, diag=True) for a, b in pairs])
