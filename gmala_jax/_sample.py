@@ -84,7 +84,7 @@ def sample(
         max_standard_error: Run on until none has a larger standard error.
         precondition: Whether to fit coordinates to the target; or a map, variances or a
             covariance matrix to use as it is, such as an earlier sampler's `preconditioner`.
-        learn_map: Whether to learn a hierarchical or a curved map. By default, only if a linear
+        learn_map: Whether to learn a latent Gaussian or a curved map. By default, only if a linear
             one mixes poorly and the fit can repay its price. It is kept if it measures better.
         tempering: Whether to weigh separate modes, by non-reversible parallel tempering. Each
             chain is then a ladder, and the result has a `log_normalizer`.

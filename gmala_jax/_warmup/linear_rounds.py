@@ -94,7 +94,8 @@ def _judged(chains: TuningChains, tuned: Tuned, status: Status) -> Tuned:
     x, _, gradient, _ = chains.ensemble.chain().point.original
     if not escaped(np.asarray(x), np.asarray(gradient), tuned.has_edge).any():
         # A map that failed where the chains were may serve where they are going.
-        return tuned._replace(status=status, tried=tuned.tried if status is Status.STEADY else ())
+        have_moved = not {status, tuned.status}.isdisjoint((Status.CLIMBING, Status.UNSETTLED))
+        return tuned._replace(status=status, tried=() if have_moved else tuned.tried)
     settings = tuned.settings.but(num_substeps=1)
     return tuned._replace(settings=settings, time=1.0, wanted_ess=0.0, status=Status.ESCAPED)
 

@@ -58,7 +58,7 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
         return _dropped(chains, rival, family, "no such structure was found", price)
 
     attempt = _Attempt(family, fit, map, history, rival.positions)
-    gathered = _gather_strays(chains, attempt)
+    gathered = None if tuned.has_modes else _gather_strays(chains, attempt)
     is_needed = bool(gathered) or map.neck_rate > NECK_RATE
     rounds_price = price + 2 * budget.steps(
         tuned.settings.but(map=map, num_substeps=4), visited.length

@@ -8,6 +8,7 @@ import numpy as np
 from gmala_jax._density.density import Point
 from gmala_jax._engine.steps import Record
 from gmala_jax._kernels.moves import Info
+from gmala_jax._maps.latent.map import LatentGaussianMap
 from gmala_jax._maps.linear.fit import typical_rows
 from gmala_jax._statistics.autocorrelation import times_from_first_lag
 from gmala_jax._statistics.running_sums import NonfiniteGradient
@@ -20,6 +21,7 @@ from gmala_jax._warmup.thresholds import (
     DIVERGENCE_RATE,
     EDGE_RATE,
     EDGE_SHARE,
+    NECK_ACCEPTANCE,
     SHORTEST_ROUND,
 )
 from gmala_jax._warmup.tuned import Peak, Tuned, Visited
@@ -108,6 +110,7 @@ def run_round(
     By default that time and the step sizes are those of the chains' settings.
     """
     settings, d = chains.settings, chains.problem.layout.size
+    wanted = NECK_ACCEPTANCE if isinstance(settings.map, LatentGaussianMap) else ACCEPTANCE
     duration = longest = longest or settings.duration
     sizes = np.full(chains.num_chains, settings.step_size) if step_sizes is None else step_sizes
     sizes = sizes.clip(max=min(duration, settings.quarter_turn))
@@ -131,7 +134,7 @@ def run_round(
         duration = min(duration, longest)
         steepness = np.fmax(steepness, np.sum(np.square(point.gradient, dtype=float), axis=1))
         floor = step_size.shortest_useful(steepness, duration, d).clip(1e-30)
-        sizes = sizes * step_size.factor(acceptance - ACCEPTANCE, index, batch)
+        sizes = sizes * step_size.factor(acceptance - wanted, index, batch)
         sizes = sizes.clip(floor, min(duration, settings.quarter_turn))
         findings = info, sizes <= floor / CLEAR_GAIN, _example(record), sizes, duration
         snapshots.extend(_Snapshot(point, *findings) for point in points)

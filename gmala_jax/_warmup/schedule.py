@@ -97,6 +97,8 @@ def wants_another_fit(gains: list[float], fits_tails: bool, budget: Budget, pric
     needed = CLEAR_GAIN ** min(len(gains) - 3, 1)
     if len(gains) >= MOST_FITS or min(gains) > needed:
         return False
+    if not fits_tails and latest.cost < GOOD_COST / CLEAR_GAIN and min(gains) < CLEAR_GAIN:
+        return False
     if len(gains) == 1 or (fits_tails and latest.valid_radius < SAFE_RADIUS and gains[-1] < 1):
         return True
     is_improving = gains[-1] < CLEAR_GAIN * min(gains[:-1]) and latest.cost > GOOD_COST

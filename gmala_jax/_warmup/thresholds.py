@@ -19,6 +19,9 @@ FEW_SUBSTEPS = 32  # The longest in a climb or under a new map, where longer one
 # The step size.
 
 ACCEPTANCE = 0.8  # As in Stan. The kept step is shorter, and accepts about 0.9.
+# A latent Gaussian map is least exact where a short round seldom goes. With 0.8, correlated_slopes
+# diverges there on most keys.
+NECK_ACCEPTANCE = 0.9
 # log ε moves by this × the excess acceptance at each step, and four times as fast at first.
 GAIN = 0.4
 # Of the step sizes that suited the chains in a round, the one of this rank from below is kept, to

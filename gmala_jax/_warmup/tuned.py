@@ -79,7 +79,7 @@ class Tuned(NamedTuple):
 
     Attributes:
         time: The slowest autocorrelation time, in steps.
-        valid_radius: How many standard deviations out a curved map holds, if there is one.
+        valid_radius: How many standard deviations out a learned map holds, if there is one.
         round_length: The steps of the latest round that the coordinates were fitted to.
         step_sizes: Each chain's own, while they are being adapted.
         wanted_ess: What the run that follows is expected to reach.

@@ -174,7 +174,7 @@ def test_chains_bound_for_another_mode_of_a_hyperparameter_are_not_gathered():
     h = np.random.default_rng(0).normal(np.repeat([-3, 3], NUM_POINTS // 2), 0.2)[:, None]
     history = history_of(logdensity_fn, given_scales(logdensity_fn, h, 12))
     map = LatentFitter()(history, None)
-    assert map is None or not map.strays(history.positions[[0, -1]]).any()
+    assert not map.strays(history.positions).any()
 
 
 def test_probes_stay_near_a_funnel_that_is_far_from_the_origin():

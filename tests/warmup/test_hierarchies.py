@@ -97,6 +97,22 @@ def test_a_long_random_walk_is_reached_before_its_chains_could_settle():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("coupling", [0.2, 1.0])
+@pytest.mark.parametrize("key", range(4))
+def test_chains_in_another_mode_of_a_hyperparameter_stay_there_and_the_run_warns(coupling, key):
+    def logdensity_fn(x):
+        prior, log_scale = (
+            jnp.logaddexp(-50 * (x[0] - 1) ** 2, -50 * (x[0] + 1) ** 2),
+            coupling * x[0],
+        )
+        return prior - jnp.sum((x[1:] / jnp.exp(log_scale)) ** 2 / 2 + log_scale)
+
+    result = gj.sample(logdensity_fn, np.zeros(10), key=key, num_steps=600)
+    assert 0 < np.mean(result.draws[..., 0] > 0) < 1
+    assert "separate_modes" in codes(result)
+
+
+@pytest.mark.slow
 @pytest.mark.fires("map_tails")
 def test_a_neck_that_the_map_cannot_enter_draws_a_warning():
     """The neck narrows abruptly at 2.3 standard deviations, and no mode is found there."""

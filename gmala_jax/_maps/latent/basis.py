@@ -14,7 +14,9 @@ def terms(bumps: Any, t: Any) -> Any:
     """[1, t, √(1 + t²), bumps] for each row of t, in NumPy or in JAX."""
     xp = t.__array_namespace__()
     v, one = xp.asinh(t), xp.ones_like(t[:, :1])
-    heights = xp.exp(xp.concat([one, v, v * v], axis=1) @ bumps)
+    # The sum cancels, so a GPU's default precision would give another map.
+    precision = {} if xp is np else {"precision": "highest"}
+    heights = xp.exp(xp.matmul(xp.concat([one, v, v * v], axis=1), bumps, **precision))
     return xp.concat([one, t, xp.sqrt(1 + t * t), heights], axis=1)
 
 

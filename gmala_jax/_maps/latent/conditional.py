@@ -33,9 +33,10 @@ class Conditional(RowMap):
     Attributes:
         order: The hyperparameters, and then the latent coordinates.
         rows: With `columns`, the i and j of the weights, sorted by row.
+        stages: The order in which compiled code uses the weights.
         mixing: A few functions of t, as sums of the `terms` of `bumps`.
         logs: The sums of those that give the log of each scale, and of each weight's factor.
-        shapes: A weight is its limit, plus its factor times this sum.
+        shapes: A weight is its entry of `limits`, plus its factor times this sum.
     """
 
     centre: Vector
@@ -57,6 +58,7 @@ class Conditional(RowMap):
 
     @property
     def num_scales(self) -> int:
+        """One for each latent coordinate, and one for that which is fixed at 1."""
         return sum(self.anchors.shape)
 
     @property

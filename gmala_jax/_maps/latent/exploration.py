@@ -87,7 +87,7 @@ def climb(nodes: Nodes) -> np.ndarray | None:
 def _search_line(nodes: Nodes, start: Node, step: np.ndarray, length: float) -> Task[None]:
     """Begin with at most two standard deviations of the step, and double that while it helps."""
     best = start
-    for share in min(1, 2 / length) * 2.0 ** np.arange(8):
+    for share in 2 / max(length, 2) * 2.0 ** np.arange(8):
         node = yield from nodes.expand(nodes.place(start) + share * step, best)
         if node.height <= best.height:
             return

@@ -1,6 +1,7 @@
 """From chains that need not have mixed to a latent Gaussian map."""
 
 import contextlib
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,13 @@ from gmala_jax._maps.linear.fit import fit_linear
 from gmala_jax._maps.map import History
 
 _FEWEST_POINTS = 32
-_NUM_STARTS = 4  # Nodes at the chains' own points.
+_NUM_STARTS = 6  # Nodes at the chains' own points.
 _NUM_TRIALS, _NUM_DRAWS = 64, 128  # Of the hyperparameters: to try the map at, and to whiten by.
 _OVERDISPERSION = 1.5  # Of nodes and trials, so that they surround the chains.
 _MOST_WAVES = 3  # Of nodes that are added where trials went worst.
-_SEPARATE = 8.0  # In standard deviations: a peak this far from the first is another mode.
+# In standard deviations: a chain beyond the first in a hyperparameter is a stray, and a peak beyond
+# the second in a latent coordinate is another mode.
+_REACH, _SEPARATE = 4.5, 8.0
 
 
 class LatentFitter:
@@ -46,11 +49,10 @@ class LatentFitter:
     def _begin(self, history: History) -> LatentGaussianMap | None:
         if (nodes := _first_nodes(history)) is None:
             return None
-        starts, rng = [*nodes.found], history.rng
         if (copula := explore(nodes)) is None:
             return None
         self._nodes, self._copula, self._interpolator = nodes, copula, Interpolator(nodes)
-        p = len(nodes.spreads)
+        p, rng = len(nodes.spreads), history.rng
         # Cheap nodes go on the interactions of the hyperparameters too.
         count = np.clip(1000 // nodes.laplace.cost, 6 * p, 2 * p * (p + 3))
         nodes.add(copula.at(_OVERDISPERSION * copula.draw_depths(rng, min(count, 200))))
@@ -65,7 +67,9 @@ class LatentFitter:
         x = conditional.inverse_rows(draw_given(conditional, h, rng)).x
         self._draws = history._replace(positions=x, gradients=probe(history, x)[1])
         map = _complete(conditional, radius, self._draws, None)
-        return None if map is None or self._hides_a_mode(map, starts) else map
+        if map is not None and self._may_have_another_mode(map, history):
+            return dataclasses.replace(map, reach=np.asarray(np.inf))
+        return map
 
     def _follow(self, history: History, previous: LatentGaussianMap) -> LatentGaussianMap | None:
         """Laplace's marginal may be off, or bent. So try at the chains' places, and beyond them."""
@@ -96,33 +100,45 @@ class LatentFitter:
                 break
         return conditional, trials.valid_radius
 
-    def _hides_a_mode(self, map: LatentGaussianMap, starts: list[Node]) -> bool:
-        """Strays will be moved to the peak. So see whether the furthest was bound for another."""
-        x = np.array([start.x for start in starts])
-        if not map.strays(x).any():
-            return False
-        rival = Nodes(self._nodes.history, self._nodes.laplace)
-        rival.found.append(starts[np.abs(map.forward_rows(x)).max(axis=1).argmax()])
-        if climb(rival) is None or rival.peak.height < self._nodes.peak.height - _SEPARATE:
-            return False
-        return bool(np.abs(map.forward_rows(rival.peak.x[None])).max() > _SEPARATE)
+    def _may_have_another_mode(self, map: LatentGaussianMap, history: History) -> bool:
+        """Climb from the highest and the lowest of the strays, and see whether they end astray."""
+        nodes, x = self._nodes, history.positions[map.strays(history.positions)]
+        strays = _nodes_at(history, nodes.laplace, x, nodes.peak.widths).found if len(x) else []
+        strays.sort(key=lambda node: node.height)
+        for start in strays[:1] + strays[1:][-1:]:
+            rival = Nodes(history, nodes.laplace)
+            rival.found.append(start)
+            climb(rival)
+            peak = rival.peak.x[None]
+            is_apart = map.strays(peak)[0] or np.abs(map.forward_rows(peak)).max() > _SEPARATE
+            if is_apart and rival.peak.height > self._interpolator.lowest:
+                return True
+        return False
 
 
 def _first_nodes(history: History) -> Nodes | None:
     """Find the structure, and expand at a few of the chains' points, unless that is too dear."""
-    widths, x = conditional_widths(history), history.positions
+    widths = conditional_widths(history)
     if not (p := len(hyperparameters := find_hyperparameters(history, widths))):
         return None
     sparsity = find_sparsity(history, np.delete(np.arange(len(widths)), hyperparameters), widths)
     if sparsity is None:
         return None
-    nodes = Nodes(history, Laplace(hyperparameters, sparsity, history.dtype))
-    if p * (3 * p + 20) * nodes.laplace.cost < history.most_probes:
-        starts = (
-            Node(row, -np.inf, widths[sparsity.latent]) for row in x[:: -len(x) // _NUM_STARTS]
-        )
-        together(history, (nodes.expand(nodes.place(start), start) for start in starts))
+    laplace = Laplace(hyperparameters, sparsity, history.dtype)
+    if p * (3 * p + 20) * laplace.cost > history.most_probes:
+        return None
+    nodes = _nodes_at(history, laplace, history.positions, widths[sparsity.latent])
     return nodes if nodes.found else None
+
+
+def _nodes_at(history: History, laplace: Laplace, x: np.ndarray, widths: np.ndarray) -> Nodes:
+    """At a few of the rows, each begun from its own latent coordinates."""
+    nodes, starts = Nodes(history, laplace), x[:: -len(x) // _NUM_STARTS]
+    tasks = (
+        nodes.expand(row[laplace.hyperparameters], Node(row, -np.inf, widths)) for row in starts
+    )
+    together(history, tasks)
+    return nodes
 
 
 def _complete(
@@ -139,5 +155,5 @@ def _complete(
     z[:, :p], _, score[:, :p] = marginal.transform_rows(own.positions, own.gradients)
     whitening = fit_linear(history._replace(positions=z, gradients=score), None)
     return whitening and LatentGaussianMap(
-        conditional.centre, conditional, marginal, whitening, np.asarray(radius)
+        conditional.centre, conditional, marginal, whitening, np.asarray(radius), np.asarray(_REACH)
     )

@@ -36,24 +36,26 @@ def _hidden(
     history: History, is_free: np.ndarray, widths: np.ndarray, strongest: np.intp
 ) -> np.ndarray:
     """One of little local influence that leaves a Gaussian, or rules what the data confound."""
-    if (
-        _joint_influence(history, is_free & (np.arange(len(widths)) != strongest), widths)
-        < _ROUNDING
-    ).all():
+    without = is_free & (np.arange(len(widths)) != strongest)
+    if _joint_influence(history, without, widths).max() < _ROUNDING:
         return np.array([strongest])
-    return _standing_out(_joint_influence(history, is_free, widths), is_free, least=0.3, margin=10)[
-        :1
-    ]
+    influence = _joint_influence(history, is_free, widths)
+    # Chains that lie much wider than the target give every coordinate more influence than a scale.
+    is_meaningful = _crowd(influence, is_free) < 1
+    return _standing_out(influence, is_free, least=0.3, margin=10)[: int(is_meaningful)]
 
 
 def _standing_out(
     influence: np.ndarray, is_free: np.ndarray, least: float, margin: float
 ) -> np.ndarray:
     """The strongest first. One that is weak must stand out all the more."""
-    influence = influence * is_free
-    ranked = np.argsort(-influence)
-    crowd = influence[ranked[min(_CROWD_RANK, is_free.sum() // 2)]]
-    return ranked[influence[ranked] > max(least, margin * crowd, crowd**0.5, influence.max() / 10)]
+    influence, crowd = influence * is_free, _crowd(influence, is_free)
+    limit = max(least, margin * crowd, crowd**0.5, influence.max() / 10)
+    return np.argsort(-influence)[: np.sum(influence > limit)]
+
+
+def _crowd(influence: np.ndarray, is_free: np.ndarray) -> float:
+    return np.sort(influence[is_free])[-1 - min(_CROWD_RANK, is_free.sum() // 2)]
 
 
 def _local_influence(history: History, widths: np.ndarray) -> np.ndarray:

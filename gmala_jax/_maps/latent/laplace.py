@@ -119,7 +119,7 @@ class Laplace(NamedTuple):
         x, pivots = point.x.copy(), factor.U.diagonal()
         x[latent] += step
         height = point.logdensity + (step @ point.gradient[latent] - np.log(pivots).sum()) / 2
-        entries = sparse.csc_array(factor.U)[rows, columns] if len(rows) else np.zeros(0)
+        entries = sparse.csr_array(factor.U)[rows, columns] if len(rows) else np.zeros(0)
         return Node(x, height, widths, pivots**-0.5, -entries / pivots[rows], factor)
 
 

@@ -9,9 +9,8 @@ from gmala_jax._maps.latent.marginal import MarginalMap
 from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, Preimage
 
-_FARTHEST = 4.5  # In standard deviations of a hyperparameter. A chain beyond it has not arrived.
-_OWN_CALLS = 400  # The sparse solves take as long to start as most of these calls of NumPy.
-_NUM_EQUATIONS = 1500  # As many as would take as long to compile.
+_OWN_CALLS = 400  # Of NumPy. Most stand for the time that the sparse solver takes to start.
+_NUM_EQUATIONS = 9000  # As many as would take as long to compile.
 _ENTRY_WORK = 100  # The exponential of a weight, and its part in the solves.
 
 
@@ -20,6 +19,7 @@ class LatentGaussianMap(FittedMap):
 
     Attributes:
         radius: The `valid_radius` that its fit found.
+        reach: The depth beyond which a chain is a stray. It is ∞ if there may be another mode.
     """
 
     centre: Vector
@@ -27,6 +27,7 @@ class LatentGaussianMap(FittedMap):
     marginal: MarginalMap
     whitening: LinearMap
     radius: Scalar
+    reach: Scalar
 
     def forward(self, x: Vector) -> Vector:
         t, u = jnp.split(self.conditional.forward(x), [self.conditional.num_hyperparameters])
@@ -56,7 +57,7 @@ class LatentGaussianMap(FittedMap):
         return Preimage(x, outer_volume + inner_volume, score)
 
     def strays(self, x: np.ndarray) -> np.ndarray:
-        return ~(np.abs(self.depths(x[:, self.governors])).max(axis=1) < _FARTHEST)
+        return ~(np.abs(self.depths(x[:, self.governors])).max(axis=1) < self.reach)
 
     def depths(self, h: np.ndarray) -> np.ndarray:
         """Rows of hyperparameters in their own map's coordinates."""
@@ -91,6 +92,7 @@ class LatentGaussianMap(FittedMap):
 
     @property
     def neck_rate(self) -> float:
+        # A log precision changes over one sd as much as a log scale does over two.
         axes = np.eye(len(self.governors)) / 2
         changes = self.conditional.log_scales(axes) - self.conditional.log_scales(-axes)
         return float(np.abs(changes).max())

@@ -14,6 +14,8 @@ from gmala_jax._maps.map import History
 _MOST_ENTRIES = 2**16  # Of a factor, beyond a few for each coordinate.
 _NUM_SHUFFLES, _FEWEST_GROUPS = 3, 96
 _ROUNDING = 30  # A gradient that changes by fewer units in its last place has not changed.
+# Entries that fade to this, as those of a Gaussian process do, may reach further at another length.
+_FAINT = 1e-10
 
 
 class Sparsity(NamedTuple):
@@ -111,8 +113,8 @@ def _pattern(
         rows = np.tile(x, (groups.max() + 1, 1))
         rows[groups, latent] += steps
         changes = np.abs(probe(history, rows)[1][:, latent] - gradient)
-        if size <= LARGEST_DENSE and np.mean(changes > 0) > 3 / 4:
-            # A Gaussian process has entries that are below rounding here, but not at every length.
+        is_faint = (changes > 0) & (changes * widths[latent] < _FAINT)
+        if size <= LARGEST_DENSE and (is_faint.sum() > size or np.mean(changes > 0) > 3 / 4):
             return sparse.csc_array(np.ones((size, size)))
         has_felt = changes > noise
         if has_felt.sum() > 2 * most_entries + size:

@@ -42,10 +42,12 @@ class Trials:
         peak = np.tile(conditional.centre[conditional.order[:p]], (_NUM_AT_PEAK, 1))
         z = draw_given(conditional, np.vstack([peak, self.places]), self._history.rng)
         x, _, score = conditional.inverse_rows(z)
-        errors = np.sum((score(probe(self._history, x)[1]) + z)[:, p:] ** 2, axis=1)
+        logdensity, gradient = probe(self._history, x)
+        errors = np.sum((score(gradient) + z)[:, p:] ** 2, axis=1)
+        errors = np.where(logdensity == -np.inf, 0, np.nan_to_num(errors, nan=np.inf))
         # What is wrong even at the peak comes from effects that are not Gaussian.
         self._errors = errors[_NUM_AT_PEAK:] - 5 * np.median(errors[:_NUM_AT_PEAK])
-        needs = np.nan_to_num(self._errors * self._has_mass / (1 + self._depths**2))
+        needs = np.where(self._has_mass, self._errors, 0) / (1 + self._depths**2)
         return np.argsort(-needs)[: np.sum(needs > 1)]
 
     def discard(self, indices: np.ndarray) -> None:
@@ -55,7 +57,7 @@ class Trials:
     @property
     def valid_radius(self) -> float:
         """The least depth at which the map is so wrong that chains would not get in, or ∞."""
-        errors = (self._errors * self._has_mass)[: self._num_far]
+        errors = np.where(self._has_mass, self._errors, 0)[: self._num_far]
         is_cliff = np.median(errors.reshape(len(_TAIL_DEPTHS), -1, _NUM_REPEATS), axis=-1) > CLIFF
         return float(_TAIL_DEPTHS[is_cliff.any(axis=1)].min(initial=np.inf))
 

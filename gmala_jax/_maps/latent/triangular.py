@@ -98,4 +98,5 @@ def _solve_sparse(matrix: sparse.csr_array, r: np.ndarray, transposes: bool) -> 
 def _solve_full(matrices: np.ndarray, r: np.ndarray, transposes: bool) -> np.ndarray:
     (solve,) = get_blas_funcs(("trsv",), (matrices, r))
     pairs = zip(matrices.mT, r, strict=True)  # In Fortran's order, so that BLAS copies nothing.
-    return np.array([solve(a, b, lower=True, trans=not transposes, diag=True) for a, b in pairs])
+    y = [solve(a, b, lower=True, trans=not transposes, diag=True) for a, b in pairs]
+    return np.reshape(y, r.shape)
