@@ -59,14 +59,12 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
 
     attempt = _Attempt(family, fit, map, history, rival.positions)
     gathered = None if tuned.has_modes else _gather_strays(chains, attempt)
-    is_needed = bool(gathered) or map.neck_rate > NECK_RATE
+    is_needed = is_forced or bool(gathered) or map.neck_rate > NECK_RATE
     rounds_price = price + 2 * budget.steps(
         tuned.settings.but(map=map, num_substeps=4), visited.length
     )
     closeness = 0 if gathered or (is_forced and map.num_curved) else _closeness(map, tuned, history)
-    if reason := schedule.why_drop_first_fit(
-        closeness, is_needed or is_forced, rounds_price, budget
-    ):
+    if reason := schedule.why_drop_first_fit(closeness, is_needed, rounds_price, budget):
         return _dropped(chains, rival, family, reason, price)
 
     best, gain = _refine(
@@ -75,7 +73,7 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     if best is None:
         return _dropped(chains, rival, family, "it could not hold every chain", rounds_price)
     is_ordered = is_forced and map.num_curved and tuned.settings.is_linear
-    if gain >= (1 if is_forced else CLEAR_GAIN) and not is_ordered:
+    if gain >= CLEAR_GAIN and not is_ordered:
         return _dropped(chains, rival, family, "it mixed no better", rounds_price)
     reason = f"a draw costs {best.cost:,.1f} gradients, where it cost {rival.cost:,.1f}"
     best = _thinned(chains, best)._replace(tried=rival.tried, status=Status.SETTLED)

@@ -96,7 +96,8 @@ class LatentFitter:
             heights = self._nodes.add(trials.places[worst])
             trials.discard(worst[np.isfinite(heights) & (heights < self._interpolator.lowest)])
             conditional, before = self._interpolator.conditional(), len(failed)
-            if len(failed := trials.run(conditional)) > before * 2 / 3:
+            failed = trials.run(conditional)
+            if len(failed) > before * 2 / 3 and trials.valid_radius == np.inf:
                 break
         return conditional, trials.valid_radius
 

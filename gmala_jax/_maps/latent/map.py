@@ -26,8 +26,8 @@ class LatentGaussianMap(FittedMap):
     conditional: Conditional
     marginal: MarginalMap
     whitening: LinearMap
-    radius: Scalar
-    reach: Scalar
+    radius: Scalar | np.ndarray
+    reach: Scalar | np.ndarray
 
     def forward(self, x: Vector) -> Vector:
         t, u = jnp.split(self.conditional.forward(x), [self.conditional.num_hyperparameters])

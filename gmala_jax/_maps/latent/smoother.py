@@ -9,6 +9,7 @@ from gmala_jax._maps.latent.basis import gaussian_bumps, terms
 
 _NUM_KNOTS, _KNOT_WIDTH = 12, 1.2  # Of each curve. The width is in spacings of the knots.
 _TREND_VARIANCE = 10.0  # That of the surface is 1.
+_LEAST_NOISE = 1e-6  # Less would make sums that cancel beyond the digits of float32.
 _FIRST_SETTINGS = -12.0, -6.0, -1.0
 
 
@@ -25,7 +26,7 @@ class Smoother:
         self, t: np.ndarray, noise: np.ndarray, dtype: np.dtype, settings: np.ndarray | None
     ) -> None:
         self._p = p = t.shape[1]
-        self.noise, self._least_noise = noise, np.finfo(dtype).eps ** 0.6
+        self.noise, self._least_noise = noise, max(np.finfo(dtype).eps ** 0.6, _LEAST_NOISE)
         self.settings = np.repeat(_FIRST_SETTINGS, [1, p, p]) if settings is None else settings
         self._v = v = np.asinh(t)
         knots, spacing = np.linspace(v.min(axis=0), v.max(axis=0), _NUM_KNOTS, retstep=True)

@@ -145,8 +145,8 @@ def _colouring(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
     is_dense = np.isin(range(len(degrees)), densest[:num_dense])
     rest = pattern[~is_dense][:, ~is_dense]
     conflicts, chosen = sparse.csr_array(sparse.tril(rest @ rest, -1)), list[int]()
-    for start, end in itertools.pairwise(conflicts.indptr.tolist()):
-        taken = {chosen[i] for i in conflicts.indices[start:end].tolist()}
+    for start, end in itertools.pairwise(map(int, conflicts.indptr)):
+        taken = {chosen[i] for i in map(int, conflicts.indices[start:end])}
         chosen.append(next(c for c in itertools.count(num_dense) if c not in taken))
     colours = np.cumsum(is_dense) - 1
     colours[~is_dense] = chosen
