@@ -51,16 +51,14 @@ class Tails(NamedTuple):
         bending = delta * sinh / cosh * b_slope + lean / (root * root * b_slope) - z / inner
         return z, cosh * b_slope / inner, bending / inner
 
-    def stretch_columns(
-        self, z: np.ndarray, columns: np.ndarray, shift: Any = 0, width: Any = 1
-    ) -> Preimage:
-        """Put shift + width·T(z) in some columns. The log volume leaves the widths out."""
+    def stretch_columns(self, z: np.ndarray, columns: np.ndarray) -> Preimage:
+        """Put T(z) in some columns."""
         w, (stretched, slope, bending) = z.copy(), self.stretch(z.take(columns, 1))
-        w[:, columns] = shift + width * stretched
+        w[:, columns] = stretched
 
         def score(g: np.ndarray) -> np.ndarray:
             g = g.copy()
-            g[:, columns] = g.take(columns, 1) * width * slope + bending
+            g[:, columns] = g.take(columns, 1) * slope + bending
             return g
 
         return Preimage(w, np.add.reduce(np.log(slope), 1), score)

@@ -12,7 +12,7 @@ from gmala_jax._maps.latent import triangular
 from gmala_jax._maps.latent.basis import pull_back_terms, terms
 from gmala_jax._maps.latent.triangular import Indices, Pattern
 from gmala_jax._maps.linalg import matvec
-from gmala_jax._maps.map import Preimage, RowMap
+from gmala_jax._maps.map import Mapped, Preimage, RowMap
 
 _BLOCK_NUMBERS = 2**20  # In the weights of the rows that are mapped together.
 
@@ -112,6 +112,11 @@ class Conditional(RowMap):
 
         x, log_volumes = zip(*(map._inverse_block(z[rows])[:2] for rows in blocks), strict=True)
         return Preimage(np.concatenate(x), np.concatenate(log_volumes), score)
+
+    def transform_rows(self, x: np.ndarray, g: np.ndarray) -> Mapped:
+        """A block at a time, so that no row has to be mapped again for its score."""
+        parts = [RowMap.transform_rows(self, x[rows], g[rows]) for rows in self._blocks(x)]
+        return Mapped(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _blocks(self, rows: np.ndarray) -> list[slice]:
         size = max(_BLOCK_NUMBERS // self.logs.shape[1], 16)

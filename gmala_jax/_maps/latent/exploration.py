@@ -70,10 +70,8 @@ def climb(nodes: Nodes) -> np.ndarray | None:
         curvature[first, second] = (paired - own[first] - own[second]) / 2
         values, vectors = np.linalg.eigh(curvature, "U")
         factors = np.minimum(np.abs(values) ** -0.5, _MOST_GROWTH)
-        root, step = (
-            root @ vectors * factors,
-            factors * ((ahead - behind)[: len(root)] @ vectors) / 2,
-        )
+        root = root @ vectors * factors
+        step = factors * ((ahead - behind)[: len(root)] @ vectors) / 2
         nodes.spreads = np.linalg.norm(root, axis=1)
         together(
             nodes.history, [_search_line(nodes, centre, root @ step, float(np.linalg.norm(step)))]
@@ -102,10 +100,8 @@ def _walk(nodes: Nodes, peak: Node, index: int, slopes: np.ndarray) -> Task[np.n
     last, stride, profile = peak, _STRIDE, [(0.0, nodes.place(peak)[index])]
     alone = slopes * (np.arange(len(slopes)) == index)
     for _ in range(_MOST_STRIDES):
-        before, node = (
-            profile[-1][0],
-            (yield from nodes.expand(nodes.place(last) + stride * slopes, last)),
-        )
+        before = profile[-1][0]
+        node = yield from nodes.expand(nodes.place(last) + stride * slopes, last)
         if np.sum(((slopes - alone) * stride / nodes.spreads) ** 2) > 1 / 4 and before > _STRIDE:
             other = yield from nodes.expand(nodes.place(last) + stride * alone, last)
             if other.height > node.height:

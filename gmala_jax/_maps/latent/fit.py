@@ -16,7 +16,7 @@ from gmala_jax._maps.latent.marginal import MarginalMap, fit_marginal
 from gmala_jax._maps.latent.nodes import Nodes
 from gmala_jax._maps.latent.probes import conditional_widths, probe, together
 from gmala_jax._maps.latent.sparsity import find_sparsity
-from gmala_jax._maps.latent.trials import Trials, draw_given
+from gmala_jax._maps.latent.trials import Trials, draw_latent
 from gmala_jax._maps.linear.fit import fit_linear
 from gmala_jax._maps.map import History
 
@@ -64,7 +64,7 @@ class LatentFitter:
         # Each draw goes further along one hyperparameter, to show tails that short rounds miss.
         own = _OVERDISPERSION * rng.normal(size=_NUM_DRAWS)
         h = copula.at(copula.draw_given(rng, np.arange(_NUM_DRAWS) % p, own))
-        x = conditional.inverse_rows(draw_given(conditional, h, rng)).x
+        x = conditional.inverse_rows(draw_latent(conditional, h, rng)).x
         self._draws = history._replace(positions=x, gradients=probe(history, x)[1])
         map = _complete(conditional, radius, self._draws, None)
         if map is not None and self._may_have_another_mode(map, history):

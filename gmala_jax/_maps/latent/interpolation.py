@@ -40,10 +40,8 @@ class _Entries(NamedTuple):
 
     def stakes(self, rng: np.random.Generator) -> np.ndarray:
         """What a squared error in each weight costs: the mean of (wⱼ/scaleᵢ)², from a few draws."""
-        solve, noise = (
-            self.pattern.solver(self.weights),
-            rng.normal(size=(4, self.scales.shape[1] - 1)),
-        )
+        solve = self.pattern.solver(self.weights)
+        noise = rng.normal(size=(4, self.scales.shape[1] - 1))
         squares = np.mean([solve(self.scales * np.append(u, 1), False) ** 2 for u in noise], axis=0)
         return squares[:, self.columns] / self.scales[:, self.rows] ** 2
 
@@ -95,11 +93,8 @@ class Interpolator:
         self._settings = smoother.settings
 
         functions, duals = _principal_functions(forms.smoothed, smoother.noise)
-        log_scales, (a, b), (*_, rows, columns) = (
-            duals @ np.log(entries.scales),
-            forms.powers,
-            entries,
-        )
+        log_scales = duals @ np.log(entries.scales)
+        (a, b), rows, columns = forms.powers, entries.rows, entries.columns
         stages = stages_of(rows, columns, log_scales.shape[1])
         fields: list[Any] = [
             self._centre,
@@ -137,10 +132,8 @@ def _anchor(entries: _Entries, num_dense: int) -> np.ndarray:
     (scales, weights, rows, columns), pattern = entries, entries.pattern
     first = scales.shape[1] - 1 - num_dense
     deepest, own = np.unique(scales[:, :first].argmin(axis=0), return_inverse=True)
-    solve, units = (
-        pattern.solver(weights[deepest] * (rows < first)),
-        np.eye(num_dense + 1, scales.shape[1], first),
-    )
+    solve = pattern.solver(weights[deepest] * (rows < first))
+    units = np.eye(num_dense + 1, scales.shape[1], first)
     means = np.array([solve(np.tile(each, (len(deepest), 1)), False) for each in units])
     anchors = means[:, own, range(first)].T
     gaps = pattern.matrix(weights) @ np.tile(

@@ -85,7 +85,7 @@ class Laplace(NamedTuple):
         return _Point(x, logdensity[0], gradient[0])
 
     def _climb(self, start: _Point, step: np.ndarray, num_tries: int) -> Task[_Point]:
-        """Halve the step until ℓ rises, or until its slope shows a rise that rounding hides."""
+        """Halve the step until ℓ falls by no more than rounding."""
         latent = self.sparsity.latent
         for length in 0.5 ** np.arange(num_tries):
             x = start.x.copy()

@@ -28,11 +28,8 @@ class Trials:
         )
         depth, sign, axis, _ = (a.ravel() for a in grid)
         far = copula.draw_given(history.rng, axis, sign * depth)
-        self.places, self._history, self._num_far = (
-            np.vstack([copula.at(far), places]),
-            history,
-            len(far),
-        )
+        self._history, self._num_far = history, len(far)
+        self.places = np.vstack([copula.at(far), places])
         self._depths = np.append(depth, np.abs(depths).max(axis=1))
         self._errors, self._has_mass = np.zeros(len(self.places)), np.ones(len(self.places), bool)
 
@@ -40,7 +37,7 @@ class Trials:
         """Return the places that need a node, worst first. A deep one may be more wrong."""
         p = conditional.num_hyperparameters
         peak = np.tile(conditional.centre[conditional.order[:p]], (_NUM_AT_PEAK, 1))
-        z = draw_given(conditional, np.vstack([peak, self.places]), self._history.rng)
+        z = draw_latent(conditional, np.vstack([peak, self.places]), self._history.rng)
         x, _, score = conditional.inverse_rows(z)
         logdensity, gradient = probe(self._history, x)
         errors = np.sum((score(gradient) + z)[:, p:] ** 2, axis=1)
@@ -62,7 +59,7 @@ class Trials:
         return float(_TAIL_DEPTHS[is_cliff.any(axis=1)].min(initial=np.inf))
 
 
-def draw_given(conditional: Conditional, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def draw_latent(conditional: Conditional, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Rows (t, u), with the t of each row of `h` and a standard normal u."""
     z = rng.normal(size=(len(h), len(conditional.order)))
     z[:, : h.shape[1]] = conditional.standardised(h)
