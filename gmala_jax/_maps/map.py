@@ -172,7 +172,7 @@ class History(NamedTuple):
         has_edge: Whether the support has a hard edge among them, which gradients do not show.
         evaluate: Asks the density for the points at more rows.
         most_terms: A fit that searches for its terms gives up when it needs more than this.
-        most_probes: A fit that explores gives up when it would ask for more points than this.
+        most_probes: A fit that explores gives up when it needs more points than this.
     """
 
     positions: np.ndarray

@@ -8,8 +8,8 @@ import numpy as np
 from gmala_jax._density.density import Point
 from gmala_jax._engine.steps import Record
 from gmala_jax._kernels.moves import Info
-from gmala_jax._maps.latent.map import LatentGaussianMap
 from gmala_jax._maps.linear.fit import typical_rows
+from gmala_jax._maps.map import FittedMap
 from gmala_jax._statistics.autocorrelation import times_from_first_lag
 from gmala_jax._statistics.running_sums import NonfiniteGradient
 from gmala_jax._warmup import step_size
@@ -110,7 +110,8 @@ def run_round(
     By default that time and the step sizes are those of the chains' settings.
     """
     settings, d = chains.settings, chains.problem.layout.size
-    wanted = NECK_ACCEPTANCE if isinstance(settings.map, LatentGaussianMap) else ACCEPTANCE
+    may_have_neck = isinstance(settings.map, FittedMap) and settings.map.governors
+    wanted = NECK_ACCEPTANCE if may_have_neck else ACCEPTANCE
     duration = longest = longest or settings.duration
     sizes = np.full(chains.num_chains, settings.step_size) if step_sizes is None else step_sizes
     sizes = sizes.clip(max=min(duration, settings.quarter_turn))

@@ -63,7 +63,8 @@ def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
         last.status is Status.STEADY and last.round_length > TELLING_ROUND
     )
     may_change = any(_why_try(f, last, budget, options) for f in _untried(last, budget, options))
-    is_long = USUAL_OVERRUN * budget.sampling_steps > budget.steps_to_repay_compiling(last.settings)
+    num_steps = budget.sampling_steps * (USUAL_OVERRUN if last.settings.is_linear else 1)
+    is_long = num_steps > budget.steps_to_repay_compiling(last.settings)
     return is_known and is_long and not may_change and not budget.is_compiled(last.settings)
 
 

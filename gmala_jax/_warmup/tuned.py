@@ -182,4 +182,5 @@ def _build(kind: Any, part: Any) -> Any:
     if not isinstance(part, dict):
         return part
     kind = {each.__name__: each for each in get_args(kind) or [kind]}[part["class"]]
-    return kind(*(_build(field.type, part[field.name]) for field in dataclasses.fields(kind)))
+    fields = (field for field in dataclasses.fields(kind) if field.name in part)
+    return kind(**{field.name: _build(field.type, part[field.name]) for field in fields})

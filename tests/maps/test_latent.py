@@ -17,6 +17,7 @@ from benchmarks.latent_targets import PRIORS, LocalLevel
 from gmala_jax._maps.latent import triangular
 from gmala_jax._maps.latent.fit import LatentFitter
 from gmala_jax._maps.latent.laplace import Laplace, Node
+from gmala_jax._maps.latent.partial_sums import PartialSums
 from gmala_jax._maps.latent.probes import together
 from gmala_jax._maps.latent.sparsity import find_sparsity
 from gmala_jax._maps.map import History
@@ -64,6 +65,19 @@ def softplus_scale(x):
     return PRIORS["softplus_prior"].logdensity_fn(x)
 
 
+def zero_sum(x):
+    """Centred effects under a log scale, whose sum is held near 0."""
+    effects, readings = x[1:], np.sin(np.arange(len(x) - 1))
+    prior = norm.logpdf(x[0]) + norm.logpdf(effects, 0, jnp.exp(x[0])).sum()
+    return prior + norm.logpdf(effects.sum(), 0, 0.1) + norm.logpdf(readings, effects, 0.5).sum()
+
+
+def summed_steps(x):
+    """A random walk that is written as its standardised steps."""
+    levels, readings = jnp.exp(x[0]) * jnp.cumsum(x[1:]), np.sin(np.arange(len(x) - 1) / 9)
+    return norm.logpdf(x).sum() + norm.logpdf(readings, levels, 0.3).sum()
+
+
 # The density, its size, and the mean and spread of the hyperparameters at the first points.
 MODELS = {
     "groups": (Groups(30).logdensity_fn, 33, [-1, 0], [0.5, 0.05]),
@@ -72,6 +86,8 @@ MODELS = {
     "level": (LocalLevel(300).logdensity_fn, 302, [0, 0], 0.05),  # Far from the peak.
     "slopes": (slopes, 29, [0, -1, -1], 0.3),
     "softplus": (softplus_scale, 11, [2], 0.5),
+    "zero_sum": (zero_sum, 81, [-0.5], 0.3),
+    "summed_steps": (summed_steps, 81, [-2], 0.3),
 }
 
 
@@ -88,7 +104,7 @@ def with_curved_marginal(map):
     return dataclasses.replace(map, marginal=jax.tree.map(np.asarray, random_map(2)))
 
 
-@pytest.mark.parametrize("name", ["groups", "crossed_noncentred", "slopes"])
+@pytest.mark.parametrize("name", ["groups", "crossed_noncentred", "slopes", "zero_sum"])
 def test_the_map_is_a_bijection_with_the_log_volume_that_it_reports(name):
     map, history, _ = fitted(name)
 
@@ -142,6 +158,21 @@ def test_a_random_walk_has_a_factor_with_two_weights_for_each_step():
     assert len(fitted("level")[0].conditional.limits) == 2 * 300 - 1
 
 
+@pytest.mark.parametrize("name", ["zero_sum", "summed_steps"])
+def test_effects_that_are_tied_by_a_sum_have_a_sparse_factor_and_are_standardised(name):
+    map, history, _ = fitted(name)
+    assert len(map.conditional.limits) <= 3 * 80
+    z, _, score = map.transform_rows(history.positions, history.gradients)
+    assert np.median((z + score)[:, 1:] ** 2) < 0.01
+
+
+def test_partial_sums_start_again_in_each_block_and_leave_other_coordinates_alone():
+    sums = PartialSums.of(np.array([1, 2, 4, 5, 6]), ends=np.array([4]))
+    x, z = np.arange(1.0, 9), np.array([1.0, 2, 5, 4, 10, 6, 13, 8])
+    np.testing.assert_array_equal([sums.forward(x), sums.forward_rows(x[None])[0]], [z, z])
+    np.testing.assert_array_equal([sums.inverse(z)[0], sums.inverse_rows(z[None]).x[0]], [x, x])
+
+
 def test_the_map_is_finite_far_beyond_its_nodes():
     map, _, _ = fitted("slopes")
     z = np.random.default_rng(0).normal(size=(6, 29))
@@ -163,8 +194,14 @@ def test_a_gaussian_or_chains_that_stood_still_give_no_map():
     assert LatentFitter()(history._replace(positions=0 * x, gradients=0 * x), None) is None
 
 
-def test_a_fit_that_would_cost_more_than_is_allowed_gives_no_map():
-    assert LatentFitter()(fitted("groups")[1]._replace(most_probes=10), None) is None
+@pytest.mark.parametrize("most_probes", [10, 400, 800])
+def test_a_fit_that_would_cost_more_than_is_allowed_stops_within_that_and_gives_no_map(most_probes):
+    history = fitted("groups")[1]
+    evaluate = mock.Mock(side_effect=history.evaluate)
+    assert (
+        LatentFitter()(history._replace(evaluate=evaluate, most_probes=most_probes), None) is None
+    )
+    assert sum(len(call.args[0]) for call in evaluate.call_args_list) <= most_probes
 
 
 def test_chains_bound_for_another_mode_of_a_hyperparameter_are_not_gathered():

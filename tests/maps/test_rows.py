@@ -35,6 +35,7 @@ MAPS = {
     "long walk": lambda: fitted("level")[0],
     "bent marginal": lambda: with_curved_marginal(fitted("crossed")[0]),
     "non-centred": lambda: fitted("crossed_noncentred")[0],
+    "partial sums": lambda: fitted("zero_sum")[0],
     "identity": lambda: identity_map(3),
     "every term": lambda: random_map(4),
     "partly straight": lambda: random_map(MOST_CURVED + 2),

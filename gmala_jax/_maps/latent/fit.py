@@ -8,14 +8,14 @@ import numpy as np
 
 from gmala_jax._maps.latent.conditional import Conditional
 from gmala_jax._maps.latent.exploration import Copula, climb, explore
-from gmala_jax._maps.latent.hyperparameters import find_hyperparameters
 from gmala_jax._maps.latent.interpolation import Interpolator
 from gmala_jax._maps.latent.laplace import Laplace, Node
 from gmala_jax._maps.latent.map import LatentGaussianMap
 from gmala_jax._maps.latent.marginal import MarginalMap, fit_marginal
 from gmala_jax._maps.latent.nodes import Nodes
-from gmala_jax._maps.latent.probes import conditional_widths, probe, together
-from gmala_jax._maps.latent.sparsity import find_sparsity
+from gmala_jax._maps.latent.partial_sums import PartialSums
+from gmala_jax._maps.latent.probes import Meter, TooDear, conditional_widths, probe, together
+from gmala_jax._maps.latent.structure import find_structure
 from gmala_jax._maps.latent.trials import Trials, draw_latent
 from gmala_jax._maps.linear.fit import fit_linear
 from gmala_jax._maps.map import History
@@ -24,6 +24,7 @@ _FEWEST_POINTS = 32
 _NUM_STARTS = 6  # Nodes at the chains' own points.
 _NUM_TRIALS, _NUM_DRAWS = 64, 128  # Of the hyperparameters: to try the map at, and to whiten by.
 _OVERDISPERSION = 1.5  # Of nodes and trials, so that they surround the chains.
+_CHEAP_PROBES, _MOST_SCATTERED = 1000, 200  # The gradients for nodes at random, and their number.
 _MOST_WAVES = 3  # Of nodes that are added where trials went worst.
 # In standard deviations: a chain beyond the first in a hyperparameter is a stray, and a peak beyond
 # the second in a latent coordinate is another mode.
@@ -33,6 +34,7 @@ _REACH, _SEPARATE = 4.5, 8.0
 class LatentFitter:
     """A `Fitter` that keeps its nodes. The first fit explores, and later ones follow the chains."""
 
+    _sums: PartialSums | None = None
     _nodes: Nodes
     _copula: Copula
     _interpolator: Interpolator
@@ -41,21 +43,30 @@ class LatentFitter:
     @np.errstate(all="ignore")
     def __call__(self, history: History, previous: Any) -> LatentGaussianMap | None:
         x, g, fitted = history.positions, history.gradients, None
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError, TooDear):
             if len(x) >= _FEWEST_POINTS and x.std(axis=0).all() and g.std(axis=0).all():
                 fitted = self._follow(history, previous) if previous else self._begin(history)
-        return fitted or previous
+        return dataclasses.replace(fitted, sums=self._sums) if fitted else previous
 
     def _begin(self, history: History) -> LatentGaussianMap | None:
-        if (nodes := _first_nodes(history)) is None:
+        history = history._replace(evaluate=(meter := Meter(history)))
+        if (structure := find_structure(history)) is None:
             return None
+        self._sums, laplace = structure
+        history, p = self._summed(history), len(laplace.hyperparameters)
+        num_nodes, before = p * (3 * p + 20), meter.count  # About as many as a first fit needs.
+        meter.require(num_nodes * laplace.cost)
+        widths = conditional_widths(history)[laplace.sparsity.latent]
+        if not (nodes := _nodes_at(history, laplace, history.positions, widths)).found:
+            return None
+        meter.require(num_nodes * (meter.count - before) / len(nodes.found))
         if (copula := explore(nodes)) is None:
             return None
         self._nodes, self._copula, self._interpolator = nodes, copula, Interpolator(nodes)
-        p, rng = len(nodes.spreads), history.rng
+        rng = history.rng
         # Cheap nodes go on the interactions of the hyperparameters too.
-        count = np.clip(1000 // nodes.laplace.cost, 6 * p, 2 * p * (p + 3))
-        nodes.add(copula.at(_OVERDISPERSION * copula.draw_depths(rng, min(count, 200))))
+        count = np.clip(_CHEAP_PROBES // laplace.cost, 6 * p, 2 * p * (p + 3))
+        nodes.add(copula.at(_OVERDISPERSION * copula.draw_depths(rng, min(count, _MOST_SCATTERED))))
         depths = _OVERDISPERSION * copula.draw_depths(rng, _NUM_TRIALS)
         conditional, radius = self._refine(
             self._interpolator.conditional(), copula.at(depths), depths
@@ -73,7 +84,7 @@ class LatentFitter:
 
     def _follow(self, history: History, previous: LatentGaussianMap) -> LatentGaussianMap | None:
         """Laplace's marginal may be off, or bent. So try at the chains' places, and beyond them."""
-        conditional, rng = previous.conditional, history.rng
+        history, conditional, rng = self._summed(history), previous.conditional, history.rng
         h = rng.choice(history.positions[:, previous.governors], _NUM_TRIALS)
         x, g = (np.vstack(pair) for pair in zip(history[:2], self._draws[:2], strict=True))
         history = history._replace(positions=x, gradients=g)
@@ -83,6 +94,9 @@ class LatentFitter:
         depths = map.depths(h) * rng.uniform(1, 2, (len(h), 1))
         refined, radius = self._refine(conditional, map.hyperparameters_at(depths), depths)
         return map if refined is conditional else _complete(refined, radius, history, map.marginal)
+
+    def _summed(self, history: History) -> History:
+        return self._sums.seen_from(history) if self._sums else history
 
     def _refine(
         self, conditional: Conditional, places: np.ndarray, depths: np.ndarray
@@ -115,21 +129,6 @@ class LatentFitter:
             if is_apart and rival.peak.height > self._interpolator.lowest:
                 return True
         return False
-
-
-def _first_nodes(history: History) -> Nodes | None:
-    """Find the structure, and expand at a few of the chains' points, unless that is too dear."""
-    widths = conditional_widths(history)
-    if not (p := len(hyperparameters := find_hyperparameters(history, widths))):
-        return None
-    sparsity = find_sparsity(history, np.delete(np.arange(len(widths)), hyperparameters), widths)
-    if sparsity is None:
-        return None
-    laplace = Laplace(hyperparameters, sparsity, history.dtype)
-    if p * (3 * p + 20) * laplace.cost > history.most_probes:
-        return None
-    nodes = _nodes_at(history, laplace, history.positions, widths[sparsity.latent])
-    return nodes if nodes.found else None
 
 
 def _nodes_at(history: History, laplace: Laplace, x: np.ndarray, widths: np.ndarray) -> Nodes:

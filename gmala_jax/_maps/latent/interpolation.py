@@ -63,7 +63,7 @@ class Interpolator:
     """It keeps its coordinates and the smoother's settings, as nodes are added."""
 
     def __init__(self, nodes: Nodes) -> None:
-        (hyperparameters, sparsity, _), peak = nodes.laplace, nodes.peak
+        (hyperparameters, sparsity, *_), peak = nodes.laplace, nodes.peak
         self._nodes, self._settings, self._bulk_height = nodes, None, peak.height
         self._order, self._centre = np.append(hyperparameters, sparsity.latent), peak.x
         self._unit = np.append(2 * nodes.spreads, peak.scales)
@@ -110,7 +110,7 @@ class Interpolator:
 
     def _entries(self, nodes: list[Node]) -> tuple[np.ndarray, _Entries]:
         """The nodes' t, and their Gaussians of y, with the intercepts as one more column."""
-        hyperparameters, sparsity, _ = self._nodes.laplace
+        hyperparameters, sparsity, *_ = self._nodes.laplace
         rows, columns, unit = sparsity.rows, sparsity.columns, self._unit[len(hyperparameters) :]
         x, size = np.array([node.x for node in nodes]), len(unit)
         t, y = np.split((x - self._centre)[:, self._order] / self._unit, [len(hyperparameters)], 1)

@@ -40,16 +40,21 @@ class _Point(NamedTuple):
 
 
 class Laplace(NamedTuple):
-    """What the expansions of one density share."""
+    """What the expansions of one density share.
+
+    Attributes:
+        is_central: Whether to take central differences, as an ill-conditioned Hessian needs.
+    """
 
     hyperparameters: np.ndarray
     sparsity: Sparsity
     dtype: np.dtype
+    is_central: bool = False
 
     @property
     def cost(self) -> int:
         """The gradients of a node, if one Newton step finds its mode."""
-        return int(self.sparsity.colours.max()) + 4
+        return int(self.sparsity.colours.max() + 1) * (1 + self.is_central) + 3
 
     def expand(self, h: np.ndarray, near: Node) -> Task[Node]:
         """Climb to the mode by Newton's method, from that of a node nearby."""
@@ -100,6 +105,9 @@ class Laplace(NamedTuple):
         mode = point.x[self.sparsity.latent]
         steps = (mode + difference_step(self.dtype) * widths).astype(self.dtype) - mode
         _, gradients = yield self.sparsity.probes(point.x, steps)
+        if self.is_central:
+            _, behind = yield self.sparsity.probes(point.x, -steps)
+            return self.sparsity.precision(gradients - behind, 2 * steps)
         return self.sparsity.precision(gradients - point.gradient, steps)
 
     def _factor(

@@ -6,6 +6,7 @@ import numpy as np
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._maps.latent.conditional import Conditional
 from gmala_jax._maps.latent.marginal import MarginalMap
+from gmala_jax._maps.latent.partial_sums import PartialSums
 from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, Preimage
 
@@ -20,6 +21,7 @@ class LatentGaussianMap(FittedMap):
     Attributes:
         radius: The `valid_radius` that its fit found.
         reach: The depth beyond which a chain is a stray. It is ∞ if there may be another mode.
+        sums: If there are any, the other parts work in these coordinates.
     """
 
     centre: Vector
@@ -28,8 +30,10 @@ class LatentGaussianMap(FittedMap):
     whitening: LinearMap
     radius: Scalar | np.ndarray
     reach: Scalar | np.ndarray
+    sums: PartialSums | None = None
 
     def forward(self, x: Vector) -> Vector:
+        x = self.sums.forward(x) if self.sums else x
         t, u = jnp.split(self.conditional.forward(x), [self.conditional.num_hyperparameters])
         return self.whitening.forward(jnp.append(self.marginal.forward(t), u))
 
@@ -37,9 +41,10 @@ class LatentGaussianMap(FittedMap):
         w, u = jnp.split(self.whitening.inverse(z)[0], [self.conditional.num_hyperparameters])
         t, outer_volume = self.marginal.inverse(w)
         x, inner_volume = self.conditional.inverse(jnp.append(t, u))
-        return x, outer_volume + inner_volume
+        return self.sums.inverse(x)[0] if self.sums else x, outer_volume + inner_volume
 
     def forward_rows(self, x: np.ndarray) -> np.ndarray:
+        x = self.sums.forward_rows(x) if self.sums else x
         z, p = self.conditional.forward_rows(x), self.conditional.num_hyperparameters
         z[:, :p] = self.marginal.forward_rows(z[:, :p])
         return self.whitening.forward_rows(z)
@@ -48,9 +53,10 @@ class LatentGaussianMap(FittedMap):
         z, p = self.whitening.position_rows(z), self.conditional.num_hyperparameters
         z[:, :p], outer_volume, through_marginal = self.marginal.inverse_rows(z[:, :p].copy())
         x, inner_volume, through_conditional = self.conditional.inverse_rows(z)
+        x, _, through_sums = self.sums.inverse_rows(x) if self.sums else (x, 0, np.asarray)
 
         def score(g: np.ndarray) -> np.ndarray:
-            g = through_conditional(g)
+            g = through_conditional(through_sums(g))
             g[:, :p] = through_marginal(g[:, :p])
             return self.whitening.score_rows(g)
 

@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from scipy.stats import median_abs_deviation
 
+from gmala_jax._density.density import Point
 from gmala_jax._maps.map import History
 
 Answer = TypeVar("Answer")
@@ -14,6 +15,26 @@ Answer = TypeVar("Answer")
 Task: TypeAlias = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], Answer]
 
 _TASKS_AT_ONCE = 16
+
+
+class TooDear(Exception):
+    """A fit has asked for more gradients than it may."""
+
+
+class Meter:
+    """Takes the place of a history's `evaluate`, and holds a fit to its `most_probes`."""
+
+    def __init__(self, history: History) -> None:
+        self._history, self.count = history, 0
+
+    def __call__(self, x: np.ndarray) -> Point:
+        self.require(len(x))
+        self.count += len(x)
+        return self._history.evaluate(x)
+
+    def require(self, count: float) -> None:
+        if self.count + count > self._history.most_probes:
+            raise TooDear
 
 
 def probe(history: History, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,9 @@ _MOST_ENTRIES = 2**16  # Of a factor, beyond a few for each coordinate.
 _NUM_SHUFFLES, _FEWEST_GROUPS = 3, 96
 _ROUNDING = 30  # A gradient that changes by fewer units in its last place has not changed.
 # Entries that fade to this, as those of a Gaussian process do, may reach further at another length.
-_FAINT = 1e-10
+_FAINT = 1e-9
+_MOST = 3 / 4  # The share of entries that makes a row, or a matrix, dense.
+_NUM_STRIPES = 16  # Every one holds a member of any longer block of coordinates.
 
 
 class Sparsity(NamedTuple):
@@ -77,6 +79,12 @@ def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> S
     return Sparsity(latent[order], len(dense), colours[order], pattern, moved, read, *entries)
 
 
+def dense_rows(history: History, latent: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The coordinates whose gradients feel a move of nearly any group of the others."""
+    changes = _changes(history, latent, widths, np.arange(len(latent)) % _NUM_STRIPES)
+    return latent[np.mean(changes > 0, axis=0) > _MOST]
+
+
 def _graph_factor(pattern: sparse.csc_array, ordering: str) -> SuperLU:
     """A graph's Laplacian fills in as any matrix of its pattern does, and no entry cancels."""
     laplacian = sparse.diags_array(pattern.sum(axis=0) + 1e-6) - pattern
@@ -96,27 +104,20 @@ def _pattern(
     Two coordinates may be neighbours only if each felt the other's group in every shuffle. That
     takes about 6√n gradients, and leaves few entries that are in fact zero.
     """
-    size, x = len(latent), history.positions[-1]
+    size = len(latent)
     num_groups = max(_FEWEST_GROUPS, 2 * int(np.sqrt(size)))
     if size <= _NUM_SHUFFLES * num_groups:
         shuffles = [np.arange(size)]
     else:
         high, low = np.divmod(history.rng.permutation(size), num_groups)
-        shuffles = [
-            (low + k * high) % num_groups for k in range(_NUM_SHUFFLES)
-        ]  # No pair meets twice.
-    steps = difference_step(history.dtype) * widths[latent] * history.rng.uniform(1, 2, size)
-    gradient = probe(history, x[None])[1][0, latent]
-    noise = _ROUNDING * np.finfo(history.dtype).eps * (np.abs(gradient) + 1 / widths[latent])
+        # No two coordinates share a group twice.
+        shuffles = [(low + k * high) % num_groups for k in range(_NUM_SHUFFLES)]
     pairs = None
     for groups in shuffles:
-        rows = np.tile(x, (groups.max() + 1, 1))
-        rows[groups, latent] += steps
-        changes = np.abs(probe(history, rows)[1][:, latent] - gradient)
-        is_faint = (changes > 0) & (changes * widths[latent] < _FAINT)
-        if size <= LARGEST_DENSE and (is_faint.sum() > size or np.mean(changes > 0) > 3 / 4):
+        has_felt = (changes := _changes(history, latent, widths, groups)) > 0
+        is_fading = np.sum(has_felt & (changes < _FAINT)) > size
+        if size <= LARGEST_DENSE and (is_fading or has_felt.mean() > _MOST):
             return sparse.csc_array(np.ones((size, size)))
-        has_felt = changes > noise
         if has_felt.sum() > 2 * most_entries + size:
             return None
         if pairs is None:
@@ -126,6 +127,20 @@ def _pattern(
     assert pairs is not None
     pairs = np.hstack([pairs[:, pairs[0] != pairs[1]], np.tile(np.arange(size), (2, 1))])
     return sparse.csc_array((np.ones(pairs.shape[1]), tuple(pairs)))
+
+
+def _changes(
+    history: History, latent: np.ndarray, widths: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """For each group, how far its move changes each standardised gradient, or 0 for rounding."""
+    x, widths = history.positions[-1], widths[latent]
+    steps = difference_step(history.dtype) * widths * history.rng.uniform(1, 2, len(latent))
+    rows = np.tile(x, (groups.max() + 2, 1))  # The last stays where it is.
+    rows[groups, latent] += steps
+    gradients = probe(history, rows)[1][:, latent] * widths
+    changes, sizes = np.abs(gradients[:-1] - gradients[-1]), np.abs(x[latent]) / widths
+    rounding = _ROUNDING * np.finfo(history.dtype).eps * (1 + np.abs(gradients[-1]) + sizes)
+    return np.where(changes > rounding, changes, 0)
 
 
 def _colouring(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
