@@ -245,11 +245,13 @@ def test_laplace_is_exact_on_a_lattice_with_an_intercept_from_few_gradients():
     assert node.height == pytest.approx(-np.linalg.slogdet(precision)[1] / 2)
 
 
-@pytest.mark.parametrize("size", [30, 250])
-def test_each_triangular_solve_is_the_dense_one(size):
-    rng = np.random.default_rng(0)
-    rows, columns = np.nonzero(np.triu(rng.random((size, size)) < 4 / size, 1))
-    weights, r, matrix = rng.normal(size=len(rows)), rng.normal(size=size), np.eye(size)
+@pytest.mark.parametrize(("size", "reach"), [(2, 1), (30, 30), (250, 3), (250, 250)])
+def test_each_triangular_solve_is_the_dense_one(size, reach):
+    """The entries lie within `reach` of the diagonal, or in the last three columns."""
+    rng, (i, j) = np.random.default_rng(0), np.indices((size, size))
+    is_near = (j - i <= reach) & (rng.random((size, size)) < 2 / reach)
+    rows, columns = np.nonzero((j > i) & (is_near | (j >= size - 3)))
+    weights, r, matrix = rng.normal(0, 0.5, len(rows)), rng.normal(size=size), np.eye(size)
     matrix[rows, columns] = -weights
     solve = triangular.Pattern(rows, columns, size).solver(weights[None])
     stages = triangular.stages_of(rows, columns, size)

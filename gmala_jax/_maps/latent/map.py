@@ -10,7 +10,7 @@ from gmala_jax._maps.latent.partial_sums import PartialSums
 from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, Preimage
 
-_OWN_CALLS = 400  # Of NumPy. Most stand for the time that the sparse solver takes to start.
+_OWN_CALLS = 400  # Of NumPy. Most stand for the time of the solves, which go row by row.
 _NUM_EQUATIONS = 9000  # As many as would take as long to compile.
 _ENTRY_WORK = 100  # The exponential of a weight, and its part in the solves.
 

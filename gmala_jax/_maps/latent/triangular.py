@@ -16,7 +16,9 @@ from gmala_jax._density.types import Vector
 Indices = Int[Array, "..."]
 Solver = Callable[[np.ndarray, bool], np.ndarray]  # From rows r to y, or to that of the transpose.
 
-_LARGEST_FULL = 200  # The size up to which a full matrix is solved faster.
+# SciPy's sparse solver takes as long to start as BLAS takes over the first count of numbers, and
+# as long for an entry as BLAS takes for the second.
+_SPARSE_START, _SPARSE_ENTRY = 20_000, 4
 
 
 def stages_of(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
@@ -62,7 +64,7 @@ class Pattern:
     """Where B has entries, with its products and solves on rows of weights and vectors."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
-        self._rows, self._columns, self._size = rows, columns, size
+        self._size, self._band = size, _BorderedBand(rows, columns, size)
         # In compressed rows, each of which begins with its 1.
         self._slots = np.arange(len(rows)) + rows + 1
         self._starts = np.searchsorted(rows, np.arange(size)) + np.arange(size)
@@ -82,21 +84,60 @@ class Pattern:
         return sparse.csr_array((values.ravel(), *self._tiles[count]), (count * self._size,) * 2)
 
     def solver(self, weights: np.ndarray) -> Solver:
-        """For those matrices. Small ones go in full, since the sparse solver is slow to start."""
-        if self._size > _LARGEST_FULL:
-            return functools.partial(_solve_sparse, self.matrix(weights))
-        matrices = np.zeros((len(weights), self._size, self._size), weights.dtype)
-        matrices[:, self._rows, self._columns] = -weights
-        return functools.partial(_solve_full, matrices)
+        """For those matrices. Groups and time series have a narrow band. Spatial fields do not."""
+        if self._band.length < _SPARSE_START + _SPARSE_ENTRY * weights.shape[1]:
+            return self._band.solver(weights)
+        return functools.partial(_solve_sparse, self.matrix(weights))
+
+
+class _BorderedBand:
+    """I − B as a banded head, a full triangular tail, and the border that joins them.
+
+    The head ends where that leaves the fewest numbers to store, which are its `length`.
+    """
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        widths, ends = np.ones(size, int), np.arange(1, size)
+        np.maximum.at(widths, columns, columns - rows + 1)
+        widths = np.maximum.accumulate(widths)[:-1]
+        lengths = ends * widths + size * (size - ends)
+        n, width, self.length = (int(a[lengths.argmin()]) for a in (ends, widths, lengths))
+        k = size - n
+        self._sizes = n, width, k
+        # BLAS stores a band column by column, each ending at the diagonal.
+        in_head = (columns + 1) * width - 1 - (columns - rows)
+        in_border = n * width + rows * k + columns - n
+        in_tail = n * (width + k) + (columns - n + 1) * k - 1 - (columns - rows)
+        self._slots = np.select([columns < n, rows < n], [in_head, in_border], in_tail)
+
+    def solver(self, weights: np.ndarray) -> Solver:
+        (n, width, k), count = self._sizes, len(weights)
+        stored = np.zeros((count, self.length), weights.dtype)
+        stored[:, self._slots] = -weights
+        head = stored[:, : n * width].reshape(count, n, width)
+        border = stored[:, n * width : -k * k].reshape(count, n, k)
+        tail = stored[:, -k * k :].reshape(count, k, k)
+
+        def solve(r: np.ndarray, transposes: bool) -> np.ndarray:
+            if transposes:
+                start = _solve_bands(head, r[:, :n], True)
+                end = _solve_bands(tail, r[:, n:] - (start[:, None] @ border)[:, 0], True)
+            else:
+                end = _solve_bands(tail, r[:, n:], False)
+                start = _solve_bands(head, r[:, :n] - (border @ end[..., None])[..., 0], False)
+            return np.concatenate([start, end], 1)
+
+        return solve
+
+
+def _solve_bands(bands: np.ndarray, r: np.ndarray, transposes: bool) -> np.ndarray:
+    """One at a time, so that a row that is not finite spoils no other."""
+    (solve,), reach = get_blas_funcs(("tbsv",), (bands, r)), bands.shape[2] - 1
+    pairs = zip(bands.mT, r, strict=True)  # In Fortran's order, so that BLAS copies nothing.
+    y = [solve(reach, band, b, trans=transposes, diag=True) for band, b in pairs]
+    return np.array(y, solve.dtype).reshape(r.shape)
 
 
 def _solve_sparse(matrix: sparse.csr_array, r: np.ndarray, transposes: bool) -> np.ndarray:
     system = matrix.T if transposes else matrix
     return spsolve_triangular(system, r.ravel(), transposes, unit_diagonal=True).reshape(r.shape)
-
-
-def _solve_full(matrices: np.ndarray, r: np.ndarray, transposes: bool) -> np.ndarray:
-    (solve,) = get_blas_funcs(("trsv",), (matrices, r))
-    pairs = zip(matrices.mT, r, strict=True)  # In Fortran's order, so that BLAS copies nothing.
-    y = [solve(a, b, lower=True, trans=not transposes, diag=True) for a, b in pairs]
-    return np.reshape(y, r.shape)
