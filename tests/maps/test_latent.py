@@ -239,10 +239,13 @@ def test_laplace_is_exact_on_a_lattice_with_an_intercept_from_few_gradients():
     assert (sparsity.latent[-1], sparsity.num_dense) == (1, 1)
     assert sparsity.colours.max() < 12
 
-    laplace, start = Laplace(np.array([0]), sparsity, x.dtype), Node(x[0], 0, np.ones(401))
+    laplace, start = Laplace(np.array([0]), sparsity, x.dtype), Node(x[0], -np.inf, np.ones(401))
     (node,) = together(history, [laplace.expand(np.zeros(1), start)])
     np.testing.assert_allclose(node.x[1:], mean, atol=1e-8)
     assert node.height == pytest.approx(-np.linalg.slogdet(precision)[1] / 2)
+    order = sparsity.latent - 1
+    step = node.newton_step(sparsity.factor, (precision @ mean)[order])
+    np.testing.assert_allclose(step, mean[order], atol=1e-8)
 
 
 @pytest.mark.parametrize(("size", "reach"), [(2, 1), (30, 30), (250, 3), (250, 250)])

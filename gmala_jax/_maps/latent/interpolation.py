@@ -111,7 +111,7 @@ class Interpolator:
     def _entries(self, nodes: list[Node]) -> tuple[np.ndarray, _Entries]:
         """The nodes' t, and their Gaussians of y, with the intercepts as one more column."""
         hyperparameters, sparsity, *_ = self._nodes.laplace
-        rows, columns, unit = sparsity.rows, sparsity.columns, self._unit[len(hyperparameters) :]
+        (rows, columns), unit = sparsity.factor.entries, self._unit[len(hyperparameters) :]
         x, size = np.array([node.x for node in nodes]), len(unit)
         t, y = np.split((x - self._centre)[:, self._order] / self._unit, [len(hyperparameters)], 1)
         weights = np.array([node.weights for node in nodes]) * unit[columns] / unit[rows]

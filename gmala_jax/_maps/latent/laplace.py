@@ -9,6 +9,7 @@ from scipy.sparse.linalg import SuperLU
 
 from gmala_jax._maps.latent.probes import Task, difference_step
 from gmala_jax._maps.latent.sparsity import Sparsity, factorise
+from gmala_jax._maps.latent.triangular import Pattern
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 20, 8
 _DAMPINGS = 0, 1e-3, 0.03, 1, 30  # Shares of its diagonal, added until a Hessian has a factor.
@@ -30,7 +31,11 @@ class Node(NamedTuple):
     widths: np.ndarray
     scales: np.ndarray = np.zeros(0)
     weights: np.ndarray = np.zeros(0)
-    factor: SuperLU | None = None
+
+    def newton_step(self, pattern: Pattern, gradient: np.ndarray) -> np.ndarray:
+        """Its covariance times `gradient`."""
+        solve = pattern.solver(self.weights[None])
+        return solve(self.scales**2 * solve(gradient[None], True), False)[0]
 
 
 class _Point(NamedTuple):
@@ -61,8 +66,9 @@ class Laplace(NamedTuple):
         latent, x, widths = self.sparsity.latent, near.x.copy(), near.widths
         x[self.hyperparameters] = h
         point = yield from self._visit(x)
-        if near.factor and np.isfinite(point.logdensity):
-            point = yield from self._climb(point, near.factor.solve(point.gradient[latent]), 1)
+        if np.isfinite(near.height + point.logdensity):
+            step = near.newton_step(self.sparsity.factor, point.gradient[latent])
+            point = yield from self._climb(point, step, 1)
         for _ in range(_MOST_NEWTON_STEPS):
             if not np.isfinite(point.logdensity + point.gradient.sum()):
                 break
@@ -123,12 +129,12 @@ class Laplace(NamedTuple):
         return None, np.inf
 
     def _node(self, point: _Point, step: np.ndarray, widths: np.ndarray, factor: SuperLU) -> Node:
-        latent, rows, columns = self.sparsity.latent, self.sparsity.rows, self.sparsity.columns
+        latent, rows, columns = self.sparsity.latent, *self.sparsity.factor.entries
         x, pivots = point.x.copy(), factor.U.diagonal()
         x[latent] += step
         height = point.logdensity + (step @ point.gradient[latent] - np.log(pivots).sum()) / 2
         entries = sparse.csr_array(factor.U)[rows, columns] if len(rows) else np.zeros(0)
-        return Node(x, height, widths, pivots**-0.5, -entries / pivots[rows], factor)
+        return Node(x, height, widths, pivots**-0.5, -entries / pivots[rows])
 
 
 def _failed(x: np.ndarray, near: Node) -> Node:

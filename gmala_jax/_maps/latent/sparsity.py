@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from gmala_jax._maps.latent.probes import difference_step, probe
+from gmala_jax._maps.latent.triangular import Pattern
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.map import History
 
@@ -30,7 +31,7 @@ class Sparsity(NamedTuple):
         pattern: Q's.
         moved: For each stored entry of Q, the one of its two coordinates whose move shows it.
         read: The other one, in whose gradient it shows.
-        rows: With `columns`, the entries of Lᵀ above its diagonal, row by row.
+        factor: The pattern of Lᵀ above its diagonal.
     """
 
     latent: np.ndarray
@@ -39,8 +40,7 @@ class Sparsity(NamedTuple):
     pattern: sparse.csc_array
     moved: np.ndarray
     read: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
+    factor: Pattern
 
     def probes(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """A row for each colour, in which its coordinates have taken their steps from `x`."""
@@ -75,8 +75,9 @@ def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> S
     if factor.nnz > most_entries:
         return None
     read, moved = np.sort(pattern.tocoo().coords, axis=0)
-    entries = factor.sorted_indices().tocoo().coords
-    return Sparsity(latent[order], len(dense), colours[order], pattern, moved, read, *entries)
+    rows, columns = factor.sorted_indices().tocoo().coords
+    upper = Pattern(rows, columns, len(latent))
+    return Sparsity(latent[order], len(dense), colours[order], pattern, moved, read, upper)
 
 
 def dense_rows(history: History, latent: np.ndarray, widths: np.ndarray) -> np.ndarray:

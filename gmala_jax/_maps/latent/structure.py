@@ -19,10 +19,10 @@ def find_structure(history: History) -> tuple[PartialSums | None, Laplace] | Non
         return None
     latent = np.delete(np.arange(len(widths)), hyperparameters)
     plain = find_sparsity(history, latent, widths)
-    num_entries = len(plain.rows) if plain else np.inf
+    num_entries = plain.factor.num_entries if plain else np.inf
     if num_entries > _FEW_ENTRIES * len(latent) and (summed := _in_sums(history, latent, widths)):
         sums, sparsity = summed
-        if 2 * len(sparsity.rows) < num_entries:
+        if 2 * sparsity.factor.num_entries < num_entries:
             return sums, Laplace(hyperparameters, sparsity, history.dtype, is_central=True)
     return plain and (None, Laplace(hyperparameters, plain, history.dtype))
 

@@ -64,6 +64,7 @@ class Pattern:
     """Where B has entries, with its products and solves on rows of weights and vectors."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+        self.entries, self.num_entries = (rows, columns), len(rows)
         self._size, self._band = size, _BorderedBand(rows, columns, size)
         # In compressed rows, each of which begins with its 1.
         self._slots = np.arange(len(rows)) + rows + 1
@@ -85,7 +86,7 @@ class Pattern:
 
     def solver(self, weights: np.ndarray) -> Solver:
         """For those matrices. Groups and time series have a narrow band. Spatial fields do not."""
-        if self._band.length < _SPARSE_START + _SPARSE_ENTRY * weights.shape[1]:
+        if self._band.length < _SPARSE_START + _SPARSE_ENTRY * self.num_entries:
             return self._band.solver(weights)
         return functools.partial(_solve_sparse, self.matrix(weights))
 
