@@ -9,6 +9,7 @@ SAMPLER is a peer, `ours_default` (with no option), `ours` (with `min_ess=1000`)
 import functools
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -68,6 +69,7 @@ class Outcome(NamedTuple):
     Attributes:
         ess: The least over every unconstrained x and (x − mean)².
         means: Those of the target's summaries, with their `errors`.
+        gigabytes: The process's peak memory when the sampler returned.
     """
 
     ess: float
@@ -78,6 +80,7 @@ class Outcome(NamedTuple):
     seconds: float
     sampling_seconds: float
     remark: str
+    gigabytes: float
 
     @property
     def ess_per_gradient(self) -> float:
@@ -121,7 +124,8 @@ def load(name: str) -> Target:
     if name in NUMPYRO_MODELS:
         model = gj.from_numpyro(large_posteriors.with_data(*NUMPYRO_MODELS[name], clone))
         zeros, unravel = ravel_pytree(model.initial_position)
-        return Target(lambda x: model.logdensity_fn(unravel(x)), len(zeros))
+        truth = (structured_posteriors.local_level_means(), 0.0) if name == "local_level" else None
+        return Target(lambda x: model.logdensity_fn(unravel(x)), len(zeros), truth=truth)
     p = posteriors.load(name, clone)
     zeros, unravel = ravel_pytree(p.initial_position)
     mean, error = (np.hstack([m[key] for m in p.reference.values()]) for key in ("mean", "mcse"))
@@ -167,6 +171,8 @@ def measure(target: Target, sampler: Callable[..., Run], seed: int) -> Outcome:
     draws, *costs = sampler(
         target.logdensity_fn, lambda n: rng.uniform(-2, 2, (n, target.size)), seed
     )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    costs.append(peak / (1e9 if sys.platform == "darwin" else 1e6))
     least = min(np.min(gj.ess(draws)), np.min(gj.ess((draws - draws.mean((0, 1))) ** 2)))
     summarise = jax.vmap(jax.vmap(lambda x: ravel_pytree(target.summarise(x))[0]))
     values = np.asarray(summarise(draws))

@@ -11,7 +11,6 @@
 """
 
 import functools
-import resource
 import sys
 
 import jax
@@ -64,10 +63,10 @@ def scaling(kind: str, counts: tuple[int, int], sampler: str) -> None:
     print("|--:|--:|--:|--:|--:|--:|---|")
     for count in counts:
         o = in_fresh_process(f"{kind}_{count}", sampler, 0)
-        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-        peak /= 1e9 if sys.platform == "darwin" else 1e6
         errors = o.distances(*load(f"{kind}_{count}").truth or ())
-        costs = f"{o.warmup_gradients + o.sampling_gradients:,} | {o.seconds:.0f} | {peak:.1f}"
+        costs = (
+            f"{o.warmup_gradients + o.sampling_gradients:,} | {o.seconds:.0f} | {o.gigabytes:.1f}"
+        )
         worst, usual = errors.max(), np.sqrt(np.mean(errors**2))
         print(f"| {count:,} | {costs} | {worst:.1f} | {usual:.2f} | {warned_of([o])} |", flush=True)
 

@@ -12,8 +12,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.nn import log_sigmoid
 from numpyro import factor, sample
+from scipy import ndimage, special, stats
 
 from benchmarks.large_posteriors import Data, normals
+
+_GRID_STEP = 0.008  # Of local_level's log rates. It is below the least σ of the quadrature.
 
 
 def flat(name: str, shape: tuple[int, ...] = (), support: Any = dist.constraints.real) -> Any:
@@ -42,10 +45,43 @@ def uk_drivers(data: Data) -> None:
 
 def local_level(_: Data) -> None:
     """Simulated: 1000 counts whose log rate is a random walk, written centred."""
-    rng = np.random.default_rng(0)
-    counts = rng.poisson(np.exp(1 + np.cumsum(0.04 * rng.normal(size=1000))))
+    counts = _walking_counts()
     level = sample("level", dist.GaussianRandomWalk(sample("sigma", dist.HalfNormal(0.5)), 1000))
     sample("counts", dist.Poisson(jnp.exp(sample("start", dist.Normal(0, 5)) + level)), obs=counts)
+
+
+def local_level_means() -> np.ndarray:
+    """Of its levels, log σ and start, by quadrature over log σ and a smoother on a grid."""
+    log_sigmas, log_rates = np.linspace(-4.6, -2.2, 25), np.arange(-3, 4, _GRID_STEP)
+    likelihoods = stats.poisson.pmf(_walking_counts()[:, None], np.exp(log_rates))
+    heights, means = [], []
+    for sigma in np.exp(log_sigmas):
+        first = stats.norm.pdf(log_rates, 0, np.hypot(5, sigma))
+        forward, height = _predictions(first, likelihoods, sigma)
+        backward, _ = _predictions(np.ones_like(first), likelihoods[::-1], sigma)
+        smoothed = forward * likelihoods * backward[::-1]
+        path = smoothed @ log_rates / smoothed.sum(axis=1)
+        start = path[0] * 25 / (25 + sigma**2)
+        heights.append(height + np.log(sigma) + stats.norm.logpdf(sigma, 0, 0.5))
+        means.append(np.append(path - start, [np.log(sigma), start]))
+    return special.softmax(heights) @ np.array(means)
+
+
+def _predictions(
+    first: np.ndarray, likelihoods: np.ndarray, sigma: float
+) -> tuple[np.ndarray, float]:
+    """The law of each log rate given the counts before it, and the counts' log likelihood."""
+    laws, height = [first], 0.0
+    for likelihood in likelihoods:
+        joint = laws[-1] * likelihood
+        height += np.log(joint.sum())
+        laws.append(ndimage.gaussian_filter1d(joint / joint.sum(), sigma / _GRID_STEP, truncate=8))
+    return np.array(laws[:-1]), height
+
+
+def _walking_counts() -> np.ndarray:
+    rng = np.random.default_rng(0)
+    return rng.poisson(np.exp(1 + np.cumsum(0.04 * rng.normal(size=1000))))
 
 
 def bym2(data: Data) -> None:

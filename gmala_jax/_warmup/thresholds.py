@@ -37,8 +37,8 @@ ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it 
 # Short rounds understate the slowest autocorrelation, so runs are this much longer than foreseen.
 USUAL_OVERRUN = 2  # In linear coordinates, as on media_mix. Under other maps they run as foreseen.
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
-# What a fit may ask for, as a multiple of warm-up's gradients so far. Early rounds can overstate the
-# sampling that it might save a hundredfold, as on accel_gp.
+# What a fit may ask for, as a multiple of warm-up's gradients so far. Early rounds can overstate
+# the sampling that it might save a hundredfold, as on accel_gp.
 MOST_PROBES = 20
 # Two costs, or two step sizes, differ by more than a round's noise if their ratio is below this.
 # It was measured on radon_hierarchical.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import gmala_jax as gj
 from benchmarks import contestants
@@ -16,6 +17,7 @@ from gmala_jax._maps.latent.laplace import Laplace
 from gmala_jax._warmup import warm_up
 from gmala_jax._warmup.tuned import Stage
 from tests.long_runs import assert_same
+from tests.maps.test_latent import zero_sum
 from tests.test_sample import assert_right, codes
 
 
@@ -58,6 +60,20 @@ def test_a_density_with_first_derivatives_only_is_mapped_in_float32():
     with jax.enable_x64(False):
         result = gj.sample(opaque, np.zeros(10, np.float32), **options)
     assert_right(result, target.truth[0], ess_per_gradient=0.2)
+
+
+@pytest.mark.slow
+def test_a_map_in_partial_sums_gives_the_exact_means_and_is_checkpointed(tmp_path):
+    h, readings = np.linspace(-3, 1, 200), np.sin(np.arange(80))
+    precisions = (np.exp(-2 * h)[:, None, None] + 4) * np.eye(80) + 100
+    effects = np.linalg.solve(precisions, 4 * readings)
+    heights = 2 * effects @ readings - np.linalg.slogdet(precisions)[1] / 2 - 80 * h - h**2 / 2
+    call = functools.partial(gj.sample, zero_sum, np.zeros(81), learn_map=True)
+    call(num_steps=50, checkpoint=tmp_path)
+    result = call(num_steps=500, checkpoint=tmp_path)
+    assert_same(result, call(num_steps=500))
+    assert_right(result, special.softmax(heights) @ np.c_[h, effects], ess_per_gradient=0.1)
+    assert gj.tune(zero_sum, np.zeros(81), learn_map=True)[0].preconditioner.sums is not None
 
 
 @pytest.mark.slow
