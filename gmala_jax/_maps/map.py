@@ -172,7 +172,7 @@ class History(NamedTuple):
         has_edge: Whether the support has a hard edge among them, which gradients do not show.
         evaluate: Asks the density for the points at more rows.
         most_terms: A fit that searches for its terms gives up when it needs more than this.
-        most_probes: A fit that explores gives up when it needs more points than this.
+        most_probes: A fit that explores raises `TooDear` when it needs more points than this.
     """
 
     positions: np.ndarray
@@ -195,6 +195,10 @@ class History(NamedTuple):
         """One with no rows yet, for a fit that asks the density for its own."""
         nothing = np.zeros((0, dimension))
         return cls(nothing, nothing, dtype, False, evaluate, rng)
+
+
+class TooDear(Exception):
+    """A first fit needs more points than its history's `most_probes`."""
 
 
 class Fitter(Protocol):

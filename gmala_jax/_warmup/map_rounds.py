@@ -8,7 +8,7 @@ from gmala_jax._density.density import are_finite
 from gmala_jax._maps.fisher import divergence_after_shift, divergence_by_row
 from gmala_jax._maps.linear.fit import fit_linear
 from gmala_jax._maps.linear.map import LinearMap
-from gmala_jax._maps.map import FittedMap, Fitter, History
+from gmala_jax._maps.map import FittedMap, Fitter, History, TooDear
 from gmala_jax._maps.tail_check import check_tails
 from gmala_jax._warmup import map_families, schedule
 from gmala_jax._warmup.chains import TuningChains
@@ -52,10 +52,14 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     price, num_before = family.price(budget.costs), chains.num_gradients
     if not is_forced:
         history = history._replace(**budget.limits_of_fit(price))
-    map = (fit := family.new_fitter())(history, None)
+    fit = family.new_fitter()
+    try:
+        map, why_none = fit(history, None), "no such structure was found"
+    except TooDear:
+        map, why_none = None, "its fit would cost too much, unless `learn_map=True` asks for it"
     price = max(price, budget.costs.probes(chains.num_gradients - num_before))
     if map is None:
-        return _dropped(chains, rival, family, "no such structure was found", price)
+        return _dropped(chains, rival, family, why_none, price)
 
     attempt = _Attempt(family, fit, map, history, rival.positions)
     gathered = None if tuned.has_modes else _gather_strays(chains, attempt)

@@ -20,7 +20,7 @@ from gmala_jax._maps.latent.laplace import Laplace, Node
 from gmala_jax._maps.latent.partial_sums import PartialSums
 from gmala_jax._maps.latent.probes import together
 from gmala_jax._maps.latent.sparsity import find_sparsity
-from gmala_jax._maps.map import History
+from gmala_jax._maps.map import History, TooDear
 from tests.maps.test_curved import random_map
 
 NUM_POINTS = 256
@@ -195,12 +195,11 @@ def test_a_gaussian_or_chains_that_stood_still_give_no_map():
 
 
 @pytest.mark.parametrize("most_probes", [10, 400, 800])
-def test_a_fit_that_would_cost_more_than_is_allowed_stops_within_that_and_gives_no_map(most_probes):
+def test_a_fit_that_would_cost_more_than_is_allowed_stops_within_that(most_probes):
     history = fitted("groups")[1]
     evaluate = mock.Mock(side_effect=history.evaluate)
-    assert (
-        LatentFitter()(history._replace(evaluate=evaluate, most_probes=most_probes), None) is None
-    )
+    with pytest.raises(TooDear):
+        LatentFitter()(history._replace(evaluate=evaluate, most_probes=most_probes), None)
     assert sum(len(call.args[0]) for call in evaluate.call_args_list) <= most_probes
 
 
@@ -213,6 +212,21 @@ def test_chains_bound_for_another_mode_of_a_hyperparameter_are_not_gathered():
     history = history_of(logdensity_fn, given_scales(logdensity_fn, h, 12))
     map = LatentFitter()(history, None)
     assert not map.strays(history.positions).any()
+
+
+def test_chains_in_a_mode_where_newtons_method_fails_are_not_gathered():
+    """The effects are Gaussian in one mode, and have a kink at their peak in the other."""
+
+    def logdensity_fn(x):
+        h, z = x[0], x[1:] * jnp.exp(-x[0])
+        smooth, kinked = norm.logpdf(z).sum(), -jnp.sum(jnp.abs(z) + np.log(2))
+        return jnp.logaddexp(smooth - 50 * (h - 1) ** 2, kinked - 50 * (h + 1) ** 2) - 9 * h
+
+    rng = np.random.default_rng(0)
+    h = rng.normal(np.repeat([-1, 1], [32, NUM_POINTS - 32]), 0.1)[:, None]  # One chain of eight.
+    z = np.where(h > 0, rng.normal(size=(NUM_POINTS, 9)), rng.laplace(size=(NUM_POINTS, 9)))
+    history = history_of(logdensity_fn, np.hstack([h, z * np.exp(h)]))
+    assert not LatentFitter()(history, None).strays(history.positions).any()
 
 
 def test_probes_stay_near_a_funnel_that_is_far_from_the_origin():

@@ -14,7 +14,7 @@ from gmala_jax._maps.latent.map import LatentGaussianMap
 from gmala_jax._maps.latent.marginal import MarginalMap, fit_marginal
 from gmala_jax._maps.latent.nodes import Nodes
 from gmala_jax._maps.latent.partial_sums import PartialSums
-from gmala_jax._maps.latent.probes import Meter, TooDear, conditional_widths, probe, together
+from gmala_jax._maps.latent.probes import Meter, conditional_widths, probe, together
 from gmala_jax._maps.latent.structure import find_structure
 from gmala_jax._maps.latent.trials import Trials, draw_latent
 from gmala_jax._maps.linear.fit import fit_linear
@@ -43,7 +43,7 @@ class LatentFitter:
     @np.errstate(all="ignore")
     def __call__(self, history: History, previous: Any) -> LatentGaussianMap | None:
         x, g, fitted = history.positions, history.gradients, None
-        with contextlib.suppress(np.linalg.LinAlgError, TooDear):
+        with contextlib.suppress(np.linalg.LinAlgError):
             if len(x) >= _FEWEST_POINTS and x.std(axis=0).all() and g.std(axis=0).all():
                 fitted = self._follow(history, previous) if previous else self._begin(history)
         return dataclasses.replace(fitted, sums=self._sums) if fitted else previous
@@ -57,7 +57,7 @@ class LatentFitter:
         num_nodes, before = p * (3 * p + 20), meter.count  # About as many as a first fit needs.
         meter.require(num_nodes * laplace.cost)
         widths = conditional_widths(history)[laplace.sparsity.latent]
-        if not (nodes := _nodes_at(history, laplace, history.positions, widths)).found:
+        if not (nodes := _nodes_at(history, laplace, _starts(history.positions), widths)).found:
             return None
         meter.require(num_nodes * (meter.count - before) / len(nodes.found))
         if (copula := explore(nodes)) is None:
@@ -78,6 +78,7 @@ class LatentFitter:
         x = conditional.inverse_rows(draw_latent(conditional, h, rng)).x
         self._draws = history._replace(positions=x, gradients=probe(history, x)[1])
         map = _complete(conditional, radius, self._draws, None)
+        meter.most = np.inf  # The map is paid for, and the schedule decides on later fits.
         if map is not None and self._may_have_another_mode(map, history):
             return dataclasses.replace(map, reach=np.asarray(np.inf))
         return map
@@ -117,8 +118,10 @@ class LatentFitter:
 
     def _may_have_another_mode(self, map: LatentGaussianMap, history: History) -> bool:
         """Climb from the highest and the lowest of the strays, and see whether they end astray."""
-        nodes, x = self._nodes, history.positions[map.strays(history.positions)]
-        strays = _nodes_at(history, nodes.laplace, x, nodes.peak.widths).found if len(x) else []
+        nodes, x = self._nodes, _starts(history.positions[map.strays(history.positions)])
+        strays = _nodes_at(history, nodes.laplace, x, nodes.peak.widths).found
+        if len(strays) < len(x):
+            return True  # Where Newton's method fails, nothing tells how much mass there is.
         strays.sort(key=lambda node: node.height)
         for start in strays[:1] + strays[1:][-1:]:
             rival = Nodes(history, nodes.laplace)
@@ -131,12 +134,15 @@ class LatentFitter:
         return False
 
 
+def _starts(x: np.ndarray) -> np.ndarray:
+    """A few of the rows, evenly spread, from the last one back."""
+    return x[:: min(-len(x) // _NUM_STARTS, -1)]
+
+
 def _nodes_at(history: History, laplace: Laplace, x: np.ndarray, widths: np.ndarray) -> Nodes:
-    """At a few of the rows, each begun from its own latent coordinates."""
-    nodes, starts = Nodes(history, laplace), x[:: -len(x) // _NUM_STARTS]
-    tasks = (
-        nodes.expand(row[laplace.hyperparameters], Node(row, -np.inf, widths)) for row in starts
-    )
+    """At each row, begun from its own latent coordinates."""
+    nodes = Nodes(history, laplace)
+    tasks = (nodes.expand(row[laplace.hyperparameters], Node(row, -np.inf, widths)) for row in x)
     together(history, tasks)
     return nodes
 

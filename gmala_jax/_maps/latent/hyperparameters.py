@@ -15,7 +15,6 @@ _NUM_PROBES = 48
 # Effects that are not Gaussian all move one another a little. A hyperparameter has to stand out
 # from that crowd, for which the coordinate of this rank speaks.
 _CROWD_RANK = 16
-_ROUNDING = 1e-6  # Where no influence is larger, all that is left is Gaussian.
 
 
 def find_hyperparameters(history: History, widths: np.ndarray) -> np.ndarray:
@@ -24,25 +23,37 @@ def find_hyperparameters(history: History, widths: np.ndarray) -> np.ndarray:
     while True:
         influence = _local_influence(history, widths * is_free) * widths**2
         leading = _standing_out(influence, is_free, least=0.01, margin=5)
-        if not len(leading) and (influence * is_free).max() > _ROUNDING:
-            leading = _hidden(history, is_free, widths, strongest=(influence * is_free).argmax())
+        if not len(leading) and (influence * is_free).max() > _noise(history):
+            leading = _weak_hyperparameter(
+                history, is_free, widths, strongest=(influence * is_free).argmax()
+            )
         if not len(leading := leading[: most - np.sum(~is_free)]):
             # The mean of centred effects has influence only for as long as their scale moves.
-            return np.flatnonzero(~is_free & (influence > _ROUNDING))
+            return np.flatnonzero(~is_free & (influence > _noise(history)))
         is_free[leading] = False
 
 
-def _hidden(
+def _weak_hyperparameter(
     history: History, is_free: np.ndarray, widths: np.ndarray, strongest: np.intp
 ) -> np.ndarray:
-    """One of little local influence that leaves a Gaussian, or rules what the data confound."""
+    """At most one that the local test missed.
+
+    Either the rest is Gaussian once it is held still, or it changes the curvature along directions
+    that the data hardly constrain.
+    """
     without = is_free & (np.arange(len(widths)) != strongest)
-    if _joint_influence(history, without, widths).max() < _ROUNDING:
+    if _joint_influence(history, without, widths).max() < _noise(history):
         return np.array([strongest])
     influence = _joint_influence(history, is_free, widths)
     # Chains that lie much wider than the target give every coordinate more influence than a scale.
     is_meaningful = _crowd(influence, is_free) < 1
     return _standing_out(influence, is_free, least=0.3, margin=10)[: int(is_meaningful)]
+
+
+def _noise(history: History) -> float:
+    """The influence that rounding can fake. Where none is larger, all that is left is Gaussian."""
+    rounding = 1000 * float(np.finfo(history.dtype).eps) / difference_step(history.dtype) ** 2
+    return max(rounding**2, 1e-6)
 
 
 def _standing_out(

@@ -10,9 +10,9 @@ from gmala_jax._maps.latent.partial_sums import PartialSums
 from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, Preimage
 
-_OWN_CALLS = 400  # Of NumPy. Most stand for the time of the solves, which go row by row.
-_NUM_EQUATIONS = 9000  # As many as would take as long to compile.
-_ENTRY_WORK = 100  # The exponential of a weight, and its part in the solves.
+# For the cost model. An inverse and its gradient take as long as so many calls of NumPy, and as
+# long to compile as so many equations. Each weight adds so many arithmetic operations.
+_OWN_CALLS, _NUM_EQUATIONS, _ENTRY_WORK = 400, 9000, 100
 
 
 class LatentGaussianMap(FittedMap):
@@ -20,7 +20,8 @@ class LatentGaussianMap(FittedMap):
 
     Attributes:
         radius: The `valid_radius` that its fit found.
-        reach: The depth beyond which a chain is a stray. It is ∞ if there may be another mode.
+        reach: A chain whose hyperparameters are more standard deviations than this from the peak is
+            a stray, which warm-up moves to the peak. It is ∞ if there may be another mode.
         sums: If there are any, the other parts work in these coordinates.
     """
 
@@ -88,7 +89,7 @@ class LatentGaussianMap(FittedMap):
 
     @property
     def num_array_calls(self) -> int:
-        """As many as would take as long, for NumPy is slow over the entries."""
+        """Five weights count as one call, since NumPy is slow over them."""
         own = _OWN_CALLS + self.conditional.logs.shape[1] // 5
         return own + self.marginal.num_array_calls + self.whitening.num_array_calls
 

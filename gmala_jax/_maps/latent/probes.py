@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from gmala_jax._density.density import Point
-from gmala_jax._maps.map import History
+from gmala_jax._maps.map import History, TooDear
 
 Answer = TypeVar("Answer")
 # A computation that yields rows of positions, and is sent ℓ and the gradients there.
@@ -17,23 +17,19 @@ Task: TypeAlias = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], Answer]
 _TASKS_AT_ONCE = 16
 
 
-class TooDear(Exception):
-    """A fit has asked for more gradients than it may."""
-
-
 class Meter:
     """Takes the place of a history's `evaluate`, and holds a fit to its `most_probes`."""
 
     def __init__(self, history: History) -> None:
-        self._history, self.count = history, 0
+        self._evaluate, self.count, self.most = history.evaluate, 0, history.most_probes
 
     def __call__(self, x: np.ndarray) -> Point:
         self.require(len(x))
         self.count += len(x)
-        return self._history.evaluate(x)
+        return self._evaluate(x)
 
     def require(self, count: float) -> None:
-        if self.count + count > self._history.most_probes:
+        if self.count + count > self.most:
             raise TooDear
 
 
