@@ -12,6 +12,7 @@ from gmala_jax._maps.curved.map import MOST_CURVED
 from gmala_jax._maps.map import FittedMap, Map
 
 OPERATION = 2.5e-10  # One of `ProgramSize.work`.
+FACTOR_ENTRY = 3e-6  # Of one node of a latent fit: to factorise, to interpolate and to try it.
 _NUM_THREADS = 2
 _COORDINATE_WORK = 20  # What an integrator does to each coordinate in a substep.
 _COMPILED_SUBSTEP = 1e-6  # For each chain, apart from the arithmetic.

@@ -173,6 +173,7 @@ class History(NamedTuple):
         evaluate: Asks the density for the points at more rows.
         most_terms: A fit that searches for its terms gives up when it needs more than this.
         most_probes: A fit that explores raises `TooDear` when it needs more points than this.
+        most_entries: So it does when its Cholesky factors would have more entries in all.
     """
 
     positions: np.ndarray
@@ -183,6 +184,7 @@ class History(NamedTuple):
     rng: np.random.Generator
     most_terms: float = math.inf
     most_probes: float = math.inf
+    most_entries: float = math.inf
 
     @classmethod
     def blank(
@@ -198,7 +200,7 @@ class History(NamedTuple):
 
 
 class TooDear(Exception):
-    """A first fit needs more points than its history's `most_probes`."""
+    """A first fit would go beyond its history's `most_probes` or `most_entries`."""
 
 
 class Fitter(Protocol):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gmala_jax._engine.costs import Costs
+from gmala_jax._engine.costs import FACTOR_ENTRY, Costs
 from gmala_jax._engine.goal import USUAL_ESS, Forecast, most_steps
 from gmala_jax._statistics.ladder_record import wanted_round_trips
 from gmala_jax._warmup.settings import Settings
@@ -29,10 +29,11 @@ class Budget(NamedTuple):
     def limits_of_fit(self, price: float) -> dict[str, float]:
         """Those of `History`, for a fit that should cost `price` and may turn out to be dearer."""
         probe = self.costs.probes(1000) / 1000
-        most_probes = min(self.sampling / probe, MOST_PROBES * self.tuned.num_gradients)
+        most = max(min(self.sampling, MOST_PROBES * self.tuned.num_gradients * probe), 5 * price)
         return {
             "most_terms": max(self.allowance, 2 * price) / self.costs.curved_term(),
-            "most_probes": max(most_probes, 5 * price / probe),
+            "most_probes": most / probe,
+            "most_entries": most / FACTOR_ENTRY,
         }
 
     @property

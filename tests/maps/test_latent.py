@@ -203,6 +203,11 @@ def test_a_fit_that_would_cost_more_than_is_allowed_stops_within_that(most_probe
     assert sum(len(call.args[0]) for call in evaluate.call_args_list) <= most_probes
 
 
+def test_a_fit_whose_factors_would_be_too_large_is_not_begun():
+    with pytest.raises(TooDear):
+        LatentFitter()(fitted("level")[1]._replace(most_entries=1000), None)
+
+
 def test_chains_bound_for_another_mode_of_a_hyperparameter_are_not_gathered():
     def logdensity_fn(x):
         prior = jnp.logaddexp(norm.logpdf(x[0], -3, 0.2), norm.logpdf(x[0], 3, 0.2))

@@ -18,7 +18,7 @@ from gmala_jax._maps.latent.probes import Meter, conditional_widths, probe, toge
 from gmala_jax._maps.latent.structure import find_structure
 from gmala_jax._maps.latent.trials import Trials, draw_latent
 from gmala_jax._maps.linear.fit import fit_linear
-from gmala_jax._maps.map import History
+from gmala_jax._maps.map import History, TooDear
 
 _FEWEST_POINTS = 32
 _NUM_STARTS = 6  # Nodes at the chains' own points.
@@ -56,6 +56,8 @@ class LatentFitter:
         history, p = self._summed(history), len(laplace.hyperparameters)
         num_nodes, before = p * (3 * p + 20), meter.count  # About as many as a first fit needs.
         meter.require(num_nodes * laplace.cost)
+        if num_nodes * laplace.sparsity.factor.num_entries > history.most_entries:
+            raise TooDear
         widths = conditional_widths(history)[laplace.sparsity.latent]
         if not (nodes := _nodes_at(history, laplace, _starts(history.positions), widths)).found:
             return None
