@@ -35,7 +35,7 @@ EDGE_SHARE = 0.3  # The share of trajectories that may meet a hard edge, as in a
 
 ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it is to speed up.
 # Short rounds understate the slowest autocorrelation, so runs are this much longer than foreseen.
-USUAL_OVERRUN = 2  # In linear coordinates, as on media_mix. Under other maps they run as foreseen.
+USUAL_OVERRUN = 2  # As on media_mix. It is allowed for only in linear coordinates.
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
 # What a fit may ask for, as a multiple of warm-up's gradients so far. Early rounds can overstate
 # the sampling that it might save a hundredfold, as on accel_gp.

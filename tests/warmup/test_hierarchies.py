@@ -63,6 +63,14 @@ def test_a_density_with_first_derivatives_only_is_mapped_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("key", range(3))
+def test_rounding_in_float32_makes_no_effect_a_hyperparameter(key):
+    with jax.enable_x64(False):
+        sampler = gj.tune(zero_sum, np.zeros(81, np.float32), key=key, learn_map=True)[0]
+    assert sampler.preconditioner.governors == [0]
+
+
+@pytest.mark.slow
 def test_a_map_in_partial_sums_gives_the_exact_means_and_is_checkpointed(tmp_path):
     h, readings = np.linspace(-3, 1, 200), np.sin(np.arange(80))
     precisions = (np.exp(-2 * h)[:, None, None] + 4) * np.eye(80) + 100

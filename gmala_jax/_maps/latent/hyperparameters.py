@@ -20,16 +20,15 @@ _CROWD_RANK = 16
 def find_hyperparameters(history: History, widths: np.ndarray) -> np.ndarray:
     """Take the most influential coordinates, hold them still, and look again."""
     is_free, most = np.ones(len(widths), bool), min(_MOST_HYPERPARAMETERS, len(widths) // 3)
+    noise = _noise(history)
     while True:
         influence = _local_influence(history, widths * is_free) * widths**2
-        leading = _standing_out(influence, is_free, least=0.01, margin=5)
-        if not len(leading) and (influence * is_free).max() > _noise(history):
-            leading = _weak_hyperparameter(
-                history, is_free, widths, strongest=(influence * is_free).argmax()
-            )
+        leading, free = _standing_out(influence, is_free, least=0.01, margin=5), influence * is_free
+        if not len(leading) and free.max() > noise:
+            leading = _weak_hyperparameter(history, is_free, widths, strongest=free.argmax())
         if not len(leading := leading[: most - np.sum(~is_free)]):
             # The mean of centred effects has influence only for as long as their scale moves.
-            return np.flatnonzero(~is_free & (influence > _noise(history)))
+            return np.flatnonzero(~is_free & (influence > noise))
         is_free[leading] = False
 
 

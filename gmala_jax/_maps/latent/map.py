@@ -10,9 +10,10 @@ from gmala_jax._maps.latent.partial_sums import PartialSums
 from gmala_jax._maps.linear.map import LinearMap
 from gmala_jax._maps.map import FittedMap, Preimage
 
-# For the cost model. An inverse and its gradient take as long as so many calls of NumPy, and as
-# long to compile as so many equations. Each weight adds so many arithmetic operations.
-_OWN_CALLS, _NUM_EQUATIONS, _ENTRY_WORK = 400, 9000, 100
+# What the cost model counts for one inverse and its gradient.
+_OWN_CALLS = 400  # Calls of NumPy that would take as long on the host.
+_NUM_EQUATIONS = 9000  # Equations that would take as long to compile.
+_ENTRY_WORK = 100  # Arithmetic operations for each weight: its exponential, and its part in solves.
 
 
 class LatentGaussianMap(FittedMap):

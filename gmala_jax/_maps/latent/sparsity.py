@@ -17,8 +17,8 @@ _NUM_SHUFFLES, _FEWEST_GROUPS = 3, 96
 _ROUNDING = 30  # A gradient that changes by fewer units in its last place has not changed.
 # Entries that fade to this, as those of a Gaussian process do, may reach further at another length.
 _FAINT = 1e-9
-_MOST = 3 / 4  # The share of entries that makes a row, or a matrix, dense.
-_NUM_STRIPES = 16  # Every one holds a member of any longer block of coordinates.
+_DENSE_SHARE = 3 / 4  # The share of entries that makes a row, or a matrix, dense.
+_NUM_STRIPES = 16  # Groups of every 16th coordinate. Any block of 16 or more has a member in each.
 
 
 class Sparsity(NamedTuple):
@@ -83,7 +83,7 @@ def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> S
 def dense_rows(history: History, latent: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The coordinates whose gradients feel a move of nearly any group of the others."""
     changes = _changes(history, latent, widths, np.arange(len(latent)) % _NUM_STRIPES)
-    return latent[np.mean(changes > 0, axis=0) > _MOST]
+    return latent[np.mean(changes > 0, axis=0) > _DENSE_SHARE]
 
 
 def _graph_factor(pattern: sparse.csc_array, ordering: str) -> SuperLU:
@@ -117,7 +117,7 @@ def _pattern(
     for groups in shuffles:
         has_felt = (changes := _changes(history, latent, widths, groups)) > 0
         is_fading = np.sum(has_felt & (changes < _FAINT)) > size
-        if size <= LARGEST_DENSE and (is_fading or has_felt.mean() > _MOST):
+        if size <= LARGEST_DENSE and (is_fading or has_felt.mean() > _DENSE_SHARE):
             return sparse.csc_array(np.ones((size, size)))
         if has_felt.sum() > 2 * most_entries + size:
             return None

@@ -16,9 +16,9 @@ from gmala_jax._density.types import Vector
 Indices = Int[Array, "..."]
 Solver = Callable[[np.ndarray, bool], np.ndarray]  # From rows r to y, or to that of the transpose.
 
-# SciPy's sparse solver takes as long to start as BLAS takes over the first count of numbers, and
-# as long for an entry as BLAS takes for the second.
-_SPARSE_START, _SPARSE_ENTRY = 20_000, 4
+# What SciPy's sparse solver costs, counted in the stored numbers that a band solve gets through.
+_SPARSE_START = 20_000  # For each call.
+_SPARSE_ENTRY = 4  # For each entry.
 
 
 def stages_of(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
