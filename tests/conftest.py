@@ -6,6 +6,7 @@ import jax
 import jax.monitoring
 import pytest
 
+from gmala_jax._engine import placement
 from gmala_jax._statistics.diagnostic import Diagnostic
 
 jax.config.update("jax_enable_x64", True)
@@ -40,6 +41,13 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def accelerator():
+    """The CPU is laid out, and fetched from, as an accelerator would be."""
+    with mock.patch.object(placement, "is_accelerated", lambda device: True):
+        yield
 
 
 @pytest.hookimpl(wrapper=True)

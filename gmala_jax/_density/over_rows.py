@@ -21,7 +21,7 @@ class OverRows:
 
     def __init__(self, fn: Traced, most_at_once: int = _BLOCK_ROWS) -> None:
         fn = fn.for_values()
-        self._size = int(np.clip(_BLOCK_NUMBERS // fn.size.peak, 1, most_at_once))
+        self.block_size = int(np.clip(_BLOCK_NUMBERS // fn.size.peak, 1, most_at_once))
         self._types = [output.aval for output in fn.program.jaxpr.outvars]
         data = [jax.device_put(a) if eqx.is_array(a) else a for a in fn.data]
         self._on_block = Compiled(_map_rows, Traced(fn.program, data))
@@ -34,11 +34,11 @@ class OverRows:
         """For a program of several inputs and outputs, each with a row for every call."""
         count = len(inputs[0])
         outputs = [np.empty((count, *kind.shape), kind.dtype) for kind in self._types]
-        for start in range(0, count, self._size):
-            block = np.arange(start, start + self._size) % count
+        for start in range(0, count, self.block_size):
+            block = np.arange(start, start + self.block_size) % count
             values = self._on_block(*(rows[block] for rows in inputs))
             for output, value in zip(outputs, values, strict=True):
-                output[start : start + self._size] = np.asarray(value)[: count - start]
+                output[start : start + self.block_size] = np.asarray(value)[: count - start]
         return outputs
 
 

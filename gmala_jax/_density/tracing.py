@@ -49,6 +49,10 @@ class Traced(eqx.Module):
     def size(self) -> ProgramSize:
         return self.program.size
 
+    @property
+    def output_size(self) -> int:
+        return self.program.jaxpr.outvars[0].aval.size
+
     def for_values(self) -> "Traced":
         """A copy for code that only calls it, and must never differentiate it.
 

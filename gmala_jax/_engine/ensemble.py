@@ -11,7 +11,13 @@ from gmala_jax._engine import hosts
 from gmala_jax._engine.workload import Offsets, Problem, Workload
 from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._kernels.moves import Chain
-from gmala_jax._statistics.running_sums import LONGEST_WINDOW, Counts, NonfiniteGradient, Window
+from gmala_jax._statistics.running_sums import (
+    LONGEST_WINDOW,
+    Counts,
+    NonfiniteGradient,
+    RunningSums,
+    Window,
+)
 
 EPOCH = 2**30  # Steps that one 32-bit counter serves.
 # Short enough for progress and interrupts, long enough to hide the cost of a call.
@@ -66,6 +72,13 @@ class Ensemble(abc.ABC):
     def close_window(self) -> Window:
         self.filled = 0
         return self.window()
+
+    def add_window(self, totals: RunningSums) -> RunningSums:
+        """`totals` with the open window. Until they are `fetched`, they may lie on the devices."""
+        return totals.add(self.window(), self.filled)
+
+    def fetched(self, totals: RunningSums) -> RunningSums:
+        return totals
 
     def probe(self, kernel: Kernel, positions: np.ndarray) -> None:
         self.num_gradients += hosts.total(kernel.probe_cost)

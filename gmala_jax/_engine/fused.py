@@ -1,6 +1,7 @@
 """Many chains on their devices, where one compiled loop draws noise, steps and keeps the sums."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,19 +14,20 @@ from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._engine import hosts, loop
+from gmala_jax._engine.device_sums import DeviceArray, closed_on_devices
 from gmala_jax._engine.ensemble import EPOCH, Ensemble
 from gmala_jax._engine.loop import Buffers, Carry, Schedule
 from gmala_jax._engine.placement import by_chain, place, release_freed_memory
 from gmala_jax._engine.threads import on_threads
 from gmala_jax._engine.workload import Offsets, Problem, Workload
 from gmala_jax._kernels.moves import Chain
-from gmala_jax._statistics.running_sums import Window
+from gmala_jax._statistics.running_sums import RunningSums, Window
 
 _MANY_SUMS = 2**20  # Enough that their memory is worth giving back to the system.
 
 
 class FusedEnsemble(Ensemble):
-    """The chains stay on the devices, in groups, and only their windows and draws come back."""
+    """The chains stay on the devices, in groups, and only their sums and draws come back."""
 
     def __init__(
         self, problem: Problem, workload: Workload, num_chains: int, seed: Seed, keeps_draws: bool
@@ -76,6 +78,28 @@ class FusedEnsemble(Ensemble):
     def window(self) -> Window:
         return self._join([group.window for group in self._groups])
 
+    def add_window(self, totals: RunningSums) -> RunningSums:
+        if not self.placement.is_accelerated:
+            return super().add_window(totals)
+        groups, size = range(self.placement.num_groups), self.placement.group_size
+        own = min(len(self._own), self.num_chains - len(self._own) * jax.process_index())
+        counts = np.clip(own - size * np.array(groups), 0, size)  # Without the padding.
+        windows = [group.window for group in self._groups]
+
+        def on_devices(array: np.ndarray | DeviceArray) -> DeviceArray:
+            if isinstance(array, DeviceArray):
+                return array
+            with jax.enable_x64(True):
+                return DeviceArray([self._group(array, i) for i in groups], self.num_chains)
+
+        window = closed_on_devices(windows, counts, self.filled, self.num_chains)
+        return totals.with_chain_arrays(on_devices).add_closed(window)
+
+    def fetched(self, totals: RunningSums) -> RunningSums:
+        return totals.with_chain_arrays(
+            lambda array: self._join(array.groups) if isinstance(array, DeviceArray) else array
+        )
+
     def _prepare(self, keep_every: int, since_kept: int) -> int:
         if not self._is_compiled:
             self._call(0, self._schedule(0, 1, 0))
@@ -90,7 +114,17 @@ class FusedEnsemble(Ensemble):
         if not keep_every:
             return None
         num_draws = (since_kept + count) // keep_every
-        return self._join_own([np.asarray(buffer)[:num_draws] for buffer in buffers])
+        return self._join_own([self._first_draws(buffer, num_draws) for buffer in buffers])
+
+    def _first_draws(self, buffer: jax.Array, count: int) -> np.ndarray:
+        """An accelerator sends only these, in pieces of a few sizes since each size compiles."""
+        if not self.placement.is_accelerated:
+            return np.asarray(buffer)[:count]
+        sizes = [1 << bit for bit in range(count.bit_length()) if count >> bit & 1]
+        starts = itertools.accumulate(sizes, initial=0)
+        pieces = map(functools.partial(jax.lax.dynamic_slice_in_dim, buffer), starts, sizes)
+        nothing = np.empty((0, *buffer.shape[1:]), buffer.dtype)
+        return np.concatenate([nothing, *map(np.asarray, pieces)])
 
     def _schedule(self, count: int, keep_every: int, since_kept: int) -> np.ndarray:
         high, low = self.seed.words
@@ -100,7 +134,8 @@ class FusedEnsemble(Ensemble):
 
     def _call(self, index: int, words: np.ndarray) -> tuple[int, Any]:
         self._groups[index], costs, draws = self._advance(self._groups[index], words)
-        return int(np.asarray(costs).sum(dtype=np.int64)), draws
+        chains_a_device = self.placement.group_size // len(self.devices)
+        return chains_a_device * int(np.asarray(costs).sum(dtype=np.int64)), draws
 
     def _map(self, fn: Callable[[int], Any]) -> list[Any]:
         return on_threads(fn, self.placement.num_groups, self.placement.num_threads)

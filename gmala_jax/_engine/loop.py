@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gmala_jax._engine.noise import draw_noise, shared_uniform, threefry
+from gmala_jax._engine.open_window import OpenWindow
 from gmala_jax._engine.steps import Record, draw_stats, take_step
 from gmala_jax._engine.unrolling import concatenate, join, map_chains, split, unrolling_pays
 from gmala_jax._engine.workload import Offsets, Workload
@@ -69,7 +70,8 @@ def advance(
 ) -> tuple[Carry, Array, Array | None]:
     """Take the scheduled steps.
 
-    Also returns each chain's gradients, and the draws shaped (draw, coordinate + stats, chain).
+    Also returns the gradients of one chain, which are those of each since they wait for one
+    another, and the draws shaped (draw, coordinate + stats, chain).
     """
     schedule = Schedule(*words)
     kernel, z = workload.kernel, carry.chain.point.position
@@ -93,11 +95,11 @@ def advance(
             shared = shared_uniform(schedule.seed_low, schedule.first + done + i, z.dtype)
             step = functools.partial(step_one, shared)
             chain, record, series = map_chains(step, chain, own_noise)
-            window = _add(window, record, series, schedule.filled + done + i == 0)
+            window = window.add(record, series, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every
                 draws = jax.lax.dynamic_update_index_in_dim(draws, _draw(chain, record), slot, 0)
-            return chain, window, cost + record.info.num_gradients, draws
+            return chain, window, cost + record.info.num_gradients[:1], draws
 
         if buffers.noise == 1:
             return add_step(zero, state)
@@ -108,34 +110,16 @@ def advance(
     window = jax.tree.map(
         lambda a: jnp.where(schedule.filled == 0, jnp.zeros_like(a), a), carry.window
     )
+    window = OpenWindow.of(window, [slice(None)] if is_tiny else workload.blocks(len(z)))
     shape = buffers.draws, len(z) + len(kernel.draw_stats), z.shape[1]
     chain = split(carry.chain) if is_tiny else carry.chain
-    cost = jnp.zeros(z.shape[1], jnp.int32)
+    cost = jnp.zeros(1, jnp.int32)
     state = chain, window, cost, jnp.zeros(shape, z.dtype) if buffers.draws else None
     num_blocks = (schedule.length + buffers.noise - 1) // buffers.noise
     chain, window, cost, draws = jax.lax.fori_loop(zero, num_blocks, take_block, state)
-    return carry._replace(chain=join(chain), window=window), cost, draws
+    return carry._replace(chain=join(chain), window=window.closed()), cost, draws
 
 
 def _draw(chain: Chain, record: Record) -> Array:
     """The position, and then the kernel's `draw_stats`."""
     return concatenate([chain.point.original.position, *draw_stats(chain, record)])
-
-
-def _add(window: Any, record: Record, series: Series, is_first: Array) -> Any:
-    """Add one step. Sums about the window's first values keep their precision in float32."""
-    values = jax.lax.optimization_barrier(concatenate(series))  # Once, for its four uses.
-    origin: Any = jnp.where(is_first, values, window.origin)
-    checked = values[: len(window.nonfinite_values)]
-
-    def keep_latest(new: Array, old: Array) -> Array:
-        return jnp.where(record.has_nonfinite_gradient, new.astype(old.dtype), old)
-
-    return Window(
-        origin,
-        window.sums + (values - origin),
-        window.squares + (values - origin) ** 2,
-        window.nonfinite_values + (~jnp.isfinite(checked)).astype(jnp.int32),
-        jax.tree.map(lambda n, e: n + jnp.asarray(e, n.dtype), window.counts, record.events),
-        jax.tree.map(keep_latest, join(record.example), window.example),
-    )

@@ -71,15 +71,18 @@ def _box_muller(a: Array, b: Array, dtype: Any) -> Array:
 
 
 def _log(u: Array) -> Array:
-    """log u = e·log 2 + 2·atanh((m − 1)/(m + 1)), where u = m·2ᵉ and m is within √2 of 1."""
+    """log u = e·log 2 + 2·atanh((m − 1)/(m + 1)), where u = m·2ᵉ and m is within √2 of 1.
+
+    The exponent is read from u in float32, since a TPU cannot cast the bits of a float64.
+    """
     if u.dtype.itemsize == 4 or is_on_host(u):
         return namespace(u).log(u)
-    bits = jax.lax.bitcast_convert_type(u, np.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    m = jax.lax.bitcast_convert_type(bits - (exponent << 52), u.dtype)
+    bits = jax.lax.bitcast_convert_type(u.astype(np.float32), np.int32)
+    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
+    m = u * jax.lax.bitcast_convert_type((127 - exponent) << 23, np.float32).astype(u.dtype)
     s = (m - 1) / (m + 1)
     atanh = s * _polynomial([1 / (2 * n + 1) for n in range(10)], s * s)
-    return exponent.astype(np.int32).astype(u.dtype) * math.log(2) + 2 * atanh
+    return exponent.astype(u.dtype) * math.log(2) + 2 * atanh
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:

@@ -19,13 +19,23 @@ from gmala_jax._density import lapack_batches
 from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._engine.loop import Buffers
 from gmala_jax._engine.workload import Problem, Workload
+from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._system import jax_internals
-from gmala_jax._system.hardware import is_accelerated, local_devices, num_cores, require_memory
+from gmala_jax._system.hardware import (
+    device_memory,
+    is_accelerated,
+    local_devices,
+    num_cores,
+    require_memory,
+)
 
 CHAINS = "chains"
-_CACHE_BYTES = 2**20  # About one core's own.
-# The most memory for one group's intermediate arrays: a small share of what a device has.
-_CPU_GROUP_BYTES, _ACCELERATOR_GROUP_BYTES = 2**28, 2**31
+_CACHE_BYTES = 2**21  # A group's arrays, of which a step touches a part at a time.
+_CPU_GROUP_BYTES = 2**28  # The most memory for one group's intermediate arrays.
+# A CPU draws the noise of several steps at once up to this size, and returns draws up to that.
+_CPU_NOISE_BYTES, _CPU_DRAW_BYTES = 2**16, 2**20
+# The same three on an accelerator, as shares of its own memory.
+_GROUP_SHARE, _NOISE_SHARE, _DRAW_SHARE = 1 / 8, 1 / 256, 1 / 64
 _VECTOR_LANES = 16  # Of float32, in 512 bits.
 # These counts share one compilation by sharing one size of group.
 _FEW_CHAINS, _SMALL_GROUP = (4, 8, 12, 16), 4
@@ -52,9 +62,14 @@ class Placement:
         return Mesh(np.array(self.devices), (CHAINS,)) if len(self.devices) > 1 else None
 
     @property
+    def is_accelerated(self) -> bool:
+        """Whether an array must be copied to reach the host."""
+        return is_accelerated(self.devices[0])
+
+    @property
     def loop_options(self) -> dict[str, Any]:
         """XLA's options for the fused loop. All are for a CPU."""
-        return {} if is_accelerated(self.devices[0]) else jax_internals.WIDE_VECTORS
+        return {} if self.is_accelerated else jax_internals.WIDE_VECTORS
 
     def replicate(self, tree: Any) -> Any:
         """Put the arrays of any pytree on every device."""
@@ -92,12 +107,19 @@ def place(
         "One chain's intermediate arrays, with any Hessian,",
         "Use Midpoint(Anderson()) with PlaneRotations, which need no Hessian, or have the density "
         "sum its data in batches.",
+        devices[0],
     )
     share = -(-num_chains // len(devices))
     is_accelerator = is_accelerated(devices[0])
-    budget = _ACCELERATOR_GROUP_BYTES if is_accelerator else _CPU_GROUP_BYTES
+    budget, noise_bytes, draw_bytes = _budgets(devices[0])
     most = max(1, budget // chain_bytes)
     if is_accelerator:
+        require_memory(
+            share * _resident_bytes(problem, kernel),
+            f"The states and sums of {share:,} chains",
+            "Run fewer chains for more steps, use more devices, or give a smaller `observable`.",
+            devices[0],
+        )
         size = _even_share(share, most)
     else:
         size = _cpu_group_size(share, chain_bytes, most, itemsize)
@@ -108,10 +130,9 @@ def place(
     is_alone = is_accelerator or lapack_batches.excess(traced.program.jaxpr) > 1
     threads = 1 if is_alone else min(num_groups, max(1, num_cores() // len(devices)))
     step_bytes = size * (problem.layout.size + len(kernel.draw_stats)) * itemsize
-    room = 2**26 if is_accelerator else 2**18
     buffers = Buffers(
-        noise=int(np.clip(room // (step_bytes * kernel.num_rungs), 1, 16)),
-        draws=int(np.clip(4 * room // step_bytes, 1, 256)) if keeps_draws else 0,
+        noise=int(np.clip(noise_bytes // (step_bytes * kernel.num_rungs), 1, 16)),
+        draws=int(np.clip(draw_bytes // step_bytes, 1, 256)) if keeps_draws else 0,
     )
     return Placement(
         devices, size * len(devices), num_groups, threads, buffers, min(most, most_by_tape)
@@ -122,6 +143,20 @@ def release_freed_memory() -> None:
     """glibc keeps the groups' small blocks after they are freed, and no large array fits there."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
         libc.malloc_trim(0)
+
+
+def _budgets(device: Any) -> tuple[int, ...]:
+    """The bytes for a group's intermediate arrays, its noise and its draws."""
+    if not is_accelerated(device):
+        return _CPU_GROUP_BYTES, _CPU_NOISE_BYTES, _CPU_DRAW_BYTES
+    memory = device_memory(device)
+    return tuple(int(share * memory) for share in (_GROUP_SHARE, _NOISE_SHARE, _DRAW_SHARE))
+
+
+def _resident_bytes(problem: Problem, kernel: Kernel) -> int:
+    """What a chain keeps on its device: its points, its window, and three batches in float64."""
+    points, series = (4 * kernel.num_rungs + 1) * problem.layout.size, problem.num_series(kernel)
+    return problem.layout.dtype.itemsize * (points + 3 * series) + 3 * 8 * series
 
 
 def _even_share(num_chains: int, most: int) -> int:

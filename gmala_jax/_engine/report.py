@@ -10,6 +10,7 @@ from gmala_jax._density.density import Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.over_rows import over_rows
 from gmala_jax._density.tracing import Traced
+from gmala_jax._engine.causes import Causes
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler, State, cast
@@ -23,7 +24,6 @@ from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
 from gmala_jax._statistics.divergences import hidden_mass
 from gmala_jax._statistics.estimates import Estimates, estimate, observed_batches
 from gmala_jax._statistics.ladder_record import LadderRecord
-from gmala_jax._statistics.rounding import rough_density
 from gmala_jax._statistics.run_record import RunRecord
 from gmala_jax._statistics.running_sums import RunningSums
 from gmala_jax._statistics.series import monitored
@@ -56,8 +56,9 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
                 warnings += filter(None, [_heavy_tails(problem, values, record.observed_names)])
         if not {"runaway", "stuck"} & {warning.code for warning in warnings}:  # Their symptom.
             warnings += filter(None, [hidden_mass(record, draw_stats)])
+    causes = Causes(problem.density, x)
     with warning_on_failure("it could not be checked for rounding", warnings):
-        warnings[:0] = filter(None, [_rounding_behind(warnings, simulation, x)])
+        warnings[:0] = filter(None, [causes.rounding(warnings)])
     with warning_on_failure("its settings could not be described", warnings):
         settings = _settings(simulation)
     normalizer = None, None
@@ -82,30 +83,11 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         num_steps=totals.num_steps,
         seconds=ensemble.seconds,
         num_gradients=simulation.num_gradients,
-        num_warmup_gradients=simulation.num_warmup_gradients,
+        num_warmup_gradients=simulation.num_warmup_gradients + causes.num_gradients,
         warnings=tuple(warnings),
         is_partial=is_partial,
         settings=settings,
     )
-
-
-def _rounding_behind(
-    warnings: list[Diagnostic], simulation: Simulation, positions: np.ndarray
-) -> Diagnostic | None:
-    """In float32, ask whether rounding explains the other warnings. It takes a few gradients."""
-    codes, ensemble = {warning.code for warning in warnings}, simulation.ensemble
-    if positions.dtype != np.float32 or not codes or "rounding" in codes:
-        return None
-
-    def logdensity(x: np.ndarray) -> np.ndarray:
-        if simulation.ladder is not None:
-            x = np.broadcast_to(x, (simulation.ladder.num_rungs, *x.shape))
-        return np.asarray(ensemble.evaluate(x)[0].point.original.logdensity)
-
-    before = ensemble.num_gradients
-    found = rough_density(logdensity, positions)
-    simulation.num_warmup_gradients += ensemble.num_gradients - before
-    return found
 
 
 def _settle_constants(estimates: Estimates, record: RunRecord) -> Estimates:

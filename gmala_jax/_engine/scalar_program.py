@@ -18,14 +18,14 @@ from gmala_jax._system import jax_internals
 LARGEST = 16  # Entries. Each one makes the program longer to compile.
 
 # fmt: off
-_ELEMENTWISE = frozenset((
+ELEMENTWISE = frozenset((
     "abs", "add", "add_any", "and", "atan", "atan2", "convert_element_type", "copy", "cos", "cosh",
     "div", "eq", "erf", "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log",
     "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt",
     "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
 ))
 # fmt: on
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def evaluate(closed: Any, args: list[Any]) -> list[Any]:
@@ -76,12 +76,12 @@ def _call(closed: Any, args: list[Any]) -> list[Any]:
 def _apply(equation: Any, args: list[Any]) -> list[Any]:
     primitive, params = equation.primitive, equation.params
     outputs = [variable.aval for variable in equation.outvars]
-    if primitive.name in _CALLS:
-        return _call(params[_CALLS[primitive.name]], args)
+    if primitive.name in CALLS:
+        return _call(params[CALLS[primitive.name]], args)
     if primitive.name == "while":
         return _while(args, **params)
     if outputs and all(map(_is_split, args)) and all(is_tiny(output.shape) for output in outputs):
-        if primitive.name in _ELEMENTWISE:
+        if primitive.name in ELEMENTWISE:
             entries = zip(*(a.flat for a in np.broadcast_arrays(*args)), strict=True)
             results = (jax_internals.apply(equation, entry)[0] for entry in entries)
             return [_cells(results, outputs[0].shape)]

@@ -25,7 +25,7 @@ class Simulation:
             run in the fused loop.
 
     Attributes:
-        closed: The sums of the closed windows after burn-in.
+        closed: The sums of the closed windows after burn-in, which may lie on the devices.
         num_gradients: What the steps after burn-in cost.
         settings: What the result will say of how it was made.
     """
@@ -87,8 +87,8 @@ class Simulation:
     def totals(self) -> RunningSums:
         """The running sums with the open window, which stays open in case the run goes on."""
         ensemble = self.ensemble
-        return (
-            self.closed.add(ensemble.window(), ensemble.filled) if ensemble.filled else self.closed
+        return ensemble.fetched(
+            ensemble.add_window(self.closed) if ensemble.filled else self.closed
         )
 
     def finish(self) -> None:
@@ -117,7 +117,7 @@ class Simulation:
             every = self.draws.keep_every
             self.draws.append(ensemble.advance(limit, every, self.num_steps % every)[1])
         if ensemble.filled == length:
-            self.closed = self.closed.add(ensemble.close_window(), length)
+            self.closed, ensemble.filled = ensemble.add_window(self.closed), 0
 
     def _choose_offsets(self, candidates: Offsets) -> None:
         centre, observed, log_weight = (np.where(np.isfinite(v), v, 0) for v in candidates)

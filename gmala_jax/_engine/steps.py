@@ -9,19 +9,19 @@ from gmala_jax._density.types import Flag, Scalar, Vector
 from gmala_jax._kernels.kernels import Kernel, Noise, TrajectoryStats
 from gmala_jax._kernels.moves import Chain, Info
 from gmala_jax._maps.linalg import total
-from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient
+from gmala_jax._statistics.running_sums import Counts
 
 # A gradient that fails only this far below a chain's own ℓ hides no mass to speak of.
 _NEGLIGIBLE_DROP = 10
 
 
 class Record(NamedTuple):
-    """How a step went. `example` is the proposed point, whether or not its gradient failed."""
+    """How a step went. `proposed` is the position that it tried, and the gradient there."""
 
     info: Info
     trajectory: TrajectoryStats | None
     has_nonfinite_gradient: Flag
-    example: NonfiniteGradient
+    proposed: tuple[Vector, Vector]
 
     @property
     def events(self) -> Counts:
@@ -55,8 +55,7 @@ def take_step(kernel: Kernel, chain: Chain, noise: Noise, step_scale: Scalar | N
     xp, (x, logdensity, gradient, _) = namespace(noise.uniform), proposed.original
     is_dense = logdensity > chain.point.original.logdensity - _NEGLIGIBLE_DROP
     is_faulty = is_dense & xp.isfinite(logdensity) & ~xp.isfinite(total(gradient))
-    example = NonfiniteGradient(x, xp.where(xp.isfinite(gradient), 0, xp.ones_like(x)))
-    return Step(moved, Record(info, trajectory, is_faulty, example))
+    return Step(moved, Record(info, trajectory, is_faulty, (x, gradient)))
 
 
 def draw_stats(chain: Chain, record: Record) -> list[Vector]:

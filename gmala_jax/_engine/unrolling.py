@@ -1,8 +1,9 @@
-"""`vmap` along the last axis, in a form that a CPU can vectorise when d is tiny.
+"""`vmap` along the last axis, in a form that a CPU can vectorise.
 
 Under plain `vmap`, indexing, stacking and loops move the chain axis to the front, and a CPU then
-works on vectors of two or three numbers. So a tiny array is held as one vector along the chains
-for each of its entries, and one chain's program is rewritten over scalars to match.
+works along one chain's few coordinates. So a tiny array is held as one vector along the chains for
+each of its entries, and one chain's program is rewritten over scalars to match. A program of larger
+arrays is evaluated on their transposes.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from jaxtyping import Array
 
 from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._engine import scalar_program
+from gmala_jax._engine.reversed_axes import with_reversed_axes
 from gmala_jax._maps.linalg import TINY
 
 CHAIN_AXIS = "chain"
@@ -66,13 +68,18 @@ def concatenate(parts: Sequence[Any]) -> Array:
 
 def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
     """Apply `fn` to each chain. Given `Entries`, it returns its tiny vectors so too."""
-    plain = jax.vmap(fn, -1, -1, axis_name=CHAIN_AXIS)
-    if not any(map(_is_entries, jax.tree.leaves(args, is_leaf=_is_entries))):
-        return plain(*args)
+    is_tiny = any(map(_is_entries, jax.tree.leaves(args, is_leaf=_is_entries)))
     try:
-        return _unrolled(fn, args)
-    except Exception:  # The rewriter reads JAX's primitives, which any release may change.
-        return split(plain(*join(args)))
+        return _unrolled(fn, args) if is_tiny else _reversed(fn, args)
+    except Exception:  # The rewriters read JAX's primitives, which any release may change.
+        results = jax.vmap(fn, -1, -1, axis_name=CHAIN_AXIS)(*join(args))
+        return split(results) if is_tiny else results
+
+
+def _reversed(fn: Callable[..., Any], args: Any) -> Any:
+    rows = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), args)
+    results = with_reversed_axes(jax.vmap(fn, axis_name=CHAIN_AXIS), *rows)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
 
 
 def _unrolled(fn: Callable[..., Any], args: Any) -> Any:

@@ -54,6 +54,13 @@ class Workload(eqx.Module):
         f = jnp.where(w == 0, 0, self._observe(x) - self.offsets.observed)
         return Series(w * f, w * f * f, w, *monitors)
 
+    def blocks(self, dimension: int) -> list[slice]:
+        """The rows of each of the `series` that has any."""
+        size = dimension if self.observable is None else self.observable.output_size
+        *blocks, ladder = row_slices(size, dimension, self.log_weight is not None)
+        blocks.append(slice(ladder.start, ladder.start + self.kernel.num_statistics))
+        return [rows for rows in blocks if rows.stop > rows.start]
+
     def _observe(self, x: Vector) -> Vector:
         return x if self.observable is None else self.observable(x)
 

@@ -2,9 +2,13 @@
 
 import dataclasses
 import math
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from gmala_jax._density.namespace import namespace
 
 # Sums in a chain's own dtype are trusted for this many steps.
 LONGEST_WINDOW = 4096
@@ -29,6 +33,10 @@ class NonfiniteGradient(NamedTuple):
     position: Any
     coordinates: Any
 
+    @classmethod
+    def at(cls, position: Any, gradient: Any) -> Self:
+        return cls(position, ~namespace(gradient).isfinite(gradient))
+
 
 class Window(NamedTuple):
     """A stretch of steps. Arrays are (series, chain), and sums are taken about `origin`.
@@ -42,6 +50,30 @@ class Window(NamedTuple):
     nonfinite_values: np.ndarray
     counts: Counts
     example: NonfiniteGradient
+
+
+class ClosedWindow(NamedTuple):
+    """What a window adds to `RunningSums`, whose attributes these are, in float64."""
+
+    length: int
+    sums: np.ndarray
+    counts: Counts
+    mean: np.ndarray
+    scatter: np.ndarray
+    nonfinite_values: np.ndarray
+    example: NonfiniteGradient | None
+
+    @classmethod
+    @np.errstate(all="ignore")  # An observable may be NaN; that is reported, not raised.
+    def of(cls, window: Window, length: int) -> Self:
+        shift = window.sums / np.float64(length)
+        means = window.origin + shift
+        mean = means.mean(axis=1)
+        within = window.squares.sum(axis=1, dtype=float) - length * _row_squares(shift)
+        scatter = np.maximum(within, 0) + length * _row_squares(means - mean[:, None])
+        nonfinite = window.nonfinite_values.sum(1, dtype=float)
+        example = _example_in(window)
+        return cls(length, means * length, window.counts, mean, scatter, nonfinite, example)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,24 +133,28 @@ class RunningSums:
         shortest = 8 if chains >= 128 else 1
         return max(shortest, steps // _power_of_two(min(useful, affordable)))
 
-    @np.errstate(all="ignore")  # An observable may be NaN; that is reported, not raised.
     def add(self, window: Window, length: int) -> Self:
         """Return these sums with `length` more steps."""
-        shift = window.sums / np.float64(length)
-        means = window.origin + shift
-        mean = means.mean(axis=1)
-        within = window.squares.sum(axis=1, dtype=float) - length * _row_squares(shift)
-        scatter = np.maximum(within, 0) + length * _row_squares(means - mean[:, None])
-        share = length / (self.num_steps + length)
-        gap = (mean - self.mean) ** 2 * share * self.num_steps * self.num_chains
+        return self.add_closed(ClosedWindow.of(window, length))
+
+    @np.errstate(all="ignore")
+    def add_closed(self, window: ClosedWindow) -> Self:
+        """It only adds the arrays over the chains, so those may lie on a device."""
+        share = window.length / (self.num_steps + window.length)
+        gap = (window.mean - self.mean) ** 2 * share * self.num_steps * self.num_chains
         return type(self)(
-            *self._extend(means * length, length),
-            mean=self.mean + share * (mean - self.mean),
-            scatter=self.scatter + scatter + gap,
-            nonfinite_values=self.nonfinite_values + window.nonfinite_values.sum(1, dtype=float),
-            counts=Counts(*map(np.add, self.counts, window.counts)),
-            example=self.example or _example_in(window),
+            *self._extend(window.sums, window.length),
+            mean=self.mean + share * (window.mean - self.mean),
+            scatter=self.scatter + window.scatter + gap,
+            nonfinite_values=self.nonfinite_values + window.nonfinite_values,
+            counts=Counts(*map(operator.add, self.counts, window.counts)),
+            example=self.example or window.example,
         )
+
+    def with_chain_arrays(self, convert: Callable[[Any], Any]) -> Self:
+        """A copy in which each array over the chains is converted."""
+        sums, counts = tuple(map(convert, self.sums)), Counts(*map(convert, self.counts))
+        return dataclasses.replace(self, sums=sums, counts=counts)
 
     def _extend(
         self, window_sums: np.ndarray, length: int

@@ -35,12 +35,18 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
 
-def require_memory(num_bytes: float, what: str, remedy: str) -> None:
-    """Refuse an allocation that this machine, or this job's share of it, cannot hold."""
-    available = _memory_size()
+def device_memory(device: Any) -> float:
+    """The bytes that JAX may use on a device. A CPU reports none, and shares the machine's."""
+    return (device.memory_stats() or {}).get("bytes_limit") or _memory_size()
+
+
+def require_memory(num_bytes: float, what: str, remedy: str, device: Any = None) -> None:
+    """Refuse an allocation that a device cannot hold; by default, this job's share of the host."""
+    available = _memory_size() if device is None else device_memory(device)
     if num_bytes > 0.8 * available:
+        owner = "this machine" if available == _memory_size() else f"the {device.device_kind}"
         raise ValueError(
-            f"{what} would need {num_bytes / 1e9:,.1f} GB, and this machine has "
+            f"{what} would need {num_bytes / 1e9:,.1f} GB, and {owner} has "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
 

@@ -178,8 +178,7 @@ def _point_at(points: Point, step: int) -> Point:
 
 def _example(record: Record) -> NonfiniteGradient | None:
     for step, chain in np.argwhere(record.has_nonfinite_gradient)[:1]:
-        position, is_at_fault = (a[step, :, chain] for a in record.example)
-        return NonfiniteGradient(position, is_at_fault.astype(bool))
+        return NonfiniteGradient.at(*(a[step, :, chain] for a in record.proposed))
     return None
 
 

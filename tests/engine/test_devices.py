@@ -1,5 +1,6 @@
 """The answer does not depend on the devices, nor on the layout that suits them."""
 
+import re
 from unittest import mock
 
 import jax
@@ -12,7 +13,7 @@ from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Density
 from gmala_jax._density.layout import Layout
-from gmala_jax._engine import fused, placement
+from gmala_jax._engine import fused
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from tests.kernel_cases import CASES
@@ -55,12 +56,6 @@ def test_the_hundred_devices_that_pymc_asks_for_are_not_used(tmp_path):
     result = gj.Result.load(tmp_path / "result.npz")
     assert result.settings["num_devices"] == 1
     assert_close(result, implicit_run())
-
-
-@pytest.fixture
-def accelerator():
-    with mock.patch.object(placement, "is_accelerated", lambda device: True):
-        yield
 
 
 def test_the_accelerator_layout_gives_the_same_answer(request):
@@ -141,6 +136,13 @@ def test_every_chunk_lowers_for_cuda_with_no_call_to_the_host(name, accelerator)
     assert "stablehlo.while" in text
     for word in "callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv", "@lapack":
         assert word not in text
+
+
+def test_a_chunk_in_float64_lowers_for_a_tpu_with_no_cast_of_64_bits(accelerator):
+    text = lowered_for("tpu", short_run(gj.MALA(jnp.sum, 0.1), np.ones((64, 5))))
+    casts = [line for line in text.splitlines() if "stablehlo.bitcast_convert" in line]
+    assert casts
+    assert not [line for line in casts if re.search("[if]64>", line)]
 
 
 def test_that_check_would_see_a_callback(accelerator):

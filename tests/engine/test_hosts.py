@@ -4,12 +4,14 @@ import ctypes
 import functools
 import signal
 import socket
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import gmala_jax as gj
 from gmala_jax._cli.main import main
+from gmala_jax._engine import placement
 from tests.long_runs import (
     assert_close,
     assert_same,
@@ -50,6 +52,8 @@ def work(rank, folder):
 
     path = folder / ("checkpoint.npz" if rank == 0 else "elsewhere/checkpoint.npz")
     keep("whole", run(num_steps=100, progress=True))
+    with mock.patch.object(placement, "is_accelerated", lambda device: True):
+        keep("accelerated", run(num_steps=100))
     keep("one chain", run(positions=np.ones((1, 2)), num_steps=100))
     with at_step(20, only_in(0, terminate)), pytest.raises(SystemExit):
         run(num_steps=100, checkpoint=path)
@@ -122,7 +126,10 @@ def load(job):
 
 
 def test_two_processes_give_the_answer_of_one(load):
-    assert_close(load("whole"), run(num_steps=100))
+    expected = run(num_steps=100)
+    for result in load("whole"), load("accelerated"):
+        assert_close(result, expected)
+        np.testing.assert_allclose(result.standard_deviation, expected.standard_deviation)
 
 
 def test_fewer_chains_than_processes_work(load):

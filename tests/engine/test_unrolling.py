@@ -1,4 +1,4 @@
-"""Writing tiny arrays out entry by entry changes no value."""
+"""Neither writing tiny arrays out nor transposing larger ones changes a value."""
 
 from unittest import mock
 
@@ -38,6 +38,11 @@ FUNCTIONS = [
     lambda x: jnp.where(x > 0, x[jnp.argmax(x)], jnp.cumsum(x)),
     lambda x: jax.lax.cond(x[0] > 0, jnp.sort, jnp.negative, x),
     lambda x: jax.lax.scan(lambda c, v: (c * v + 1, c), 1.0, x)[1],
+    lambda x: jnp.outer(x, DATA)[np.array([2, 0, 2])].max(axis=1),
+    lambda x: jnp.outer(DATA, x)[np.array([7, 1]), np.array([0, 2])],
+    lambda x: jnp.outer(DATA, x)[3:40:5, np.array([2, 1])].ravel(),
+    lambda x: jnp.zeros(4).at[np.array([3, 3, 1])].add(x) @ np.ones((4, 2)),
+    lambda x: jax.lax.fori_loop(0, jnp.int32(3) + (x[0] > 0), lambda i, v: v * i + x, x),
     halved_until_small,
     with_a_callback,
 ]
@@ -47,6 +52,12 @@ FUNCTIONS = [
 def test_an_unrolled_function_agrees_with_vmap(fn):
     unrolled = jax.jit(lambda x: join(unrolling._unrolled(fn, (split(x),))))(X)
     np.testing.assert_allclose(unrolled, jax.jit(jax.vmap(fn, -1, -1))(X), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("fn", FUNCTIONS)
+def test_a_function_of_transposes_agrees_with_vmap(fn):
+    found = jax.jit(lambda x: unrolling._reversed(fn, (x,)))(X)
+    np.testing.assert_allclose(found, jax.jit(jax.vmap(fn, -1, -1))(X), rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.slow

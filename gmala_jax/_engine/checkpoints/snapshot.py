@@ -48,7 +48,7 @@ def capture(simulation: Simulation) -> dict[str, Any]:
         "anchors": _named(jax.tree.map(np.asarray, ensemble.workload.offsets), _OFFSETS),
         "window_length": ensemble.filled,
         "window": _sums(ensemble.window(), _WINDOW) if ensemble.filled else None,
-        "ledger": _sums(simulation.closed, _RUNNING_SUMS),
+        "ledger": _sums(ensemble.fetched(simulation.closed), _RUNNING_SUMS),
         "draws": draws and _named(draws, ("keep_every", "limit", "values")),
     }
 

@@ -31,7 +31,7 @@ def _added(total: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def _latest_example(earlier: NonfiniteGradient, record: Record) -> NonfiniteGradient:
     is_faulty = np.asarray(record.has_nonfinite_gradient)
     steps, chains = -1 - is_faulty[::-1].argmax(axis=0), np.arange(is_faulty.shape[1])
+    latest = NonfiniteGradient.at(*(a[:, steps, chains] for a in record.proposed))
     return NonfiniteGradient._make(
-        np.where(is_faulty.any(axis=0), new[:, steps, chains].astype(old.dtype), old)
-        for new, old in zip(record.example, earlier, strict=True)
+        np.where(is_faulty.any(axis=0), new, old) for new, old in zip(latest, earlier, strict=True)
     )

@@ -1,0 +1,43 @@
+"""What may lie behind a run's warnings, found by asking the density for a few more points."""
+
+import functools
+
+import numpy as np
+
+from gmala_jax._density.density import Density
+from gmala_jax._density.over_rows import OverRows, equal_blocks
+from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.rounding import rough_density
+
+_BLOCK = 8  # Points in one call.
+_MOST_CHAINS = 64  # Whose last positions are looked at.
+
+
+class Causes:
+    """It compiles nothing until a check needs a point.
+
+    Args:
+        positions: Where the chains ended, shaped (coordinate, chain).
+
+    Attributes:
+        num_gradients: What the checks have taken.
+    """
+
+    def __init__(self, density: Density, positions: np.ndarray) -> None:
+        self._density, self._positions = density, positions[:, :_MOST_CHAINS]
+        self.num_gradients = 0
+
+    def rounding(self, warnings: list[Diagnostic]) -> Diagnostic | None:
+        """In float32, ask whether rounding explains the other warnings."""
+        codes = {warning.code for warning in warnings}
+        if self._positions.dtype != np.float32 or not codes or "rounding" in codes:
+            return None
+        return rough_density(self._logdensity, self._positions)
+
+    @functools.cached_property
+    def _on_rows(self) -> OverRows:
+        return OverRows(self._density.value_and_gradient, _BLOCK)
+
+    def _logdensity(self, positions: np.ndarray) -> np.ndarray:
+        self.num_gradients += equal_blocks(positions.shape[1], self._on_rows.block_size).size
+        return self._on_rows.of_several([positions.T])[0]
