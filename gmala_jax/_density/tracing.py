@@ -50,6 +50,10 @@ class Traced(eqx.Module):
         return self.program.size
 
     @property
+    def input_size(self) -> int:
+        return self.program.jaxpr.invars[-1].aval.size
+
+    @property
     def output_size(self) -> int:
         return self.program.jaxpr.outvars[0].aval.size
 

@@ -7,14 +7,19 @@ import jax
 import numpy as np
 
 from gmala_jax._arguments.seeds import Seed
+from gmala_jax._density.density import Point
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.fused import FusedEnsemble
 from gmala_jax._engine.lean.ensemble import LeanEnsemble
 from gmala_jax._engine.workload import Offsets, Problem
-from gmala_jax._kernels.base import Sampler
+from gmala_jax._kernels.base import Sampler, cast
+from gmala_jax._kernels.linear_flow import LEAST_CHAINS_A_COORDINATE, LinearFlow, fitted_precision
+from gmala_jax._kernels.skews import Skew
 from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._statistics.running_sums import RunningSums
+
+_MOST_FITTED_CHAINS = 4096
 
 
 class Simulation:
@@ -27,6 +32,7 @@ class Simulation:
     Attributes:
         closed: The sums of the closed windows after burn-in, which may lie on the devices.
         num_gradients: What the steps after burn-in cost.
+        precision: That of the kernel's `LinearFlow`, if one was fitted to the chains.
         settings: What the result will say of how it was made.
     """
 
@@ -53,6 +59,7 @@ class Simulation:
         self.closed = RunningSums.empty(self.ensemble.num_series, problem.num_checked, num_chains)
         self.num_gradients, self.num_warmup_gradients = 0, 0
         self.settings: dict[str, Any] = {}
+        self.precision: np.ndarray | None = None
 
     @property
     def num_steps(self) -> int:
@@ -73,6 +80,7 @@ class Simulation:
         ensemble.load(chain._replace(direction=directions.astype(positions.dtype)))
         self.num_warmup_gradients += ensemble.num_gradients
         self._choose_offsets(candidates)
+        self._fit_flow(chain.point)
 
     def advance(self, num_steps: int) -> None:
         """Take one call's steps towards `num_steps` after burn-in."""
@@ -99,13 +107,28 @@ class Simulation:
     def use_offsets(self, offsets: Offsets) -> None:
         self.ensemble.use(dataclasses.replace(self.ensemble.workload, offsets=offsets))
 
+    def use_precision(self, precision: np.ndarray) -> None:
+        workload, skew = self.ensemble.workload, self.ensemble.workload.kernel.dynamics.skew
+        assert isinstance(skew, Skew)
+        flow = cast(LinearFlow.of(skew, precision), self.problem.layout.dtype)
+        self.ensemble.use(dataclasses.replace(workload, kernel=workload.kernel.with_flow(flow)))
+        self.precision = precision
+
+    def _fit_flow(self, point: Point) -> None:
+        """It is frozen before the first step that counts, so no chain's past enters its solves."""
+        z, g = (np.asarray(a)[:, :_MOST_FITTED_CHAINS] for a in (point.position, point.gradient))
+        has_chains = z.shape[1] >= LEAST_CHAINS_A_COORDINATE * len(z)
+        if has_chains and self.ensemble.workload.kernel.uses_flow:
+            self.use_precision(fitted_precision(z, g))
+
     def _burn(self) -> None:
         ensemble = self.ensemble
         ensemble.advance(-self.num_steps)
         ensemble.filled = 0  # Its sums are dropped.
         if self.num_steps == 0:
-            positions = np.asarray(ensemble.chain().point.original.position)
-            self._choose_offsets(ensemble.evaluate(positions)[1])
+            point = ensemble.chain().point
+            self._choose_offsets(ensemble.evaluate(np.asarray(point.original.position))[1])
+            self._fit_flow(point)
 
     def _measure(self, limit: int) -> None:
         ensemble, length = self.ensemble, self.closed.window_length

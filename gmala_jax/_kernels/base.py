@@ -15,6 +15,7 @@ from gmala_jax._density.layout import Layout, as_arrays
 from gmala_jax._density.tracing import as_pytree, trace
 from gmala_jax._density.types import PyTree, Scalar
 from gmala_jax._kernels.dynamics import Dynamics
+from gmala_jax._kernels.forward_only import forward_only
 from gmala_jax._kernels.kernels import Kernel, Noise
 from gmala_jax._kernels.moves import Chain, Info, Mover
 from gmala_jax._kernels.skews import Field, Skew
@@ -156,6 +157,8 @@ def _step(sampler: Sampler, rng_key: Any, state: State) -> tuple[State, Info]:
     )
     point = Point(layout.flatten(state.position), logdensity, layout.flatten(state.logdensity_grad))
     chain, info, *_ = kernel(Chain(in_coordinates(kernel.dynamics.map, point), direction), noise)
+    if reason := kernel.mover and kernel.mover._why_forward_only():
+        chain, info = forward_only((chain, info), reason)
     return _state(chain, layout), info
 
 

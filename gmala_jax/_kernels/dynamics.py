@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from gmala_jax._density.density import Point
 from gmala_jax._density.tracing import Traced
 from gmala_jax._density.types import Matrix, Vector
+from gmala_jax._kernels.linear_flow import LinearFlow
 from gmala_jax._kernels.skews import Field, Skew
 from gmala_jax._kernels.truncation import Truncation, clip, finite_part, soften
 from gmala_jax._maps.linalg import total
@@ -36,6 +37,7 @@ class Dynamics(eqx.Module):
     skew: Skew | Field | None
     truncation: Truncation
     _chain_axis: str | None = eqx.field(default=None, static=True)
+    _flow: LinearFlow | None = None
 
     def density(self, x: Vector) -> Point:
         """Return the point at x, in the user's coordinates."""
@@ -73,6 +75,10 @@ class Dynamics(eqx.Module):
         if isinstance(self.skew, Field):
             return self.skew.fn(position)
         return self.field(self.evaluate(position))
+
+    @property
+    def _dimension(self) -> int:
+        return self.value_and_gradient.input_size
 
     @property
     def _has_field_jacobian(self) -> bool:

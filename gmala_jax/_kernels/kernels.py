@@ -1,7 +1,8 @@
 """One step of each sampler, as a pure function of a flat chain and noise."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from gmala_jax._density.namespace import namespace
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics
+from gmala_jax._kernels.linear_flow import MOST_FITTED, LinearFlow
 from gmala_jax._kernels.moves import Chain, Info, accept_or_flip
 from gmala_jax._kernels.proposals import langevin_move
 from gmala_jax._maps.linalg import squared_norm
@@ -95,6 +97,14 @@ class Kernel(QuickModule):
     @property
     def needs_jacobian(self) -> bool:
         return self.mover is not None and self.mover._needs_jacobian(self.dynamics)
+
+    @property
+    def uses_flow(self) -> bool:
+        is_small = self.num_rungs == 1 and self.dynamics._dimension <= MOST_FITTED
+        return is_small and self.mover is not None and self.mover._uses_flow(self.dynamics)
+
+    def with_flow(self, flow: LinearFlow) -> Self:
+        return dataclasses.replace(self, dynamics=dataclasses.replace(self.dynamics, _flow=flow))
 
     def __call__(self, chain: Chain, noise: Noise, step_scale: Scalar | None = None) -> Transition:
         h = self.step_size if step_scale is None else self.step_size * step_scale

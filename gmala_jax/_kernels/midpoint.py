@@ -11,14 +11,14 @@ from gmala_jax._density.density import Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics, require_hessian
+from gmala_jax._kernels.linear_flow import LinearFlow
+from gmala_jax._kernels.midpoint_equation import MidpointEquation
 from gmala_jax._kernels.moves import Integrator, Move, Proposal
 from gmala_jax._kernels.proposals import gaussian_correction
-from gmala_jax._kernels.skews import Field
+from gmala_jax._kernels.skews import Field, PlaneRotations, Skew
 from gmala_jax._kernels.solvers import Anderson, Newton, Solution, Solver
 from gmala_jax._maps.linalg import HESSIAN_COLUMN, TINY, identity_minus, log_abs_det, max_norm
 
-# The error allowed in a displacement, relative to its size, by the bytes in a float.
-RELATIVE_TOLERANCE = {4: 3e-5, 8: 1e-9}
 # Both solves err, and a slow solver by several times its last correction.
 RETURN_SLACK = 16
 
@@ -80,19 +80,25 @@ class Midpoint(Proposal, Integrator):
     def _solve(
         self, dynamics: Dynamics, start: Point, push: Vector, time: Scalar
     ) -> tuple[Solution, Scalar]:
-        """Solve for the displacement, which rounds far better than y itself."""
-        x = start.position
+        equation = MidpointEquation(dynamics, start.position, push, time)
+        explicit_step = push + time * dynamics.field(start)
+        return equation.solve(self._solver(dynamics), explicit_step, self._flow(dynamics))
 
-        def update(step: Vector) -> Vector:
-            return push + time * dynamics._field_at(x + step / 2)
+    def _flow(self, dynamics: Dynamics) -> LinearFlow | None:
+        """The one that was fitted to the chains, or else that of a round Gaussian."""
+        if not self._uses_flow(dynamics):
+            return None
+        is_planar = isinstance(skew := dynamics.skew, PlaneRotations)
+        return dynamics._flow or (LinearFlow(skew) if is_planar else None)
 
-        guess = push + time * dynamics.field(start)
-        size = max_norm(guess)
-        rounding = jnp.minimum(4 * jnp.finfo(x.dtype).eps * max_norm(x), 1e-3 * size)
-        tolerance = RELATIVE_TOLERANCE[x.dtype.itemsize] * size + rounding
-        has_cheap_jacobian = len(x) <= TINY and dynamics._has_field_jacobian
-        solver = self.solver or (Newton() if has_cheap_jacobian else Anderson())
-        return solver(update, guess, tolerance), tolerance
+    def _solver(self, dynamics: Dynamics) -> Solver:
+        has_cheap_jacobian = dynamics._dimension <= TINY and dynamics._has_field_jacobian
+        return self.solver or (Newton() if has_cheap_jacobian else Anderson())
+
+    def _uses_flow(self, dynamics: Dynamics) -> bool:
+        """In a few dimensions Anderson's own memory soon holds the whole Jacobian."""
+        is_large = dynamics._dimension > TINY and isinstance(dynamics.skew, Skew)
+        return is_large and isinstance(self._solver(dynamics), Anderson)
 
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
         if isinstance(self.solver, Newton):

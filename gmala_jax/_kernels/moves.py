@@ -93,6 +93,14 @@ class Mover(Displayed):
     def _needs_jacobian(self, dynamics: Dynamics) -> bool:
         return False
 
+    def _uses_flow(self, dynamics: Dynamics) -> bool:
+        """Whether a `LinearFlow` that is fitted to the chains would shorten its solves."""
+        return False
+
+    def _why_forward_only(self) -> str | None:
+        """What keeps reverse mode from differentiating the move, if anything does."""
+        return None
+
 
 class Proposal(Mover):
     """The protocol of GMALA's proposals.

@@ -69,3 +69,6 @@ class Trajectory(QuickModule, Mover):
         end, p, is_sound = iterate(substep, phase, count)
         cooling = (squared_norm(momentum) - squared_norm(p)) / 2
         return Move(end, cooling + forgiven(end), is_sound, count)
+
+    def _why_forward_only(self) -> str:
+        return "HMC draws the length of each trajectory"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from gmala_jax._arguments import checks
@@ -15,6 +16,9 @@ from gmala_jax._density.types import Flag, Scalar, Vector
 from gmala_jax._maps.linalg import HESSIAN_COLUMN, TINY, identity_minus, max_norm, solve, total
 
 Update: TypeAlias = Callable[[Vector], Vector]
+# The error allowed in a displacement, relative to its size, by the bytes in a float.
+RELATIVE_TOLERANCE = {4: 3e-5, 8: 1e-9}
+_LOOSEST = 1e-2  # Beyond it the reverse check would pass almost any return.
 
 
 class Solution(NamedTuple):
@@ -58,12 +62,31 @@ class Solver(Displayed):
         It must be deterministic.
         """
 
+    def _relative_tolerance(self, dtype: np.dtype) -> float:
+        return RELATIVE_TOLERANCE[dtype.itemsize]
+
 
 class _Iterative(Solver):
     max_iterations: eqx.AbstractVar[int]
+    tolerance: eqx.AbstractVar[float | None]
 
     def __check_init__(self) -> None:
         checks.count(self.max_iterations, "max_iterations")
+        if self.tolerance is not None and checks.positive(self.tolerance, "tolerance") > _LOOSEST:
+            raise ValueError(
+                f"`tolerance` is a share of the step, and the chain is exact only up to it. Give "
+                f"at most {_LOOSEST}, not {self.tolerance}."
+            )
+
+    def _relative_tolerance(self, dtype: np.dtype) -> float:
+        if self.tolerance is None:
+            return super()._relative_tolerance(dtype)
+        if self.tolerance < (epsilon := np.finfo(dtype).eps):
+            raise ValueError(
+                f"No solve can reach a `tolerance` of {self.tolerance} in {dtype}, which rounds to "
+                f"{epsilon:.1g}. Raise it, or leave it out."
+            )
+        return float(self.tolerance)
 
     def _limit(self, memory: Any) -> Any:
         return self.max_iterations
@@ -96,6 +119,8 @@ class Picard(_Iterative):
 
     Attributes:
         max_iterations: After this many the solve fails. By default 50.
+        tolerance: The error allowed, as a share of the step. By default 1e-9 in float64, and 3e-5
+            in float32.
 
     Examples:
         >>> gj.Midpoint(gj.Picard(max_iterations=20)).solver
@@ -103,6 +128,7 @@ class Picard(_Iterative):
     """
 
     max_iterations: int = eqx.field(default=50, static=True)
+    tolerance: float | None = eqx.field(default=None, static=True)
 
     def __call__(self, update: Update, guess: Vector, tolerance: Scalar) -> Solution:
         def improve(u: Vector, _: None) -> tuple[Vector, Scalar, None]:
@@ -119,6 +145,8 @@ class Newton(_Iterative):
 
     Attributes:
         max_iterations: After this many the solve fails. By default 6.
+        tolerance: The error allowed, as a share of the step. By default 1e-9 in float64, and 3e-5
+            in float32.
 
     Examples:
         >>> gj.Midpoint(gj.Newton()).solver
@@ -126,6 +154,7 @@ class Newton(_Iterative):
     """
 
     max_iterations: int = eqx.field(default=6, static=True)
+    tolerance: float | None = eqx.field(default=None, static=True)
 
     def __call__(self, update: Update, guess: Vector, tolerance: Scalar) -> Solution:
         def improve(u: Vector, memory: tuple[Scalar, Flag]) -> tuple[Vector, Scalar, Any]:
@@ -151,13 +180,16 @@ class Anderson(_Iterative):
 
     Attributes:
         max_iterations: After this many the solve fails. By default 30.
+        tolerance: The error allowed, as a share of the step. By default 1e-9 in float64, and 3e-5
+            in float32.
 
     Examples:
-        >>> gj.Midpoint(gj.Anderson()).solver
-        Anderson(max_iterations=30)
+        >>> gj.Midpoint(gj.Anderson(tolerance=1e-6)).solver
+        Anderson(max_iterations=30, tolerance=1e-06)
     """
 
     max_iterations: int = eqx.field(default=30, static=True)
+    tolerance: float | None = eqx.field(default=None, static=True)
 
     def __call__(self, update: Update, guess: Vector, tolerance: Scalar) -> Solution:
         def improve(u: Vector, past: list[Any]) -> tuple[Vector, Scalar, list[Any]]:

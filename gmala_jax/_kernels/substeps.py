@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from gmala_jax._arguments import checks
 from gmala_jax._density.density import Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.types import Scalar
@@ -36,6 +37,8 @@ class Substeps(Integrator):
         nothing = Move(
             start, jnp.zeros_like(direction), jnp.asarray(True), jnp.zeros((), jnp.int32)
         )
+        if not checks.is_traced(self.count):  # Reverse mode needs a loop of known length.
+            return jax.lax.fori_loop(0, int(self.count), extend, nothing)
         return jax.lax.fori_loop(jnp.zeros_like(self.count), self.count, extend, nothing)
 
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
@@ -49,3 +52,9 @@ class Substeps(Integrator):
 
     def _needs_jacobian(self, dynamics: Dynamics) -> bool:
         return self.integrator._needs_jacobian(dynamics)
+
+    def _uses_flow(self, dynamics: Dynamics) -> bool:
+        return self.integrator._uses_flow(dynamics)
+
+    def _why_forward_only(self) -> str | None:
+        return "`num_substeps` is traced" if checks.is_traced(self.count) else None

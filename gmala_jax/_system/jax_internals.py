@@ -11,6 +11,7 @@ the modules that read jaxprs rely on:
   `indices/` would pass over it, which its tests would show.
 """
 
+import functools
 import importlib
 import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -184,6 +185,25 @@ def apply(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
     return results if primitive.multiple_results else [results]
+
+
+def untransposable(tangent: jax.Array, message: str) -> jax.Array:
+    """The identity, as a linear operation that raises a ValueError when it is transposed."""
+    return _untransposable().bind(tangent, message=message)
+
+
+@functools.cache
+def _untransposable() -> Any:
+    def refuse(*_: Any, message: str) -> None:
+        raise ValueError(message)
+
+    primitive = _required("jax.extend.core", "Primitive")("untransposable")
+    primitive.def_impl(lambda x, message: x)
+    primitive.def_abstract_eval(lambda x, message: x)
+    _required("jax.interpreters.mlir", "register_lowering")(primitive, lambda _, x, message: [x])
+    _required("jax.interpreters.batching", "defvectorized")(primitive)
+    _required("jax.interpreters.ad", "deflinear2")(primitive, refuse)
+    return primitive
 
 
 def source_span(equation: Any) -> SourceSpan | None:

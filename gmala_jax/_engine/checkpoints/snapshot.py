@@ -46,6 +46,7 @@ def capture(simulation: Simulation) -> dict[str, Any]:
         "direction": direction,
         "rungs": rungs and {"points": _named(rungs.points, _POINT), **_named(rungs, _RUNGS)},
         "anchors": _named(jax.tree.map(np.asarray, ensemble.workload.offsets), _OFFSETS),
+        "precision": simulation.precision,
         "window_length": ensemble.filled,
         "window": _sums(ensemble.window(), _WINDOW) if ensemble.filled else None,
         "ledger": _sums(ensemble.fetched(simulation.closed), _RUNNING_SUMS),
@@ -66,6 +67,8 @@ def restore(simulation: Simulation, saved: dict[str, Any]) -> None:
     ensemble.load(Chain(point, saved["direction"], rungs), window, saved["window_length"])
     ensemble.step, ensemble.seconds = saved["step"], saved["seconds"]
     simulation.use_offsets(Offsets(**saved["anchors"]))
+    if (precision := saved.get("precision")) is not None:
+        simulation.use_precision(precision)
     simulation.closed = RunningSums(**_with_counts(saved["ledger"]))
     simulation.num_gradients = saved["num_gradients"]
     simulation.num_warmup_gradients = saved["num_warmup_gradients"]
