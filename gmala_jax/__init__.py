@@ -7,10 +7,12 @@ from gmala_jax._adapters.numpyro.model import from_numpyro
 from gmala_jax._adapters.pymc.model import from_pymc
 from gmala_jax._density.density import Point
 from gmala_jax._density.model import Model
+from gmala_jax._experiments.comparison import Comparison, compare
 from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
 from gmala_jax._kernels.dynamics import Dynamics
+from gmala_jax._kernels.external.sampler import External
 from gmala_jax._kernels.integrators import Leapfrog, Rotation
 from gmala_jax._kernels.midpoint import Midpoint
 from gmala_jax._kernels.moves import Info, Integrator, Move, Proposal
@@ -39,9 +41,11 @@ __all__ = [
     "Anderson",
     "Bounded",
     "ChangeOfVariables",
+    "Comparison",
     "Dynamics",
     "Euler",
     "Exponential",
+    "External",
     "Field",
     "Info",
     "Integrator",
@@ -68,6 +72,7 @@ __all__ = [
     "Sweep",
     "Truncation",
     "asymptotic_variance",
+    "compare",
     "constrained",
     "ess",
     "from_numpyro",

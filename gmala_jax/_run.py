@@ -25,15 +25,16 @@ from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.stopping import StoppingRule
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler
+from gmala_jax._kernels.external.sampler import External
 from gmala_jax._results.result import Result
 from gmala_jax._statistics.diagnostic import arguments, with_remedies
 from gmala_jax._statistics.series import monitored
 
-# The options of `run` and of its sampler that a remedy may name.
-RUN_SPELLING = arguments(
-    "num_steps", "burn_in", "observable", "log_weight", "checkpoint",
-    "step_size", "skew", "solver", "jitter", "truncation",
-) | dict.fromkeys(("run_longer", "lift_cap"), "raise `num_steps`")  # fmt: skip
+# The options that a remedy may name: those of `run` and of any kernel, and then with ours.
+_ANY_KERNEL = arguments(
+    "num_steps", "burn_in", "observable", "log_weight", "checkpoint", "step_size"
+) | dict.fromkeys(("run_longer", "lift_cap"), "raise `num_steps`")
+RUN_SPELLING = _ANY_KERNEL | arguments("skew", "solver", "jitter", "truncation")
 
 
 def run(
@@ -55,7 +56,7 @@ def run(
     Ctrl-C ends the run early and returns what it has, with `is_partial` set.
 
     Args:
-        sampler: A `MALA`, `GMALA`, `GHMALA` or `HMC`.
+        sampler: A `MALA`, `GMALA`, `GHMALA`, `HMC` or `External`.
         positions: A pytree whose leaves have a leading chain axis.
         key: An integer or a JAX key.
         num_steps: The steps of each chain after `burn_in`.
@@ -80,7 +81,10 @@ def run(
         array([3., 3.])
     """
     if not isinstance(sampler, Sampler):
-        raise TypeError(f"`sampler` must be a MALA, GMALA, GHMALA or HMC, not {type(sampler)}.")
+        raise TypeError(
+            f"`sampler` must be a MALA, GMALA, GHMALA or HMC, not {type(sampler)}. Give another "
+            "library's kernel as External(logdensity_fn, build)."
+        )
     checks.require_untraced(sampler, positions, key, num_steps, burn_in, keep_every)
     num_steps = checks.count(num_steps, "num_steps")
     burn_in = checks.count(burn_in, "burn_in", 0)
@@ -116,8 +120,14 @@ def run(
             simulation.start(flat)
         del flat
         result = drive(simulation, StoppingRule.after(num_steps), show, signals, file)
-    warnings = with_remedies((*faults, *result.warnings), RUN_SPELLING)
+    warnings = with_remedies((*faults, *result.warnings), run_spelling(sampler))
     return dataclasses.replace(result, warnings=warnings)
+
+
+def run_spelling(sampler: Sampler, has_weight: bool = True) -> dict[str, str]:
+    """`has_weight` is for a caller that takes `log_weight`, as `run` does."""
+    options = _ANY_KERNEL if isinstance(sampler, External) else RUN_SPELLING
+    return {name: text for name, text in options.items() if has_weight or name != "log_weight"}
 
 
 def _flatten_chains(positions: PyTree) -> tuple[Layout, np.ndarray]:

@@ -21,7 +21,7 @@ from gmala_jax._experiments.measurement import measurement_from_json
 from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 6, 4  # A result is named for the checkpoint beside it.
+NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 7, 5  # A result is named for the checkpoint beside it.
 # A call, and one exact mean: x₁² under the weight, which makes x₁ ~ N(0.1, 1), and x₂.
 CALLS = {"run": (run, 0, 1.01), "sample": (sample, 1, 0.3)}
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from gmala_jax._experiments.device.cases import CASES
 from gmala_jax._system.installation import VERSION
 from gmala_jax._warmup.request import METHODS
 
@@ -33,6 +34,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _compare_flags(command("compare", "Run MALA, GMALA and GHMALA, and compare their variances"))
     _sample_flags(command("sample", "Tune a sampler and estimate means, with error bars"))
     _paper_flags(command("paper", "Reproduce the figures and the factors of the paper"))
+    _benchmark_flags(command("benchmark", "Measure the samplers on a device, as the chains grow"))
     return parser.parse_args(_join_numbers(argv))
 
 
@@ -74,6 +76,22 @@ def _paper_flags(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(out=Path("gmala-paper"))
 
 
+def _benchmark_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--target", nargs="+", type=str.lower, choices=list(CASES), help="(default: all)")
+    add(
+        "--chains",
+        "--num-chains",
+        nargs="+",
+        type=_whole(1),
+        default=[100, 1000],
+        metavar="N",
+        help="the numbers of chains (default: 100 1000)",
+    )
+    _shared_flags(add, "float32")
+    parser.set_defaults(out=Path("gmala-benchmark"))
+
+
 def _target_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", metavar="TARGET", help=_TARGET_HELP)
     add = parser.add_argument_group("the target").add_argument
@@ -102,12 +120,16 @@ def _target_flags(parser: argparse.ArgumentParser) -> None:
 def _run_flags(parser: argparse.ArgumentParser, checkpoint: str) -> None:
     add = parser.add_argument_group("the run").add_argument
     add("--chains", "--num-chains", type=_whole(1), metavar="N", help="the number of chains")
+    _shared_flags(add, "float64")
+    add("--checkpoint", type=_path, metavar=checkpoint, help="save there, and resume from there")
+
+
+def _shared_flags(add: Callable[..., object], dtype: str) -> None:
     add("--steps", "--num-steps", type=_whole(1), metavar="N", help="the steps of each chain")
     add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
-    add("--dtype", choices=("float32", "float64"), default="float64", help="(default: float64)")
+    add("--dtype", choices=("float32", "float64"), default=dtype, help=f"(default: {dtype})")
     add("--device", type=_device, choices=("cpu", "gpu", "tpu"), help="(default: JAX's choice)")
     add("--out", type=_path, metavar="DIR", help="write the results and figures there")
-    add("--checkpoint", type=_path, metavar=checkpoint, help="save there, and resume from there")
     add("--traceback", action="store_true", help="show where an error was raised")
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Iterator
@@ -10,19 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from gmala_jax._cli import compare_text
+from gmala_jax._cli import flags
 from gmala_jax._cli.inputs import Inputs, load_inputs
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.optional_files import write_optional_figure
 from gmala_jax._cli.output import report_path, require_writable, say, write_report
 from gmala_jax._density.structure import map_sampled
 from gmala_jax._density.types import PyTree
-from gmala_jax._experiments import figures
-from gmala_jax._experiments.measurement import Measurement, gain, measure, measurement_fields
+from gmala_jax._experiments import comparison_text, figures
+from gmala_jax._experiments.comparison import Comparison
+from gmala_jax._experiments.comparison_figure import comparison_figure
+from gmala_jax._experiments.measurement import with_gains
 from gmala_jax._experiments.presets import Preset, paper_presets, presets
 from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._run import run
+from gmala_jax._statistics.diagnostic import with_remedies
 from gmala_jax._system.hardware import require_memory
 from gmala_jax._tune import tune
 
@@ -53,24 +57,20 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
 
 
 def _compare_runs(arguments: argparse.Namespace, inputs: Inputs) -> bool:
-    runs: dict[str, Measurement] = {}
-    with contextlib.suppress(KeyboardInterrupt):
-        for name, sampler, positions, burn_in in _contenders(arguments, inputs):
-            options = _options(arguments, inputs, burn_in, f"{name.lower()}.npz")
-            result = run(sampler, positions, **options)
-            runs[name] = measure(result)
-            if result.is_partial:
-                break
-    is_complete = len(runs) == len(_SAMPLERS) and not any(r.is_partial for r in runs.values())
+    """Each sampler may have starts of its own, from its own tuning."""
+    runs = (
+        (name, run(sampler, starts, **_options(arguments, inputs, burn_in, f"{name.lower()}.npz")))
+        for name, sampler, starts, burn_in in _contenders(arguments, inputs)
+    )
+    found = Comparison._of(runs, len(_SAMPLERS))
     try:
-        say(compare_text.comparison(inputs, runs, is_complete))
+        say(_text(inputs, found))
     finally:  # A closed pipe must not lose the files.
-        if arguments.out and runs:
-            content = {"samplers": _with_gains(runs), "is_partial": not is_complete}
-            write_report(arguments, inputs.describe() | content)
-            figure = functools.partial(figures.gain_figure, inputs.name, runs)
+        if arguments.out and found.results:
+            write_report(arguments, _content(inputs, found))
+            figure = functools.partial(comparison_figure, inputs.name, found.results)
             write_optional_figure(figure, arguments.out / "compare.png")
-    return is_complete
+    return not found.is_partial
 
 
 def _compare_sweeps(arguments: argparse.Namespace, inputs: Inputs) -> bool:
@@ -89,14 +89,15 @@ def _compare_sweeps(arguments: argparse.Namespace, inputs: Inputs) -> bool:
                 break
     is_complete = len(sweeps) == len(_SAMPLERS) and not any(s.is_partial for s in sweeps.values())
     sweeps = {name: found for name, found in sweeps.items() if found.points}
-    best = {name: found.best() for name, found in sweeps.items()}
+    best = Comparison({name: found.best() for name, found in sweeps.items()}, not is_complete)
     try:
-        say(compare_text.sweeps(sweeps) + compare_text.comparison(inputs, best, is_complete))
+        for name, found in sweeps.items():
+            say(f"{name}\n{found.table()}\n")
+        say("The best point of each sampler follows.\n\n" * bool(sweeps) + _text(inputs, best))
     finally:
         if sweeps:
             points = {name: found.points for name, found in sweeps.items()}
-            content = {"samplers": _with_gains(best), "sweeps": points}
-            write_report(arguments, inputs.describe() | content | {"is_partial": not is_complete})
+            write_report(arguments, _content(inputs, best) | {"sweeps": points})
             figure = functools.partial(figures.variance_figure, inputs.name, points)
             write_optional_figure(figure, arguments.out / "compare-sweep.png")
             say(f"\nThe figure and the JSON are in {arguments.out}.")
@@ -155,8 +156,8 @@ def _copies(inputs: Inputs, num_chains: int) -> PyTree:
 def _own_folder(arguments: argparse.Namespace, files: ModelFiles) -> Path:
     """Named for the model and the flags, so that an edit to either starts a new sweep."""
     left_out = "traceback", "data"  # The data are among the sources.
-    flags = {name: value for name, value in vars(arguments).items() if name not in left_out}
-    digest = hashlib.sha256(repr((flags, files.sources)).encode()).hexdigest()
+    given = {name: value for name, value in vars(arguments).items() if name not in left_out}
+    digest = hashlib.sha256(repr((given, files.sources)).encode()).hexdigest()
     return arguments.out / "checkpoints" / digest[:12]
 
 
@@ -177,9 +178,14 @@ def _options(
     }
 
 
-def _with_gains(runs: dict[str, Measurement]) -> dict[str, Any]:
-    return {
-        name: measurement_fields(own)
-        | {"gains": [gain(own, runs["MALA"], i) for i in range(len(own.estimates))]}
-        for name, own in runs.items()
+def _text(inputs: Inputs, found: Comparison) -> str:
+    runs = {
+        name: dataclasses.replace(own, warnings=with_remedies(own.warnings, flags.COMPARE))
+        for name, own in found.results.items()
     }
+    return comparison_text.report(runs, found.is_partial, inputs.name, inputs.exact_mean)
+
+
+def _content(inputs: Inputs, found: Comparison) -> dict[str, Any]:
+    verdicts = {"means_agree": found.means_agree, "is_partial": found.is_partial}
+    return inputs.describe() | {"samplers": with_gains(found.results)} | verdicts

@@ -13,6 +13,7 @@ COMPARE = _SHARED | {
     "step_size": "--step-size",
     "skew": "--alpha",
 }
+BENCHMARK = {name: COMPARE[name] for name in ("num_steps", "run_longer", "use_float64")}
 SAMPLE = _SHARED | {
     "min_ess": "--min-ess",
     "max_standard_error": "--max-standard-error",

@@ -8,14 +8,19 @@ from collections.abc import Iterator, Sequence
 
 import jax
 
-from gmala_jax._cli import compare, paper, sample
+from gmala_jax._cli import benchmark, compare, paper, sample
 from gmala_jax._cli.arguments import parse
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.output import complain
 from gmala_jax._system import jax_internals
 from gmala_jax._system.installation import install_command
 
-_COMMANDS = {"compare": compare.command, "sample": sample.command, "paper": paper.command}
+_COMMANDS = {
+    "compare": compare.command,
+    "sample": sample.command,
+    "paper": paper.command,
+    "benchmark": benchmark.command,
+}
 _USERS_ERRORS = ValueError, TypeError, OSError, MemoryError, jax.errors.JaxRuntimeError
 # As a shell reports them: 128 plus the signal's number.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141

@@ -4,10 +4,7 @@ Under `jax.distributed` every process makes these calls, and only the first prin
 """
 
 import argparse
-import shutil
 import sys
-import textwrap
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -39,14 +36,6 @@ def complain(text: str) -> None:
 def _print(text: str, stream: Any) -> None:
     lines = "\n".join(map(printable, text.split("\n")))
     print(encodable(lines, stream), file=stream, flush=True)
-
-
-def paragraphs(texts: Iterable[str]) -> str:
-    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
-    wrapper = textwrap.TextWrapper(
-        max(width, 40), subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
-    return "\n".join(wrapper.fill(printable(text)) for text in texts)
 
 
 def require_writable(path: Path, flag: str) -> None:

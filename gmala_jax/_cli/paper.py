@@ -7,7 +7,6 @@ import sys
 
 from gmala_jax._cli.model_file import ModelFiles
 from gmala_jax._cli.output import (
-    paragraphs,
     report_path,
     require_writable,
     say,
@@ -21,7 +20,7 @@ from gmala_jax._experiments.measurement import measurement_from_json
 from gmala_jax._experiments.paper_figures import paper_figures, paths_figure
 from gmala_jax._experiments.presets import TARGETS
 from gmala_jax._experiments.sweep import Sweep, sweep
-from gmala_jax._results.text import plural, table
+from gmala_jax._results.text import paragraphs, plural, table
 
 # --quick has this many chains, and this share of each study's steps.
 _QUICK_CHAINS, _QUICK_SHARE = 256, 0.25

@@ -54,6 +54,14 @@ class FusedEnsemble(Ensemble):
         self.num_gradients += hosts.total(count * self.workload.kernel.num_rungs)
         return self._join(self._map(lambda index: self._start(self._group(positions, index))))
 
+    def with_external_state(self, chain: Chain, keys: np.ndarray) -> Chain:
+        """Call the `init` of another library's kernel. `keys` is shaped (word, chain)."""
+        starts, placement = (chain.point.position, keys), self.placement
+        start = Compiled(_start_external, placement.replicate(self.workload), placement.mesh)
+        states, costs = zip(*self._map(lambda i: start(self._group(starts, i))), strict=True)
+        self.num_gradients += hosts.total(int(np.sum(costs, dtype=np.int64)))
+        return chain._replace(external=self._join(list(states)))
+
     def load(self, chain: Chain, window: Window | None = None, filled: int = 0) -> None:
         placement, ids = self.placement, np.arange(self.num_chains, dtype=np.uint32)
 
@@ -158,6 +166,10 @@ class FusedEnsemble(Ensemble):
 
 def _start(workload: Workload, mesh: Mesh | None, positions: Any) -> Any:
     return _sharded(loop.start, mesh, workload, positions)
+
+
+def _start_external(workload: Workload, mesh: Mesh | None, starts: Any) -> Any:
+    return _sharded(loop.start_external, mesh, workload, starts)
 
 
 def _advance(

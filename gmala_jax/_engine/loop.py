@@ -11,11 +11,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from gmala_jax._engine.noise import draw_noise, shared_uniform, threefry
+from gmala_jax._engine.noise import draw_keys, draw_noise, shared_uniform, threefry
 from gmala_jax._engine.open_window import OpenWindow
 from gmala_jax._engine.steps import Record, draw_stats, take_step
-from gmala_jax._engine.unrolling import concatenate, join, map_chains, split, unrolling_pays
+from gmala_jax._engine.unrolling import (
+    concatenate,
+    join,
+    map_chains,
+    split,
+    unrolling_pays,
+    vmap_chains,
+)
 from gmala_jax._engine.workload import Offsets, Workload
+from gmala_jax._kernels.external.kernel import ExternalKernel
 from gmala_jax._kernels.kernels import Noise
 from gmala_jax._kernels.moves import Chain
 from gmala_jax._statistics.running_sums import Window
@@ -65,6 +73,13 @@ def start(workload: Workload, positions: Array) -> tuple[Chain, Offsets]:
     return jax.vmap(start_one, in_axes=-1, out_axes=-1)(positions)
 
 
+def start_external(workload: Workload, starts: tuple[Array, Array]) -> tuple[Any, Array]:
+    """The states of another library's kernel, given positions and keys, and each one's cost."""
+    kernel = workload.kernel
+    assert isinstance(kernel, ExternalKernel)
+    return vmap_chains(kernel.first_state, *starts)
+
+
 def advance(
     workload: Workload, carry: Carry, words: Array, buffers: Buffers
 ) -> tuple[Carry, Array, Array | None]:
@@ -76,7 +91,9 @@ def advance(
     schedule = Schedule(*words)
     kernel, z = workload.kernel, carry.chain.point.position
     num_normals = len(z) * kernel.num_rungs
-    is_tiny = unrolling_pays(num_normals, kernel.dynamics.value_and_gradient.size)
+    density_size = kernel.dynamics.value_and_gradient.size
+    is_tiny = not kernel.is_external and unrolling_pays(num_normals, density_size)
+    on_chains = vmap_chains if kernel.is_external else map_chains
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
     def step_one(shared: Array, chain: Chain, noise: Noise) -> tuple[Chain, Record, Series]:
@@ -86,7 +103,10 @@ def advance(
     def take_block(block: Array, state: Any) -> Any:
         done = block * buffers.noise
         steps = schedule.first + done + jnp.arange(buffers.noise, dtype=done.dtype)
-        noise = draw_noise(keys, steps, num_normals, kernel.num_uniforms, z.dtype)
+        if kernel.is_external:
+            noise = draw_keys(keys, steps, z.dtype)
+        else:
+            noise = draw_noise(keys, steps, num_normals, kernel.num_uniforms, z.dtype)
         noise = split(noise, 1) if is_tiny else noise
 
         def add_step(i: Array, state: Any) -> Any:
@@ -94,7 +114,7 @@ def advance(
             own_noise = jax.tree.map(lambda n: jax.lax.dynamic_index_in_dim(n, i, 0, False), noise)
             shared = shared_uniform(schedule.seed_low, schedule.first + done + i, z.dtype)
             step = functools.partial(step_one, shared)
-            chain, record, series = map_chains(step, chain, own_noise)
+            chain, record, series = on_chains(step, chain, own_noise)
             window = window.add(record, series, schedule.filled + done + i == 0)
             if draws is not None:  # Each slot is overwritten until its step is reached.
                 slot = (schedule.since_kept + done + i) // schedule.keep_every

@@ -45,6 +45,15 @@ def draw_noise(keys: Words, steps: Array, dimension: int, num_uniforms: int, dty
     return Noise(normal[:, :dimension], uniform[:, :num_uniforms])
 
 
+def draw_keys(keys: Words, steps: Array, dtype: Any) -> Noise:
+    """For a kernel that draws its own numbers: keys shaped (step, word, chain), and no numbers."""
+    xp = namespace(steps)
+    counter = steps[:, None], xp.zeros((), xp.uint32)
+    words = xp.stack(threefry((keys[0][None], keys[1][None]), counter), axis=1)
+    nothing = words[:, :0].astype(dtype)
+    return Noise(nothing, nothing, key=words)
+
+
 def shared_uniform(seed: Array, step: Array, dtype: Any) -> Array:
     """The golden-ratio sequence, which covers (0, 1) evenly over any stretch of steps."""
     return _uniform(seed + step * np.uint32(0x9E3779B9), dtype)

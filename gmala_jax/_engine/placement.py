@@ -123,7 +123,7 @@ def place(
         size = _even_share(share, most)
     else:
         size = _cpu_group_size(share, chain_bytes, most, itemsize)
-    most_by_tape = max(1, budget // (copies * itemsize * density.peak))
+    most_by_tape = max(1, budget // (itemsize * max(copies * density.peak, kernel.own_peak)))
     size = _even_share(share, most_by_tape) if size > most_by_tape else size
     num_groups = -(-share // size)
     # A density can hold a batch of its own that is too large. Two at once would deadlock.
@@ -156,7 +156,7 @@ def _budgets(device: Any) -> tuple[int, ...]:
 def _resident_bytes(problem: Problem, kernel: Kernel) -> int:
     """What a chain keeps on its device: its points, its window, and three batches in float64."""
     points, series = (4 * kernel.num_rungs + 1) * problem.layout.size, problem.num_series(kernel)
-    return problem.layout.dtype.itemsize * (points + 3 * series) + 3 * 8 * series
+    return problem.layout.dtype.itemsize * (points + kernel.own_peak + 3 * series) + 3 * 8 * series
 
 
 def _even_share(num_chains: int, most: int) -> int:

@@ -14,6 +14,7 @@ from gmala_jax._engine.causes import Causes
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler, State, cast
+from gmala_jax._kernels.external.sampler import External
 from gmala_jax._kernels.kernels import TrajectoryStats
 from gmala_jax._kernels.samplers import GHMALA, GMALA, HMC
 from gmala_jax._kernels.skews import DenseSkew, PlaneRotations
@@ -38,7 +39,7 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     """The result, whose warnings have no remedies yet: those depend on who called."""
     problem, ensemble, totals = simulation.problem, simulation.ensemble, simulation.totals()
     layout, rows = problem.layout, problem.rows
-    point, direction, _ = ensemble.chain()
+    point, direction, *_ = ensemble.chain()
     x, logdensity, gradient = map(np.asarray, point.original[:3])
     observed = observed_batches(totals, rows, np.asarray(ensemble.workload.offsets.observed))
     record = _record(simulation, totals, observed, point.original)
@@ -67,6 +68,9 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         with warning_on_failure("its ladder could not be checked", warnings):
             normalizer, settings["tempering"] = ladder.log_normalizer(), ladder.describe()
             warnings += ladder.diagnose()
+    costs: Any = simulation.num_gradients, simulation.num_warmup_gradients + causes.num_gradients
+    if not ensemble.workload.kernel.counts_gradients:
+        costs = math.nan, math.nan
     return Result(
         **{name: problem.observed.unpack(value.T) for name, value in estimates._asdict().items()},
         draws=draws,
@@ -82,8 +86,8 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         num_chains=totals.num_chains,
         num_steps=totals.num_steps,
         seconds=ensemble.seconds,
-        num_gradients=simulation.num_gradients,
-        num_warmup_gradients=simulation.num_warmup_gradients + causes.num_gradients,
+        num_gradients=costs[0],
+        num_warmup_gradients=costs[1],
         warnings=tuple(warnings),
         is_partial=is_partial,
         settings=settings,
@@ -173,7 +177,7 @@ def describe(sampler: Sampler) -> dict[str, Any]:
     """Name a sampler and its main settings. `alpha` is the largest entry of J."""
     settings: dict[str, Any] = {
         "sampler": type(sampler).__name__,
-        "step_size": float(sampler.step_size),
+        "step_size": None if isinstance(sampler, External) else float(sampler.step_size),
         "preconditioner": sampler.preconditioner and type(sampler.preconditioner).__name__,
         "jitter": 0.0 if sampler.jitter is None else float(sampler.jitter),
     }

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gmala_jax._density.types import PyTree
-from gmala_jax._engine.scalar_program import CALLS, ELEMENTWISE
+from gmala_jax._engine.scalar_program import ELEMENTWISE
 from gmala_jax._system import jax_internals
+from gmala_jax._system.jax_internals import CALLS
 
 _REDUCTIONS = "reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._system import jax_internals
+from gmala_jax._system.jax_internals import CALLS
 
 LARGEST = 16  # Entries. Each one makes the program longer to compile.
 
@@ -25,7 +26,6 @@ ELEMENTWISE = frozenset((
     "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh",
 ))
 # fmt: on
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def evaluate(closed: Any, args: list[Any]) -> list[Any]:

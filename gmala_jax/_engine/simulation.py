@@ -14,7 +14,9 @@ from gmala_jax._engine.fused import FusedEnsemble
 from gmala_jax._engine.lean.ensemble import LeanEnsemble
 from gmala_jax._engine.workload import Offsets, Problem
 from gmala_jax._kernels.base import Sampler, cast
+from gmala_jax._kernels.external.sampler import External
 from gmala_jax._kernels.linear_flow import LEAST_CHAINS_A_COORDINATE, LinearFlow, fitted_precision
+from gmala_jax._kernels.moves import Chain
 from gmala_jax._kernels.skews import Skew
 from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._statistics.running_sums import RunningSums
@@ -76,8 +78,7 @@ class Simulation:
         if is_checked:
             self.problem.density.check_start(jax.tree.map(np.transpose, chain.point.original))
             ensemble.probe(ensemble.workload.kernel, positions[:8])
-        directions: Any = self.seed.child("directions").generator().choice([-1, 1], len(positions))
-        ensemble.load(chain._replace(direction=directions.astype(positions.dtype)))
+        ensemble.load(self._with_own_state(chain, len(positions)))
         self.num_warmup_gradients += ensemble.num_gradients
         self._choose_offsets(candidates)
         self._fit_flow(chain.point)
@@ -113,6 +114,16 @@ class Simulation:
         flow = cast(LinearFlow.of(skew, precision), self.problem.layout.dtype)
         self.ensemble.use(dataclasses.replace(workload, kernel=workload.kernel.with_flow(flow)))
         self.precision = precision
+
+    def _with_own_state(self, chain: Chain, count: int) -> Chain:
+        """Add what a kernel keeps beside the point. For ours that is a direction."""
+        ensemble, rng = self.ensemble, self.seed.child("directions").generator()
+        if isinstance(self.sampler, External):
+            assert isinstance(ensemble, FusedEnsemble)
+            keys = rng.integers(2**32, size=(2, count), dtype=np.uint32)
+            return ensemble.with_external_state(chain, keys)
+        directions: Any = rng.choice([-1, 1], count).astype(self.problem.layout.dtype)
+        return chain._replace(direction=directions)
 
     def _fit_flow(self, point: Point) -> None:
         """It is frozen before the first step that counts, so no chain's past enters its solves."""

@@ -72,8 +72,13 @@ def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
     try:
         return _unrolled(fn, args) if is_tiny else _reversed(fn, args)
     except Exception:  # The rewriters read JAX's primitives, which any release may change.
-        results = jax.vmap(fn, -1, -1, axis_name=CHAIN_AXIS)(*join(args))
+        results = vmap_chains(fn, *join(args))
         return split(results) if is_tiny else results
+
+
+def vmap_chains(fn: Callable[..., Any], *args: Any) -> Any:
+    """Plain `vmap`, which is what another library's kernel was written for."""
+    return jax.vmap(fn, -1, -1, axis_name=CHAIN_AXIS)(*args)
 
 
 def _reversed(fn: Callable[..., Any], args: Any) -> Any:

@@ -1,28 +1,37 @@
 """Drawings of measurements. Names that came from the user are never read as mathtext."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from gmala_jax._experiments.measurement import Measurement, gain, slowest
+from gmala_jax._experiments.measurement import Measurement, slowest
 from gmala_jax._experiments.tables import parameter
 from gmala_jax._results.plot import NotebookFigure
 from gmala_jax._results.text import printable
 
 COLOURS = {"MALA": "#555555", "GMALA": "#e69f00", "GHMALA": "#0072b2"}
+_OTHER_COLOURS = "#009e73", "#cc79a7", "#d55e00", "#56b4e9"  # With those, Okabe and Ito's palette.
 _SYMBOLS = {"step_size": "h", "alpha": "α"}
 _STYLES = ("o", "-"), ("s", "--"), ("^", ":"), ("D", "-."), ("v", "-"), ("P", "--")
 _MOST_PANELS = 4
-_MOST_BARS = 8
 
 
-def panels(title: str, rows: int, columns: int, width: float, height: float) -> tuple[Figure, Any]:
+def colours(names: Iterable[str]) -> list[str]:
+    """The paper's three samplers keep their colours, and any others take turns."""
+    others = itertools.cycle(_OTHER_COLOURS)
+    return [COLOURS.get(name) or next(others) for name in names]
+
+
+def panels(
+    title: str, rows: int, columns: int, width: float, height: float, dpi: int = 130
+) -> tuple[Figure, Any]:
     """Return a figure and its axes, in one flat array."""
-    figure = NotebookFigure(figsize=(width, height), dpi=130, layout="constrained")
+    figure = NotebookFigure(figsize=(width, height), dpi=dpi, layout="constrained")
     figure.suptitle(printable(title), parse_math=False)
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     for axis in axes:
@@ -69,28 +78,6 @@ def variance_figure(title: str, sweeps: Mapping[str, Sequence[Measurement]]) -> 
         axis.grid(alpha=0.25)
     legend(figure, axes[0])
     figure.supxlabel("Bars: 95% intervals. Hollow: the run is too short.", fontsize=9)
-    return figure
-
-
-def gain_figure(title: str, runs: Mapping[str, Measurement]) -> Figure:
-    """Each sampler's gain over the first, for the coordinates in which that one is slowest."""
-    baseline = next(iter(runs.values()))
-    indices = slowest(baseline, _MOST_BARS)
-    figure, axes = panels(title, 1, 3, 10, 2 + 0.7 * len(indices))
-    places = np.arange(len(indices))
-    for offset, (label, run) in enumerate(runs.items()):
-        gains = np.array([gain(run, baseline, index)[:3] for index in indices])
-        gains[~(np.isfinite(gains) & (gains > 0))] = math.nan
-        for axis, values in zip(axes, gains.T, strict=True):
-            style = {"color": COLOURS[label], "label": label, "height": 0.26}
-            bars = axis.barh(places + 0.28 * (offset - 1), values, **style)
-            axis.bar_label(bars, [f"{float(f'{v:.2g}'):g}" for v in values], padding=3, fontsize=9)
-    for axis, unit in zip(axes, ("step", "gradient", "second"), strict=True):
-        axis.set(xlabel=f"gain over MALA per {unit}", yticks=[], ylim=(len(indices) - 0.5, -0.5))
-        axis.margins(x=0.15)
-    names = [printable(baseline.estimates[index].name) for index in indices]
-    axes[0].set_yticks(places, names, parse_math=False)
-    legend(figure, axes[0])
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from gmala_jax._results.warning_codes import with_codes
 from gmala_jax._statistics.batches import FEWEST_BATCHES
 from gmala_jax._statistics.mixing import least_ess
 
+UNITS = "step", "gradient", "second"  # Of work.
 _CONFIDENCE = 0.95
 _COLUMNS = "mean", "standard_error", "standard_deviation", "ess", "rhat", "asymptotic_variance"
 _BULKY: dict[str, Any] = dict.fromkeys(
@@ -104,12 +106,14 @@ def measurement_from_json(document: dict[str, Any]) -> Measurement:
     return Measurement(**_completed(fields))
 
 
-def gradients_per_step(run: Measurement) -> float:
-    return ratio(run.num_gradients, run.num_chains * run.num_steps)
-
-
-def _seconds_per_step(run: Measurement) -> float:
-    return ratio(run.seconds, run.num_chains * (run.settings["burn_in"] + run.num_steps))
+def cost_of_step(run: Measurement, unit: str) -> float:
+    """What one step of one chain takes, in one of the `UNITS`. NaN if that is unknown."""
+    steps = run.num_chains * run.num_steps
+    return {
+        "step": 1.0,
+        "gradient": ratio(run.num_gradients, steps),
+        "second": ratio(run.seconds, steps + run.num_chains * run.settings["burn_in"]),
+    }[unit]
 
 
 def gain(run: Measurement, baseline: Measurement, index: int = 0) -> Gain:
@@ -118,13 +122,18 @@ def gain(run: Measurement, baseline: Measurement, index: int = 0) -> Gain:
     factor = ratio(*(estimate.asymptotic_variance for estimate in pair))
     # The two intervals' half-widths on a log scale add in quadrature.
     width = math.hypot(*(math.log(ratio(e.variance_high, e.variance_low)) / 2 for e in pair))
-    return Gain(
-        factor,
-        factor * ratio(gradients_per_step(baseline), gradients_per_step(run)),
-        factor * ratio(_seconds_per_step(baseline), _seconds_per_step(run)),
-        factor * math.exp(-width),
-        factor * math.exp(width),
-    )
+    gains = (factor * ratio(cost_of_step(baseline, u), cost_of_step(run, u)) for u in UNITS)
+    return Gain._make([*gains, factor * math.exp(-width), factor * math.exp(width)])
+
+
+def with_gains(runs: Mapping[str, Measurement]) -> dict[str, Any]:
+    """Each run as a command's JSON has it, with its gains over the first."""
+    baseline = next(iter(runs.values()))
+    return {
+        name: measurement_fields(run)
+        | {"gains": [gain(run, baseline, i) for i in range(len(run.estimates))]}
+        for name, run in runs.items()
+    }
 
 
 def slowest(run: Measurement, most: int) -> list[int]:

@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import itertools
-import json
 import math
 import os
 import sys
@@ -19,15 +17,15 @@ import numpy as np
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._experiments import tables
+from gmala_jax._experiments.checkpoint_folder import file_name, folder_of
 from gmala_jax._experiments.documents import as_json
-from gmala_jax._experiments.measurement import Measurement, measure, slowest
+from gmala_jax._experiments.measurement import UNITS, Measurement, cost_of_step, measure, slowest
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._results.text import encodable, printable, table
-from gmala_jax._run import RUN_SPELLING, run
+from gmala_jax._run import run, run_spelling
 from gmala_jax._statistics.diagnostic import with_remedies
 
 Grid = Mapping[str, Any] | Iterable[Mapping[str, Any]]
-_SPELLING = {name: text for name, text in RUN_SPELLING.items() if name != "log_weight"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -54,17 +52,26 @@ class Sweep:
     points: tuple[Measurement, ...]
     is_partial: bool = False
 
-    def best(self) -> Measurement:
-        """Return the one of `points` whose slowest coordinate has the least variance per step.
+    def best(self, per: str = "step") -> Measurement:
+        """Return the one of `points` whose slowest coordinate has the least variance.
 
         A run that is too short understates the variance, so it counts only if all are.
+
+        Args:
+            per: The unit of work: "step", "gradient" or "second".
         """
         points = self._require_points()
+        if per not in UNITS:
+            raise ValueError(f'`per` must be "step", "gradient" or "second", not {per!r}.')
+        if any(math.isnan(cost_of_step(point, per)) for point in points):
+            raise ValueError(
+                'This kernel\'s gradients are unknown. Rank it with per="step" or per="second".'
+            )
         spread = np.median([[e.standard_deviation for e in p.estimates] for p in points], axis=0)
 
         def rank(point: Measurement) -> tuple[bool, float]:
             pairs = [(e, s) for e, s in zip(point.estimates, spread, strict=True) if s > 0]
-            times = [e.asymptotic_variance / s**2 for e, s in pairs]
+            times = [cost_of_step(point, per) * e.asymptotic_variance / s**2 for e, s in pairs]
             longest = float(np.nan_to_num(times, nan=math.inf).max(initial=0))
             return any(e.is_too_short for e, _ in pairs), longest
 
@@ -82,7 +89,7 @@ class Sweep:
         if not self.points:
             return "No point was finished."
         names = list(self.points[0].parameters)
-        rows = [[*names, "slowest", "mean", "variance", "95% interval", "rejected"]]
+        rows = [[*names, "slowest", "mean", "variance", "95% interval", "rejected", "gradients"]]
         for point in self.points:
             estimate = point.estimates[slowest(point, 1)[0]]
             rows.append(
@@ -93,6 +100,7 @@ class Sweep:
                     tables.variance(estimate),
                     tables.interval(estimate.variance_low, estimate.variance_high),
                     tables.percent(point.rejection_rate),
+                    tables.gradients(point),
                 ]
             )
         lines = [table(rows, len(names) + 1)]
@@ -100,7 +108,7 @@ class Sweep:
             lines += textwrap.wrap(tables.TOO_SHORT_NOTE, 80, subsequent_indent="  ")
         for point in self.points:
             if point.warnings:  # Only the kind of each; the point has the sentences.
-                kinds = ", ".join(warning.code.replace("_", " ") for warning in point.warnings)
+                kinds = tables.warning_kinds(point)
                 warning = f"Warning at {tables.place(point.parameters)}: {kinds}."
                 lines += textwrap.wrap(warning, 80, subsequent_indent="  ")
         if self.is_partial:
@@ -155,7 +163,7 @@ def sweep(
     points = _points_of(grid)
     samplers = [_build(family, point) for point in points]
     options = {"key": key, "num_steps": num_steps, "observable": observable, "burn_in": burn_in}
-    folder = _folder_of(checkpoint)
+    folder = folder_of(checkpoint)
     done: list[Measurement] = []
     with contextlib.suppress(KeyboardInterrupt), progress_bar(progress) as show:
         for given, sampler in zip(points, samplers, strict=True):
@@ -164,7 +172,7 @@ def sweep(
             result = run(sampler, positions, checkpoint=path, progress=False, **options)
             if result.is_partial:
                 break
-            warnings = with_remedies(result.warnings, _SPELLING)
+            warnings = with_remedies(result.warnings, run_spelling(sampler, has_weight=False))
             done.append(measure(dataclasses.replace(result, warnings=warnings), point))
     return Sweep(tuple(done), is_partial=len(done) < len(points))
 
@@ -193,28 +201,14 @@ def _build(family: Callable[..., Sampler], point: dict[str, Any]) -> Sampler:
     return sampler
 
 
-def _folder_of(checkpoint: str | os.PathLike[str] | None) -> Path | None:
-    folder = None if checkpoint is None else Path(checkpoint).expanduser()
-    if folder and folder.exists() and not folder.is_dir():
-        raise ValueError(f"A sweep's `checkpoint` is a folder, but {folder} is a file.")
-    return folder
-
-
 def _checkpoint_of(point: dict[str, Any], points: list[dict[str, Any]], folder: Path) -> Path:
     """The first release named a part of a sampler as Equinox prints it, without its numbers."""
 
     def first_name(point: dict[str, Any]) -> str:
         parts = {k: v for k, v in point.items() if isinstance(v, eqx.Module)}
         texts = {name: " ".join(eqx.tree_pformat(part).split()) for name, part in parts.items()}
-        return _file_name(as_json(point | texts))
+        return file_name("point", as_json(point | texts))
 
     old = folder / first_name(point)
     is_its_own = old.exists() and list(map(first_name, points)).count(old.name) == 1
-    return old if is_its_own else folder / _file_name(as_json(point))
-
-
-def _file_name(point: dict[str, Any]) -> str:
-    """By the point's values and not its place, so that the grid can grow."""
-    return (
-        f"point-{hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:16]}.npz"
-    )
+    return old if is_its_own else folder / file_name("point", as_json(point))

@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-from gmala_jax._experiments.measurement import Estimate
+from gmala_jax._experiments.measurement import Estimate, Measurement, cost_of_step
 from gmala_jax._results.text import printable, to_digits, to_error
 from gmala_jax._statistics.batches import FEWEST_BATCHES
 from gmala_jax._statistics.mixing import LEAST_TIMES
 
+UNKNOWN = "unknown"
 TOO_SHORT_NOTE = (
     f"* Under {LEAST_TIMES} effective draws a chain, or {LEAST_TIMES * FEWEST_BATCHES} in all: too "
     "short for the variance to be asymptotic. Run more steps."
@@ -18,7 +19,8 @@ def number(value: float | None, count: int = 3) -> str:
     """Write `count` significant digits, or nothing if there is no such number."""
     if value is None or math.isnan(value):
         return ""
-    return f"{value:.{count - 1}e}" if abs(value) >= 1e4 else to_digits(value, count)
+    is_extreme = abs(value) >= 1e4 or 0 < abs(value) < 1e-3
+    return f"{value:.{count - 1}e}" if is_extreme else to_digits(value, count)
 
 
 def percent(rate: float) -> str:
@@ -34,8 +36,18 @@ def mean_and_error(estimate: Estimate) -> str:
     return f"{to_error(estimate.mean, error)} ± {to_digits(error, 2)}"
 
 
-def variance(estimate: Estimate) -> str:
-    return number(estimate.asymptotic_variance) + "*" * estimate.is_too_short
+def gradients(run: Measurement) -> str:
+    """Those of one step."""
+    return number(cost_of_step(run, "gradient")) or UNKNOWN
+
+
+def variance(estimate: Estimate, cost: float = 1.0) -> str:
+    """Given the cost of a step, the variance for one unit of that cost."""
+    return number(cost * estimate.asymptotic_variance) + "*" * estimate.is_too_short
+
+
+def warning_kinds(run: Measurement) -> str:
+    return ", ".join(warning.code.replace("_", " ") for warning in run.warnings)
 
 
 def interval(low: float, high: float) -> str:

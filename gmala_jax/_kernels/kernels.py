@@ -26,12 +26,14 @@ STEP_SIZE_SPREAD = 0.15  # HMC draws its ε within this share of the step size.
 class Noise(NamedTuple):
     """All the randomness of one step: d normals, and a few uniforms on (0, 1).
 
-    `shared` is one more uniform, which is the same for all chains that step together.
+    `shared` is one more uniform, which is the same for all chains that step together. A kernel
+    that `is_external` draws its own numbers, and gets only the two words of `key`.
     """
 
     normal: Vector
     uniform: Vector
     shared: Scalar | None = None
+    key: Any = None
 
     def of_steps(self, first: int, count: int) -> "Noise":
         """Some rows of the noise of many steps."""
@@ -69,6 +71,7 @@ class Kernel(QuickModule):
     jitter: Scalar | None
     num_decisions: ClassVar[int]
     draw_stats: ClassVar[tuple[str, ...]] = "logdensity", "direction", "acceptance_rate"
+    is_external: ClassVar[bool] = False
 
     @abc.abstractmethod
     def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition: ...
@@ -93,6 +96,15 @@ class Kernel(QuickModule):
     @property
     def num_uniforms(self) -> int:
         return self.num_decisions + (self.jitter is not None)
+
+    @property
+    def counts_gradients(self) -> bool:
+        return True
+
+    @property
+    def own_peak(self) -> int:
+        """The most numbers that one chain's step holds at once, if its program tells."""
+        return 0
 
     @property
     def needs_jacobian(self) -> bool:

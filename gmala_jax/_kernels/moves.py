@@ -1,6 +1,7 @@
 """Moves, the protocols of those who make them, and the one rule that accepts them."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,11 +18,17 @@ from gmala_jax._maps.linalg import total
 
 
 class Chain(NamedTuple):
-    """Under tempering it is a whole ladder, and `rungs` holds all of its states."""
+    """One chain's state.
+
+    Attributes:
+        rungs: Under tempering the chain is a whole ladder, and these are all of its states.
+        external: The arrays of the state of another library's kernel.
+    """
 
     point: Point
     direction: Scalar
     rungs: Any = None
+    external: Sequence[Array] = ()
 
 
 class Move(NamedTuple):

@@ -44,7 +44,8 @@ class Result(ResultFields):
         num_steps: The steps of each chain after burn-in.
         seconds: The time that the steps took, burn-in included, without compilation or tuning.
         num_gradients: The gradients evaluated after burn-in, with those of chains that wait for
-            another's solver or pad a group. A Hessian counts as 2d.
+            another's solver or pad a group. A Hessian counts as 2d. NaN if those of an `External`
+            kernel are unknown.
         num_warmup_gradients: What the start, tuning and burn-in cost.
         warnings: Empty when the run can be trusted. Each is a string with a `code`.
         is_partial: Whether the run was interrupted before its last step.

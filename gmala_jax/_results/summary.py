@@ -189,7 +189,8 @@ def _rates(result: ResultFields) -> str:
 
 
 def _cost(result: ResultFields) -> str:
-    return (
-        f"{plural(result.num_gradients, 'gradient')} after {result.num_warmup_gradients:,} in "
-        f"warm-up; the steps took {to_digits(result.seconds, 2)} s."
-    )
+    seconds = f"the steps took {to_digits(result.seconds, 2)} s"
+    if math.isnan(result.num_gradients):
+        return f"The number of gradients is unknown; {seconds}."
+    warm_up = f"{result.num_warmup_gradients:,} in warm-up"
+    return f"{plural(result.num_gradients, 'gradient')} after {warm_up}; {seconds}."

@@ -1,8 +1,10 @@
 """Names, numbers and tables as plain text, which reads the same in a terminal and in a file."""
 
 import math
+import shutil
+import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 _SPELLINGS = {"±": "+/-", "−": "-", "×": "x", "≈": "~", "²": "^2", "ℓ": "l"}
@@ -27,6 +29,14 @@ def encodable(text: str, stream: Any) -> str:
         return _SPELLINGS.get(character) or printable(character, encoding)
 
     return "".join(map(spell, text))
+
+
+def paragraphs(texts: Iterable[str]) -> str:
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    wrapper = textwrap.TextWrapper(
+        max(width, 40), subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(wrapper.fill(printable(text)) for text in texts)
 
 
 def table(rows: Sequence[Sequence[str]], num_labels: int = 1) -> str:

@@ -15,6 +15,10 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
+class NoRoomError(ValueError):
+    """A request that does not fit in memory."""
+
+
 def local_devices() -> tuple[Any, ...]:
     """This process's devices of the default kind, or the one that `jax.default_device` names."""
     chosen = jax_internals.setting("jax_default_device")
@@ -45,7 +49,7 @@ def require_memory(num_bytes: float, what: str, remedy: str, device: Any = None)
     available = _memory_size() if device is None else device_memory(device)
     if num_bytes > 0.8 * available:
         owner = "this machine" if available == _memory_size() else f"the {device.device_kind}"
-        raise ValueError(
+        raise NoRoomError(
             f"{what} would need {num_bytes / 1e9:,.1f} GB, and {owner} has "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )

@@ -24,6 +24,9 @@ import numpy as np
 JAXLIB_VERSION = jaxlib.version.__version__
 JAXLIB_RELEASE = tuple(map(int, re.findall(r"\d+", JAXLIB_VERSION)[:2]))
 
+# The operations that only call a jaxpr, and the parameter that holds it.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+MARK = "gmala_mark"
 # XLA's options for a CPU. None changes a result, so code is compiled without any that is refused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # JAX's settings that change what a trace or its compilation gives.
@@ -185,6 +188,48 @@ def apply(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
     return results if primitive.multiple_results else [results]
+
+
+def scan_operands(equation: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """Its constants, its carry and its rows. The ranks tell them apart in every release."""
+    inner = body(equation.params["jaxpr"])
+
+    def num_unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    end = num_unstacked(equation.invars, inner.invars)
+    start = end - num_unstacked(equation.outvars, inner.outvars)
+    return operands[:start], operands[start:end], operands[end:]
+
+
+def mark(tree: Any) -> Any:
+    """The identity, as an operation named `MARK`. Once differentiated it `has_tangents`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(_mark().bind(*leaves, has_tangents=False))
+
+
+@functools.cache
+def _mark() -> Any:
+    def differentiated(primals: Any, tangents: Any, **_: bool) -> tuple[Any, Any]:
+        return primitive.bind(*primals, has_tangents=True), tangents
+
+    def batched(arrays: Any, axes: Any, **params: bool) -> tuple[Any, Any]:
+        return primitive.bind(*arrays, **params), axes
+
+    primitive = _identity(MARK)
+    _required("jax.interpreters.ad", "primitive_jvps")[primitive] = differentiated
+    _required("jax.interpreters.batching", "primitive_batchers")[primitive] = batched
+    return primitive
+
+
+def _identity(name: str) -> Any:
+    primitive = _required("jax.extend.core", "Primitive")(name)
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *arrays, **_: arrays)
+    primitive.def_abstract_eval(lambda *types, **_: types)
+    lower = _required("jax.interpreters.mlir", "register_lowering")
+    lower(primitive, lambda context, *arrays, **_: arrays)
+    return primitive
 
 
 def untransposable(tangent: jax.Array, message: str) -> jax.Array:

@@ -66,7 +66,7 @@ class TuningChains:
 
     @property
     def positions(self) -> np.ndarray:
-        point, _, rungs = self.ensemble.chain()
+        point, _, rungs, _ = self.ensemble.chain()
         return np.asarray((point.original if rungs is None else rungs.points).position).T
 
     def tuned(self, **changes: Any) -> Tuned:

@@ -24,7 +24,7 @@ from gmala_jax._results import atomic
 from gmala_jax._results.archive import Archive
 from gmala_jax._system.installation import versions
 
-_CHECKPOINT = Archive("checkpoint", version=6)
+_CHECKPOINT = Archive("checkpoint", version=7)
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT
 
 

@@ -22,6 +22,8 @@ from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
 from gmala_jax._kernels.dynamics import Dynamics
+from gmala_jax._kernels.external.kernel import ExternalKernel
+from gmala_jax._kernels.kernels import Noise
 from gmala_jax._kernels.skews import Field
 
 _MOST_POINTS, _MOST_NUMBERS = 256, 2**18
@@ -68,20 +70,22 @@ def difference(saved: Any, given: Any, name: str = "") -> str | None:
 def probe(problem: Problem, sampler: Sampler, positions: np.ndarray) -> dict[str, Any]:
     """The values of the user's functions at some of `positions`, shaped (coordinate, chain)."""
     points = positions.T[: np.clip(_MOST_NUMBERS // len(positions), 1, _MOST_POINTS)]
-    return {"points": points, "values": _values(problem, sampler, points)}
+    return {"points": points, "values": _values(problem, sampler)(points)}
 
 
 def changed_function(problem: Problem, sampler: Sampler, saved: dict[str, Any]) -> str | None:
     """Name the first function whose values at the points of a `probe` are not the saved ones."""
-    along = [_values(problem, sampler, points) for points in lines_through(saved["points"])]
+    along = list(map(_values(problem, sampler), lines_through(saved["points"])))
     for name in along[0]:
         if name in saved["values"] and not _agree(saved["values"][name], [v[name] for v in along]):
             return name
     return None
 
 
-def _values(problem: Problem, sampler: Sampler, points: np.ndarray) -> dict[str, np.ndarray | None]:
-    dynamics, (skew, mover) = sampler._bind(problem.density).dynamics, sampler._parts()
+def _values(problem: Problem, sampler: Sampler) -> Callable[[np.ndarray], dict[str, Any]]:
+    """A function that gives the values of each of the user's functions at rows of points."""
+    kernel, (skew, mover) = sampler._bind(problem.density), sampler._parts()
+    dynamics = kernel.dynamics
 
     def flat(fn: Callable[[Any], Any]) -> Traced:
         return trace(fn, problem.layout, "sampler", is_differentiated=False)[0]
@@ -93,9 +97,23 @@ def _values(problem: Problem, sampler: Sampler, points: np.ndarray) -> dict[str,
         "preconditioner": dynamics.map and dynamics.map.forward,
         "skew": flat(skew.fn) if isinstance(skew, Field) else None,
         "integrator": flat(mover.forward) if isinstance(mover, ChangeOfVariables) else None,
+        "build": jax.tree_util.Partial(_first_step, kernel) if kernel.is_external else None,
     }
-    density, others = jax.tree.map(np.asarray, Compiled(_evaluate, dynamics, functions)(points))
-    return {"logdensity_fn": density, **others}
+    compiled = Compiled(_evaluate, dynamics, functions)
+
+    def values(points: np.ndarray) -> dict[str, np.ndarray | None]:
+        density, others = jax.tree.map(np.asarray, compiled(points))
+        return {"logdensity_fn": density, **others}
+
+    return values
+
+
+def _first_step(kernel: ExternalKernel, x: Any) -> Any:
+    """Another library's kernel shows its settings only in where it goes, and how readily."""
+    key = jnp.zeros(2, jnp.uint32)
+    chain = kernel.start(x)._replace(external=kernel.first_state(x, key)[0])
+    chain, info, *_ = kernel(chain, Noise(x[:0], x[:0], key=key + 1))
+    return jnp.append(chain.point.position, info.acceptance_rate)
 
 
 def _height(reference: Reference, x: Any) -> Any:

@@ -34,7 +34,7 @@ _EXAMPLE = "position", "coordinates"
 
 def capture(simulation: Simulation) -> dict[str, Any]:
     ensemble, draws = simulation.ensemble, simulation.draws
-    point, direction, rungs = ensemble.chain()
+    point, direction, rungs, external = ensemble.chain()
     return {
         "step": ensemble.step,
         "seconds": ensemble.seconds,
@@ -45,6 +45,7 @@ def capture(simulation: Simulation) -> dict[str, Any]:
         "mapped_point": None if point.unmapped is None else _named(point, _POINT),
         "direction": direction,
         "rungs": rungs and {"points": _named(rungs.points, _POINT), **_named(rungs, _RUNGS)},
+        "external": tuple(external),
         "anchors": _named(jax.tree.map(np.asarray, ensemble.workload.offsets), _OFFSETS),
         "precision": simulation.precision,
         "window_length": ensemble.filled,
@@ -64,7 +65,8 @@ def restore(simulation: Simulation, saved: dict[str, Any]) -> None:
     window = saved["window"] and Window(**_with_counts(saved["window"]))
     if rungs := saved.get("rungs"):
         rungs = Rungs(**rungs | {"points": Point(**rungs["points"])})
-    ensemble.load(Chain(point, saved["direction"], rungs), window, saved["window_length"])
+    chain = Chain(point, saved["direction"], rungs, tuple(saved.get("external", ())))
+    ensemble.load(chain, window, saved["window_length"])
     ensemble.step, ensemble.seconds = saved["step"], saved["seconds"]
     simulation.use_offsets(Offsets(**saved["anchors"]))
     if (precision := saved.get("precision")) is not None:

@@ -36,7 +36,7 @@ class HostSteps:
         """Take a step for each row of `noise`. Return them stacked, and the gradients taken."""
         steps, before = [], self._gradients.count
         with advice_on_raising():
-            for row in zip(*map(np.asarray, noise), strict=True):
+            for row in zip(*map(np.asarray, noise[:3]), strict=True):
                 steps.append(take_step(self._kernel, chain, Noise(*row), as_jax(step_scales)))
                 chain = steps[-1].chain
         return jax.tree.map(_stacked, *steps), self._gradients.count - before

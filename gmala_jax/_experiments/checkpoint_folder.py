@@ -1,0 +1,19 @@
+"""A folder that holds one checkpoint for each of several runs."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+
+def folder_of(checkpoint: str | os.PathLike[str] | None) -> Path | None:
+    folder = None if checkpoint is None else Path(checkpoint).expanduser()
+    if folder and folder.exists() and not folder.is_dir():
+        raise ValueError(f"Here `checkpoint` is a folder, but {folder} is a file.")
+    return folder
+
+
+def file_name(kind: str, label: object) -> str:
+    """By a digest of the run's label, which may hold any text, and not by its place in a list."""
+    digest = hashlib.sha256(json.dumps(label, sort_keys=True).encode()).hexdigest()
+    return f"{kind}-{digest[:16]}.npz"

@@ -1,0 +1,1 @@
+"""The variance benchmark of a device, which `gmala benchmark` runs."""

@@ -1,0 +1,1 @@
+"""Kernels of other libraries as samplers, with their calls of the density counted."""
