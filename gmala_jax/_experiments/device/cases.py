@@ -1,7 +1,8 @@
 """The targets and samplers of `gmala benchmark`.
 
-Each setting is the best by variance a gradient on a coarse grid, with no preconditioner, except
-those of MALA, GMALA and GHMALA on the paper's targets, which are `gmala compare`'s.
+Each setting is the best by variance a gradient among the points of a coarse grid that ran without a
+warning. MALA, GMALA and GHMALA on the paper's targets have those of `gmala compare` instead. None
+has a preconditioner.
 """
 
 import functools
@@ -25,9 +26,9 @@ Function = Callable[[Vector], Scalar]
 NUM_STEPS = 4000
 # HMC's step size and substeps, and the steps that MALA needs for its variance to be asymptotic.
 _PAPER = {
-    "anisotropic": (1.0, 32, 30_000),
-    "warped": (0.5, 32, 50_000),
-    "quartic": (0.4, 32, 10_000),
+    "anisotropic": (1.0, 16, 30_000),
+    "warped": (0.3, 32, 50_000),
+    "quartic": (0.2, 32, 10_000),
 }
 
 
@@ -73,9 +74,9 @@ def gaussian_case(dtype: str) -> Case:
     pairs = np.column_stack([np.arange(50), np.arange(99, 49, -1)])
     samplers: dict[str, Sampler] = {
         "MALA": MALA(logdensity, 0.5),
-        "GMALA": GMALA(logdensity, 0.25, PlaneRotations(100, 4.0, pairs)),
-        "GHMALA": GHMALA(logdensity, 0.5, PlaneRotations(100, 4.0, pairs)),
-        "HMC": HMC(logdensity, 0.7, 4, precision=0),
+        "GMALA": GMALA(logdensity, 0.5, PlaneRotations(100, 4.0, pairs)),
+        "GHMALA": GHMALA(logdensity, 0.5, PlaneRotations(100, 2.0, pairs)),
+        "HMC": HMC(logdensity, 0.7, 3, precision=0),
     }
     samplers |= _blackjax(samplers, np.ones(100, dtype))
     return Case(samplers, _squared_radius, float(np.sum(widths**2.0)), draw, len(widths))
@@ -97,9 +98,9 @@ def logistic_case(dtype: str) -> Case:
 
     samplers: dict[str, Sampler] = {
         "MALA": MALA(logdensity, 0.015),
-        "GMALA": GMALA(logdensity, 0.01, PlaneRotations(10, 2.0)),
-        "GHMALA": GHMALA(logdensity, 0.015, PlaneRotations(10, 2.0)),
-        "HMC": HMC(logdensity, 0.12, 3, precision=0),
+        "GMALA": GMALA(logdensity, 0.01, PlaneRotations(10, 4.0)),
+        "GHMALA": GHMALA(logdensity, 0.01, PlaneRotations(10, 4.0)),
+        "HMC": HMC(logdensity, 0.12, 6, precision=0),
     }
     samplers |= _blackjax(samplers, np.ones(10, dtype))
     return Case(samplers, _squared_radius, None, draw, 10, burn_in=200)
