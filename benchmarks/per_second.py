@@ -53,14 +53,14 @@ def theirs(target: Target, positions: np.ndarray) -> Iterator[tuple[str, Cost]]:
 
     def pilot(h: float) -> float:
         sampler = gj.MALA(density, h)
-        return rivals.measure_ours(sampler, z, observable, 20_000).variance
+        return rivals.measure(sampler, z, observable, 20_000).variance
 
     z = positions / scale
     h = min((1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003), key=pilot)
     num_steps = int(np.clip(20 * pilot(h) / np.var(jax.vmap(observable)(z)), 2000, 30_000))
     yield (
         f"rescaled MALA, h = {h}",
-        rivals.measure(*rivals.mala(density, z, h), observable, num_steps),
+        rivals.measure(rivals.mala(density, h), z, observable, num_steps),
     )
     yield "NUTS", rivals.measure(*rivals.nuts(density, z[:500]), observable, 600)
     yield "ChEES-HMC", rivals.measure(*rivals.chees(density, z[:500], 1000), observable, 1000)
@@ -89,11 +89,11 @@ def main(names: list[str]) -> int:
         if names and target.name not in names:
             continue
         positions, (h, num_steps) = target.draw(0, NUM_CHAINS), BASELINES[target.name]
-        baseline = rivals.mala(target.logdensity_fn, positions, h)
-        mala = rivals.measure(*baseline, target.observable, num_steps)
+        baseline = rivals.mala(target.logdensity_fn, h)
+        mala = rivals.measure(baseline, positions, target.observable, num_steps)
         gain_per_second(target, "BlackJAX MALA", mala, mala, None)
         for name, sampler, wanted in ours(target):
-            cost = rivals.measure_ours(sampler, positions, target.observable, 20_000)
+            cost = rivals.measure(sampler, positions, target.observable, 20_000)
             is_short |= gain_per_second(target, name, cost, mala, wanted) < (wanted or 0)
         for name, cost in theirs(target, positions):
             gain_per_second(target, f"BlackJAX {name}", cost, mala, None)

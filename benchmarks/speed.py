@@ -2,16 +2,20 @@
 
     POSTERIORDB=path/to/posteriordb python -m benchmarks.speed
 
-Each figure is the best of three. Ours takes four times the steps, so that both run about as long.
-The exit status is 1 if a ratio is below its target.
+BlackJAX runs as its users write it, under `vmap`, `scan` and `jit`, and also as an `External`
+sampler, where it gains our threads. The target is for the first. Each figure is the best of three,
+and ours takes four times the steps, so that all run about as long. The exit status is 1 if a ratio
+is below its target.
 """
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +23,7 @@ import numpy as np
 import gmala_jax as gj
 from benchmarks import blackjax_rivals as rivals
 from benchmarks import posteriors
+from benchmarks.blackjax_rivals import Function
 from gmala_jax.targets import warped
 
 
@@ -35,7 +40,7 @@ def cases(dtype: str) -> Iterator[tuple[Any, ...]]:
         positions,
         0.2,
         3000,
-        1.5,
+        3,
     )
     if "POSTERIORDB" not in os.environ:
         print("kidiq is left out: set POSTERIORDB to a clone of posteriordb.", file=sys.stderr)
@@ -49,24 +54,50 @@ def cases(dtype: str) -> Iterator[tuple[Any, ...]]:
     yield "kidiq", kidiq.logdensity_fn, None, positions, 3e-5, 3000, 1.5
 
 
+def plain_loop(density: Function, positions: Any, observable: Any, h: float, steps: int) -> float:
+    """The seconds of one chain's step. It keeps one running sum a chain, and no draws."""
+    algorithm, observe = blackjax.mala(density, h), jax.vmap(observable or (lambda x: x))
+    num_chains = len(jax.tree.leaves(positions)[0])
+
+    def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
+        states, _ = jax.vmap(algorithm.step)(jax.random.split(key, num_chains), carry[0])
+        return (states, jax.tree.map(jnp.add, carry[1], observe(states.position))), None
+
+    def chains(key: jax.Array, positions: Any) -> Any:
+        start = jax.vmap(algorithm.init)(positions), observe(positions)
+        return jax.lax.scan(step, start, jax.random.split(key, steps))[0][1]
+
+    compiled = jax.jit(chains).lower(key := jax.random.key(1), positions).compile()
+    began = time.perf_counter()
+    jax.block_until_ready(compiled(key, positions))
+    return (time.perf_counter() - began) / (num_chains * steps)
+
+
+def best_seconds(density: Function, positions: Any, observable: Any, h: float, steps: int) -> Any:
+    """The three take turns, so that a slow spell of the machine falls on all."""
+    rounds = [
+        (
+            plain_loop(density, positions, observable, h, steps),
+            rivals.measure(rivals.mala(density, h), positions, observable, steps).seconds,
+            rivals.measure(gj.MALA(density, h), positions, observable, 4 * steps).seconds,
+        )
+        for _ in range(3)
+    ]
+    return np.min(rounds, axis=0)
+
+
 def main() -> int:
     print(f"jax {jax.__version__}; nanoseconds a chain-step")
-    print("| target | dtype | BlackJAX | ours | ratio | wanted |\n|---|---|--:|--:|--:|--:|")
+    print("| target | dtype | BlackJAX | as `External` | ours | ratio | wanted |")
+    print("|---|---|" + "--:|" * 5)
     is_short = False
     for dtype in "float32", "float64":
         jax.config.update("jax_enable_x64", dtype == "float64")
         for name, density, observable, positions, h, steps, wanted in cases(dtype):
-            rival, sampler = rivals.mala(density, positions, h), gj.MALA(density, h)
-            theirs = min(
-                rivals.measure(*rival, observable or (lambda x: x), steps).seconds for _ in range(3)
-            )
-            ours = min(
-                rivals.measure_ours(sampler, positions, observable, 4 * steps).seconds
-                for _ in range(3)
-            )
+            theirs, _, ours = seconds = best_seconds(density, positions, observable, h, steps)
             is_short |= theirs / ours < wanted
-            figures = f"{theirs * 1e9:.0f} | {ours * 1e9:.0f} | {theirs / ours:.1f} | {wanted}"
-            print(f"| {name} | {dtype} | {figures} |", flush=True)
+            figures = " | ".join(f"{1e9 * value:.0f}" for value in seconds)
+            print(f"| {name} | {dtype} | {figures} | {theirs / ours:.1f} | {wanted} |", flush=True)
     return int(is_short)
 
 

@@ -4,6 +4,7 @@ from gmala_jax import _moved, targets
 from gmala_jax._adapters.bijections import Bounded, Positive, Simplex
 from gmala_jax._adapters.constraints import constrained
 from gmala_jax._adapters.numpyro.model import from_numpyro
+from gmala_jax._adapters.periodic import Periodic
 from gmala_jax._adapters.pymc.model import from_pymc
 from gmala_jax._density.density import Point
 from gmala_jax._density.model import Model
@@ -56,6 +57,7 @@ __all__ = [
     "Model",
     "Move",
     "Newton",
+    "Periodic",
     "Picard",
     "PlaneRotations",
     "Point",

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from gmala_jax._density.layout import Layout
 from gmala_jax._density.model import Model
 from gmala_jax._density.model_values import ModelValues
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine import hosts
-from gmala_jax._engine.checkpoints.file import Checkpoint, open_checkpoint
+from gmala_jax._engine.checkpoints.file import Checkpoint, open_checkpoint, saved_call
+from gmala_jax._engine.checkpoints.identity import describe_layout
 from gmala_jax._engine.checkpoints.signals import deferred_signals
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.driver import drive
@@ -110,7 +112,8 @@ def sample(
     goal = Goal.of(num_steps, min_ess, max_standard_error)
     with deferred_signals(has_checkpoint=checkpoint is not None) as signals:
         choices = observable, method, num_chains, precondition, learn_map
-        request = Request.of(logdensity_fn, initial_position, key, *choices, goal)
+        target = _as_checkpointed(logdensity_fn, checkpoint)
+        request = Request.of(target, initial_position, key, *choices, goal)
         request = request.with_tempering(tempering, reference)
         faults = check_indices(request.problem, request.position)
         call = request.describe()
@@ -144,6 +147,16 @@ def spelling(options: Spelling, min_ess: Any, max_standard_error: Any, tempering
     if min_ess is None and max_standard_error is None:
         lift_cap = f"ask for {options['min_ess']}, which has no cap"
     return {**options, "run_longer": longer, "lift_cap": lift_cap}
+
+
+def _as_checkpointed(
+    target: Callable[[PyTree], Any] | Model, checkpoint: str | os.PathLike[str] | None
+) -> Callable[[PyTree], Any] | Model:
+    """Before version 7 a checkpoint held each of a model's angles as one number, and goes on so."""
+    if not (isinstance(target, Model) and target._on_line and (call := saved_call(checkpoint))):
+        return target
+    own = describe_layout(Layout.of(target.initial_position))
+    return target if call["position"] == own["position"] else target._on_line()
 
 
 def _resumed(request: Request, file: Checkpoint | None) -> Tuned | None:
@@ -189,6 +202,8 @@ def _begin(
     simulation.settings["tuning"] = describe_tuning(tuned, request)
     if model is not None:
         simulation.settings |= {"dims": model.dims, "coords": model.coords}
+    if values and values.periods:
+        simulation.settings["draw_periods"] = values.periods
     if file:
         file.tuned = tuned.stored()
     return simulation
@@ -199,7 +214,7 @@ def _stopping_rule(request: Request, tuned: Tuned, values: ModelValues | None) -
     lengths = Lengths.of(request.goal, forecast)
     if tuned.status is Status.ESCAPED:  # A short run is enough to say that the chains run away.
         lengths = Lengths(min(lengths.first_look, lengths.most_steps))
-    return StoppingRule(request.goal, lengths, values and (values.constrain, values.values))
+    return StoppingRule(request.goal, lengths, values)
 
 
 def _model_values(request: Request) -> ModelValues | None:

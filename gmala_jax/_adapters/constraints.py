@@ -1,5 +1,6 @@
 """Plain densities of constrained parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from gmala_jax._adapters.bijections import Constraint
 from gmala_jax._adapters.numpyro.constraint import NumPyroConstraint, is_numpyros
+from gmala_jax._adapters.periodic import Periodic, on_circles
 from gmala_jax._density.layout import Layout, as_arrays
 from gmala_jax._density.model import Model
 from gmala_jax._density.tracing import as_pytree
@@ -23,9 +25,9 @@ def constrained(
     Args:
         logdensity_fn: The log density of the parameters' own values.
         initial_position: A start in those values, strictly inside the constraints.
-        constraints: A `Positive()`, `Bounded(lower, upper)` or `Simplex()`, or any of
-            `numpyro.distributions.constraints`, for each constrained parameter. They are nested as
-            the position is, and one that stands for a subtree applies to each of its leaves.
+        constraints: A `Positive()`, `Bounded(lower, upper)`, `Simplex()` or `Periodic()`, or any
+            of `numpyro.distributions.constraints`, for each constrained parameter. They are nested
+            as the position is, and one that stands for a subtree applies to each of its leaves.
 
     Returns:
         A `Model`, whose results are in the parameters' own values.
@@ -39,6 +41,25 @@ def constrained(
     start = as_arrays(initial_position, "initial_position")
     layout = Layout.of(start)
     by_leaf = _assign(constraints, layout)
+    angles = {
+        i: Periodic()
+        for i, c in by_leaf.items()
+        if isinstance(c, NumPyroConstraint) and c.is_circular
+    }
+    names, with_angles = layout.leaf_names(), by_leaf | angles
+    periods = {names[i]: c.period for i, c in with_angles.items() if isinstance(c, Periodic)}
+    model = functools.partial(_model, logdensity_fn, start, layout)
+    return on_circles(
+        model(with_angles), periods, {name: [name] for name in periods}, lambda: model(by_leaf)
+    )
+
+
+def _model(
+    logdensity_fn: Callable[[PyTree], Scalar],
+    start: PyTree,
+    layout: Layout,
+    by_leaf: dict[int, Constraint],
+) -> Model:
     leaves = [np.asarray(leaf, float) for leaf in layout.structure.leaves(start)]
     for i, name in enumerate(layout.leaf_names()):
         leaves[i] = by_leaf[i]._unconstrain(leaves[i], name) if i in by_leaf else leaves[i]
@@ -69,8 +90,8 @@ def _assign(constraints: PyTree, layout: Layout) -> dict[int, Constraint]:
         constraint = NumPyroConstraint(constraint) if is_numpyros(constraint) else constraint
         if not isinstance(constraint, Constraint):
             raise TypeError(
-                "`constraints` must hold Positive(), Bounded(lower, upper) or Simplex(), or one of "
-                f"numpyro.distributions.constraints, not {constraint!r}."
+                "`constraints` must hold Positive(), Bounded(lower, upper), Simplex(), Periodic() "
+                f"or one of numpyro.distributions.constraints, not {constraint!r}."
             )
         matches = [i for i, keys in enumerate(paths) if keys[: len(path)] == _keys(path)]
         if not matches:

@@ -39,6 +39,10 @@ class Model:
     _prior: Callable[[], Law] | None = dataclasses.field(default=None, repr=False)
     _prior_terms: Callable[[], PriorTerms] | None = dataclasses.field(default=None, repr=False)
     _observations: Callable[[], Observations] | None = dataclasses.field(default=None, repr=False)
+    # With angles, which it holds as points: the model that holds each as one number, and the way
+    # from a start of that kind to one of its own.
+    _on_line: Callable[[], "Model"] | None = dataclasses.field(default=None, repr=False)
+    _as_start: Callable[[PyTree], PyTree] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         dims = {name: [v] if isinstance(v, str) else list(v) for name, v in self.dims.items()}

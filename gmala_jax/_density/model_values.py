@@ -7,6 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
+from gmala_jax._density.circles import periods_of
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.model import Model
 from gmala_jax._density.over_draws import over_draws
@@ -33,6 +34,11 @@ class ModelValues:
     def of(cls, model: Model, positions: Layout) -> Self:
         traced = trace(model.constrain, positions, "constrain", is_differentiated=False)
         return cls(model, positions, *traced)
+
+    @property
+    def periods(self) -> dict[str, float]:
+        """Those of the values that are angles, by name."""
+        return periods_of(self.model.constrain, self.positions)
 
     @functools.cached_property
     def of_rows(self) -> OverRows:

@@ -6,11 +6,16 @@ import numpy as np
 
 from gmala_jax._density.density import Density
 from gmala_jax._density.over_rows import OverRows, equal_blocks
+from gmala_jax._density.program import equations
 from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.periodicity import repeating_density
 from gmala_jax._statistics.rounding import rough_density
 
 _BLOCK = 8  # Points in one call.
 _MOST_CHAINS = 64  # Whose last positions are looked at.
+_DRIFTING = {"runaway", "drift", "too_short", "separate_modes", "high_rhat", "broken_identity"}
+# A density with none of these operations is not periodic, and nothing need be compiled to know it.
+_REPEATING = {"sin", "cos", "tan", "rem", "round", "floor", "ceil", "real"}
 
 
 class Causes:
@@ -33,6 +38,15 @@ class Causes:
         if self._positions.dtype != np.float32 or not codes or "rounding" in codes:
             return None
         return rough_density(self._logdensity, self._positions)
+
+    def period(self, warnings: list[Diagnostic], has_normalizer: bool) -> Diagnostic | None:
+        """Ask whether the density repeats, if the chains drift or a normalizer depends on it."""
+        is_suspect = has_normalizer or _DRIFTING & {warning.code for warning in warnings}
+        operations = equations(self._density.value_and_gradient.program.jaxpr)
+        if not (is_suspect and any(e.primitive.name in _REPEATING for e in operations)):
+            return None
+        names = self._density.layout.names()
+        return repeating_density(self._logdensity, self._positions[:, 0], names)
 
     @functools.cached_property
     def _on_rows(self) -> OverRows:

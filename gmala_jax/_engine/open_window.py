@@ -13,6 +13,7 @@ from gmala_jax._engine.unrolling import concatenate, join
 from gmala_jax._statistics.running_sums import Counts, NonfiniteGradient, Window
 
 Value = TypeVar("Value")
+_Kept = tuple[list[Array], NonfiniteGradient]
 
 
 class OpenWindow(NamedTuple):
@@ -38,7 +39,7 @@ class OpenWindow(NamedTuple):
         """Add one step. Sums about the window's first values keep their precision in float32."""
         is_faulty = record.has_nonfinite_gradient
 
-        def renewed(kept: tuple[list[Array], NonfiniteGradient]) -> tuple[list[Array], ...]:
+        def renewed(kept: _Kept) -> _Kept:
             origin, example = kept
             latest = NonfiniteGradient.at(*join(record.proposed))
             return (

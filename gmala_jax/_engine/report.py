@@ -41,9 +41,10 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     layout, rows = problem.layout, problem.rows
     point, direction, *_ = ensemble.chain()
     x, logdensity, gradient = map(np.asarray, point.original[:3])
-    observed = observed_batches(totals, rows, np.asarray(ensemble.workload.offsets.observed))
+    summed = observed_batches(totals, rows, np.asarray(ensemble.workload.offsets.observed))
+    observed = problem.angles.linearised(summed)
     record = _record(simulation, totals, observed, point.original)
-    estimates = _settle_constants(estimate(observed), record)
+    estimates = _settle_constants(problem.angles.circular(estimate(observed), summed), record)
     rates = totals.counts._make(float(n.mean()) / totals.num_steps for n in totals.counts)
     is_hybrid = isinstance(simulation.sampler, GHMALA)
     draws, draw_stats, settings, warnings = None, None, {}, list[Diagnostic]()
@@ -60,6 +61,8 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     causes = Causes(problem.density, x)
     with warning_on_failure("it could not be checked for rounding", warnings):
         warnings[:0] = filter(None, [causes.rounding(warnings)])
+    with warning_on_failure("it could not be checked for a period", warnings):
+        warnings[:0] = filter(None, [causes.period(warnings, simulation.ladder is not None)])
     with warning_on_failure("its settings could not be described", warnings):
         settings = _settings(simulation)
     normalizer = None, None
@@ -147,7 +150,9 @@ def _heavy_tails(problem: Problem, draws: np.ndarray, names: list[str]) -> Diagn
     stride = -(-len(draws) * draws.shape[2] * width // _MOST_TAIL_NUMBERS)
     positions = draws[::stride, : problem.layout.size].transpose(2, 0, 1)
     values = positions if problem.observable is None else _observe(problem.observable, positions)
-    return heavy_tails(np.moveaxis(values, 2, 0), names, problem.observes_parameters)
+    return heavy_tails(
+        problem.angles.centred(np.moveaxis(values, 2, 0)), names, problem.observes_parameters
+    )
 
 
 def _observe(observable: Traced, positions: np.ndarray) -> np.ndarray:
@@ -165,6 +170,7 @@ def _settings(simulation: Simulation) -> dict[str, Any]:
         "has_observable": simulation.problem.observable is not None,
         "observes_parameters": simulation.problem.observes_parameters,
         "is_weighted": simulation.problem.log_weight is not None,
+        "periods": simulation.problem.periods,
         "dtype": simulation.problem.layout.dtype.name,
         "device": devices[0].device_kind,
         "num_devices": len(devices),

@@ -6,11 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gmala_jax._density.layout import Layout
+from gmala_jax._density.circles import by_coordinate
+from gmala_jax._density.model_values import ModelValues
 from gmala_jax._density.over_rows import OverRows
 from gmala_jax._density.tracing import Traced
 from gmala_jax._engine.goal import USUAL_ESS, Goal, Lengths
 from gmala_jax._engine.simulation import Simulation
+from gmala_jax._statistics.angles import Angles
 from gmala_jax._statistics.arrays import batches_of_values
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import estimate, observed_batches
@@ -32,16 +34,13 @@ class StoppingRule:
     So a run that is resumed, or given a tighter goal, stops where a new one would.
 
     Args:
-        parameters: A model's own values of a flat position, with their layout. By default the
-            parameters are the position itself.
+        parameters: A model's own values. By default the parameters are the position itself.
 
     Attributes:
         expected_steps: How long the run will be, as far as the last look could tell.
     """
 
-    def __init__(
-        self, goal: Goal, lengths: Lengths, parameters: tuple[Traced, Layout] | None = None
-    ) -> None:
+    def __init__(self, goal: Goal, lengths: Lengths, parameters: ModelValues | None = None) -> None:
         self.goal, self.lengths, self._parameters = goal, lengths, parameters
         self.expected_steps = min(lengths.first_look, lengths.most_steps)
         self._looks: dict[int, Shortfall] = {}
@@ -87,6 +86,7 @@ class StoppingRule:
             else:
                 offset = np.asarray(simulation.ensemble.workload.offsets.observed)
                 batches = observed_batches(simulation.totals(), simulation.problem.rows, offset)
+                batches = simulation.problem.angles.linearised(batches)
                 shortfall = self._of_precision(simulation)(estimate(batches))
             self._looks[done] = shortfall
         return self._looks[done]
@@ -116,10 +116,14 @@ class StoppingRule:
         problem, draws = simulation.problem, simulation.draws.values
         positions = draws[: max(len(draws) // divisor, 1), : problem.layout.size]
         if not self._judges_draws(simulation):
-            values = _series(problem.observable, positions).transpose(1, 2, 0)
-            return self._of_precision(simulation)(estimate(batches_of_values(values)))
-        constrain, layout = self._parameters or (None, problem.layout)
-        return of_convergence(_series(constrain, positions), layout.names, USUAL_ESS)
+            values = problem.angles.centred(_series(problem.observable, positions))
+            batches = batches_of_values(values.transpose(1, 2, 0))
+            return self._of_precision(simulation)(estimate(batches))
+        if (model := self._parameters) is None:
+            return of_convergence(_series(None, positions), problem.layout.names, USUAL_ESS)
+        angles = Angles(by_coordinate(model.periods, model.values))
+        values = angles.centred(_series(model.constrain, positions))
+        return of_convergence(values, model.values.names, USUAL_ESS)
 
     def _of_precision(self, simulation: Simulation) -> Callable[..., Shortfall]:
         problem, (_, min_ess, error) = simulation.problem, self.goal

@@ -1,6 +1,7 @@
 """What every chain does at each step: move, then report the series that the run follows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._arguments import checks
+from gmala_jax._density.circles import by_coordinate, periods_of
 from gmala_jax._density.density import Density, Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.model import Model, observable_of_position
@@ -21,6 +23,7 @@ from gmala_jax._kernels.kernels import Kernel
 from gmala_jax._kernels.moves import Chain
 from gmala_jax._kernels.tempering.kernel import LadderKernel
 from gmala_jax._kernels.tempering.ladder import Ladder
+from gmala_jax._statistics.angles import Angles
 from gmala_jax._statistics.series import Series, monitored, row_slices
 
 
@@ -71,6 +74,7 @@ class Problem:
 
     Attributes:
         observes_parameters: Whether the observable is only the position, or a model's own values.
+        periods: Those of the observable's values that are angles, by name.
         reference: Under tempering, the wide one.
     """
 
@@ -79,6 +83,7 @@ class Problem:
     observable: Traced | None
     log_weight: Traced | None
     observes_parameters: bool
+    periods: dict[str, float]
     reference: Reference | None = None
 
     @classmethod
@@ -91,6 +96,7 @@ class Problem:
     ) -> "Problem":
         layout, observed, observes_parameters = density.layout, density.layout, observable is None
         observable = observable_of_position(model, observable)
+        periods = periods_of(observable, layout)
         if observable is not None:
             fn = as_pytree(observable, "observable")
             observable, observed = trace(fn, layout, "observable", is_differentiated=False)
@@ -99,7 +105,19 @@ class Problem:
             log_weight = Traced.of(lambda x: fn(x)[None], layout, "log_weight", False)
         checks.require_untraced(density.value_and_gradient, observable, log_weight)
         observed = dataclasses.replace(observed, dtype=np.dtype(float))
-        return cls(density, observed, observable, log_weight, observes_parameters)
+        return cls(density, observed, observable, log_weight, observes_parameters, periods)
+
+    @property
+    def angles(self) -> Angles:
+        return Angles(by_coordinate(self.periods, self.observed))
+
+    @functools.cached_property
+    def summed(self) -> Traced | None:
+        """The observable, and then the harmonics of any angles among its values."""
+        if (observable := self.observable) is None or not self.periods:
+            return observable
+        with_harmonics = self.angles.with_harmonics
+        return Traced.of(lambda x: with_harmonics(observable(x)), self.layout, "observable", False)
 
     @property
     def layout(self) -> Layout:
@@ -107,7 +125,11 @@ class Problem:
 
     @property
     def rows(self) -> Series:
-        return row_slices(self.observed.size, self.layout.size, self.log_weight is not None)
+        return row_slices(self._num_summed, self.layout.size, self.log_weight is not None)
+
+    @property
+    def _num_summed(self) -> int:
+        return self.layout.size if self.summed is None else self.summed.output_size
 
     def num_series(self, kernel: Kernel) -> int:
         return self.rows.ladder.start + kernel.num_statistics
@@ -115,17 +137,17 @@ class Problem:
     @property
     def num_checked(self) -> int:
         """How many observed values could fail to be finite. A position never does."""
-        return 0 if self.observable is None and self.log_weight is None else self.observed.size
+        return 0 if self.observable is None and self.log_weight is None else self._num_summed
 
     def workload(self, sampler: Sampler, ladder: Ladder | None = None) -> Workload:
         is_weighted = self.log_weight is not None
-        sizes = len(monitored(self.layout.size)), self.observed.size * is_weighted, int(is_weighted)
+        sizes = len(monitored(self.layout.size)), self._num_summed * is_weighted, int(is_weighted)
         offsets = Offsets(*(np.zeros(size, self.layout.dtype) for size in sizes))
         kernel = sampler._bind(self.density, CHAIN_AXIS)
         if ladder is not None:
             assert self.reference is not None
             kernel = LadderKernel.around(kernel, cast(ladder, self.layout.dtype), self.reference)
-        return Workload(kernel, self.observable, self.log_weight, offsets)
+        return Workload(kernel, self.summed, self.log_weight, offsets)
 
 
 def monitors_at(point: Point, centre: Vector) -> tuple[Vector, Vector, Vector, Vector]:

@@ -7,7 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
+from gmala_jax._density.circles import by_coordinate
+from gmala_jax._density.layout import Layout
 from gmala_jax._experiments.measurement import Measurement
+from gmala_jax._statistics.angles import wrapped
 from gmala_jax._statistics.batches import FEWEST_BATCHES
 from gmala_jax._statistics.estimates import unskewed
 from gmala_jax._statistics.run_record import FALSE_ALARM_RATE
@@ -45,7 +48,8 @@ def _scores(first: Measurement, second: Measurement) -> np.ndarray:
     """|t| for each coordinate, lowered where a long tail that was not drawn explains it."""
     (mean_a, error_a, third_a), (mean_b, error_b, third_b) = map(_moments, (first, second))
     gap, error = mean_a - mean_b, np.hypot(error_a, error_b)
-    t = gap / error
+    periods = by_coordinate(first.settings.get("periods", {}), Layout.of(first.mean))
+    t = np.where(periods > 0, wrapped(gap, periods), gap) / error
     scores = np.fmin(np.abs(t), np.abs(unskewed(t, (third_a - third_b) / error**3)))
     # Constants have no error bar, and agree up to the rounding of their sums.
     return np.where((error == 0) & np.isclose(mean_a, mean_b, rtol=1e-12, atol=0), 0, scores)

@@ -25,5 +25,7 @@ def _same(array: jax.Array, message: str) -> jax.Array:
 
 
 @_same.defjvp
-def _(message: str, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+def _(
+    message: str, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     return _same(*primals, message), jax_internals.untransposable(*tangents, message)

@@ -1,7 +1,7 @@
 """Whether a model's prior integrates to 1, which makes its normalizer a marginal likelihood.
 
-A transform can cut a prior down, as an ordering does, or repeat it, as for an angle, and a library
-can get a constant wrong. So each variable's prior is integrated, with the others held at one draw.
+A transform can cut a prior down, as an ordering does, and a library can get a constant wrong. So
+each variable's prior is integrated, with the others held at one draw.
 """
 
 import math
@@ -35,7 +35,7 @@ def prior_mass(
         f"The prior does not integrate to 1 in {listed(list(findings.values()))}. Unless a "
         "potential or a factor makes up for that, the log normalizer is not the marginal "
         "likelihood, and gives a wrong Bayes factor. The usual causes are a flat prior, and a "
-        "transform that orders a variable, cuts its range or wraps an angle.",
+        "transform that orders a variable or cuts its range.",
     )
 
 

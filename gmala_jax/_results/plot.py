@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from gmala_jax._density.circles import by_coordinate
 from gmala_jax._density.layout import Layout
 from gmala_jax._results.fields import ResultFields
 from gmala_jax._results.text import printable, size
+from gmala_jax._statistics.angles import about_mean
 
 _DEFAULT_ROWS = 8
 _MOST_ROWS = 40
@@ -33,6 +35,11 @@ def plot(result: ResultFields, names: str | Sequence[str] | None = None) -> Figu
             "than `num_steps`."
         )
     chosen = _choose(result.draws, names)
+    layout = Layout.of(result.draws, batch_axes=2)
+    periods = by_coordinate(result.settings.get("draw_periods", {}), layout)
+    for name, period in zip(layout.names(), periods, strict=True):
+        if period and name in chosen:  # The cut must not run through the bulk.
+            chosen[name] = about_mean(chosen[name], period)
     ladder = result.settings.get("tempering")
     heights = [1.6] * len(chosen) + [2.0] * bool(ladder)
     figure = NotebookFigure(figsize=(11, 0.9 + sum(heights)), layout="constrained")

@@ -14,11 +14,13 @@ import numpy as np
 from rich.text import Text
 
 from gmala_jax._arguments import checks
+from gmala_jax._density.circles import by_coordinate
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.structure import Structure
 from gmala_jax._results.fields import ResultFields
 from gmala_jax._results.shortlist import shortlist
 from gmala_jax._results.text import plural, printable, size, table, to_digits, to_error
+from gmala_jax._statistics.angles import about_mean, wrapped
 from gmala_jax._statistics.run_record import listed
 
 _COLUMNS = "", "mean", "std. error", "sd", "5%", "median", "95%", "ESS", "R-hat"
@@ -122,8 +124,17 @@ def _quantiles(result: ResultFields, layout: Layout, rows: list[int]) -> dict[in
     leaves = layout.structure.leaves(result.draws)
     series = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]
     chosen = {i: series[i][0][:, :, *series[i][1]].astype(float) for i in rows}
-    with np.errstate(all="ignore"):
-        return {i: np.quantile(draws, [0.05, 0.5, 0.95]) for i, draws in chosen.items()}
+    periods = by_coordinate(settings.get("periods", {}), layout)
+    return {i: _percentiles(draws, periods[i]) for i, draws in chosen.items()}
+
+
+@np.errstate(all="ignore")
+def _percentiles(draws: np.ndarray, period: float) -> np.ndarray:
+    """An angle's are counted from the far side of its mean, so the 5% point may be the larger."""
+    levels = [0.05, 0.5, 0.95]
+    if not period:
+        return np.quantile(draws, levels)
+    return wrapped(np.quantile(about_mean(draws, period), levels), period)
 
 
 def _heading(result: ResultFields) -> tuple[str, ...]:
@@ -144,6 +155,8 @@ def _heading(result: ResultFields) -> tuple[str, ...]:
     lines += filter(None, [tuning.get("choice"), tuning.get("dropped")])
     if carried := _carried_numbers(result):
         lines.append(f"Carried along, and not sampled: {listed(carried)}.")
+    if settings.get("periods"):
+        lines.append(f"The statistics of {listed(list(settings['periods']))} are circular.")
     if settings.get("is_weighted"):
         lines.append("The estimates are weighted by log_weight.")
     if result.is_partial:

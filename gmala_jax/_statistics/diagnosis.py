@@ -72,7 +72,8 @@ def _bad_weights(record: RunRecord) -> Diagnostic | None:
 
 
 def _nonfinite_values(record: RunRecord) -> Diagnostic | None:
-    counts, num_draws = record.totals.nonfinite_values, record.observed.num_draws
+    counts = record.totals.nonfinite_values[: len(record.observed_names)]
+    num_draws = record.observed.num_draws
     items = [
         f"{record.observed_names[i]} in {100 * counts[i] / num_draws:.3g}% of the draws"
         for i in np.flatnonzero(counts)

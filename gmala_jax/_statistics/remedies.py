@@ -10,6 +10,9 @@ REMEDIES: dict[str, tuple[str, ...]] = {
         "give every parameter a proper prior",
         "if it is only very wide, raise {step_size}",
     ),
+    "periodic": (
+        "declare the angles, as in gj.constrained(logdensity_fn, start, gj.Periodic(period))",
+    ),
     "stuck": ("lower {step_size}", "check the sign and the gradient of the log density"),
     "stuck_coordinate": ("raise {step_size}", "centre that parameter", "in float32, {use_float64}"),
     "stuck_chains": (

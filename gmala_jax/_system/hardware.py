@@ -48,7 +48,11 @@ def require_memory(num_bytes: float, what: str, remedy: str, device: Any = None)
     """Refuse an allocation that a device cannot hold; by default, this job's share of the host."""
     available = _memory_size() if device is None else device_memory(device)
     if num_bytes > 0.8 * available:
-        owner = "this machine" if available == _memory_size() else f"the {device.device_kind}"
+        owner = (
+            f"the {device.device_kind}"
+            if device and available != _memory_size()
+            else "this machine"
+        )
         raise NoRoomError(
             f"{what} would need {num_bytes / 1e9:,.1f} GB, and {owner} has "
             f"{available / 1e9:,.1f} GB. {remedy}"

@@ -69,6 +69,7 @@ class Request:
             raise TypeError("`initial_position` is missing. Pass one position, such as zeros.")
         position = model.initial_position if model and position is None else position
         position = as_arrays(position, "initial_position")
+        position = model._as_start(position) if model and model._as_start else position
         layout = Layout.of(position)
         density = Density.of(model.logdensity_fn if model else target, layout)
         return cls(
@@ -146,6 +147,7 @@ class Request:
         if goal.max_standard_error:
             observable, rows = self.problem.observable, positions.astype(self.position.dtype)
             values = rows if observable is None else over_rows(observable, rows)
+            values = self.problem.angles.centred(values.T).T
             ess = max(ess, np.nan_to_num(values.var(axis=0)).max() / goal.max_standard_error**2)
         least = USUAL_ESS if self.method in ("auto", "hmc") or goal.is_precision else AMPLE_ESS
         ess, ratio = (

@@ -62,7 +62,7 @@ def test_numpyro_priors_that_are_not_laws_are_named_and_awkward_proper_ones_are_
 
 
 @pytest.mark.slow
-def test_pymc_priors_that_a_transform_cuts_or_repeats_are_named():
+def test_pymc_priors_that_a_transform_cuts_are_named():
     pm = pytest.importorskip("pymc")
     transforms = pm.distributions.transforms
     with pm.Model() as model:
@@ -75,7 +75,7 @@ def test_pymc_priors_that_a_transform_cuts_or_repeats_are_named():
         pm.Dirichlet("sparse", np.full(10, 0.01))
         pm.ZeroSumNormal("contrasts", shape=5)
     found = findings(gj.from_pymc(model))
-    assert set(found) == {"pair", "angle", "flat"}
+    assert set(found) == {"pair", "flat"}
     assert int(re.search(r"(\d+)%", found["pair"])[1]) == pytest.approx(50, abs=5)
 
 

@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from gmala_jax._adapters.bijections import Constraint
+from gmala_jax._adapters.numpyro.circular import is_circular
 from gmala_jax._density.types import Scalar
+
+_MODULE = "numpyro.distributions.constraints"
 
 
 def is_numpyros(node: Any) -> bool:
-    module = sys.modules.get("numpyro.distributions.constraints")
+    module = sys.modules.get(_MODULE)
     return module is not None and isinstance(node, module.Constraint)
 
 
@@ -27,6 +30,10 @@ class NumPyroConstraint(Constraint):
                 f"`constraints` holds {constraint}, which no smooth map covers. Sum a discrete "
                 "parameter out, and write a point on a sphere as a normalised vector."
             ) from error
+
+    @property
+    def is_circular(self) -> bool:
+        return is_circular(sys.modules[_MODULE], self._constraint)
 
     def _constrain(self, z: Array) -> tuple[Array, Scalar]:
         x = self._transform(z)

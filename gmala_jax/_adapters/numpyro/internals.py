@@ -86,6 +86,10 @@ def base(law: Any) -> Any:
     return _NUMPYRO.attribute(law, "base_dist")
 
 
+def base_constraint(independent: Any) -> Any:
+    return _NUMPYRO.attribute(independent, "base_constraint")
+
+
 def _entry(site: Site, key: str) -> Any:
     if key not in site:
         raise _NUMPYRO.lacks(f"site[{key!r}]")

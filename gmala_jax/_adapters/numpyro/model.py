@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._adapters.numpyro import discrete, internals, tables
+from gmala_jax._adapters.numpyro import circular, discrete, internals, tables
 from gmala_jax._adapters.numpyro.observations import observations
 from gmala_jax._adapters.numpyro.prior import prior, prior_terms
 from gmala_jax._adapters.numpyro.sites import Site, Sites
+from gmala_jax._adapters.periodic import on_circles
 from gmala_jax._density.density import SumOfSites
 from gmala_jax._density.evaluate_once import evaluate_once
 from gmala_jax._density.model import Model
@@ -28,11 +30,11 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     """Turn `model(*args, **kwargs)` into a target for `sample`.
 
     Users see the continuous latent sites in their own constrained values, and the deterministic
-    sites. Discrete latent sites are summed out, and plates name the axes. A pandas column or table
-    can stand for an array.
+    sites. Discrete latent sites are summed out, circular ones are `Periodic`, and plates name
+    the axes. A pandas column or table can stand for an array.
 
     Returns:
-        A `Model`, which starts at zero in unconstrained space.
+        A `Model`, which starts at zero in unconstrained space, and at angles of zero.
 
     Examples:
         >>> import numpyro
@@ -86,10 +88,24 @@ def _height_off_centre(model: Model) -> float:
 
 
 def _adapt(numpyro: Any, model: Callable[[], Any]) -> Model:
-    handlers = numpyro.handlers
+    sites = Sites.of(numpyro, _seeded(numpyro, model))
+    if not sites.angles:
+        return _model(numpyro, model, sites)
+    return on_circles(
+        _model(numpyro, circular.without_intervals(numpyro, model), sites),
+        dict.fromkeys(sites.angles, math.tau),
+        sites.angles,
+        lambda: _model(numpyro, model, sites),
+    )
 
-    def seeded() -> Any:  # `param` sites and neural networks ask for a key.
-        return handlers.seed(model, 0)()
+
+def _seeded(numpyro: Any, model: Callable[[], Any]) -> Callable[[], Any]:
+    """`param` sites and neural networks ask for a key."""
+    return lambda: numpyro.handlers.seed(model, 0)()
+
+
+def _model(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Model:
+    handlers, seeded = numpyro.handlers, _seeded(numpyro, model)
 
     def logdensity_fn(position: PyTree) -> Scalar:
         # NumPyro cannot sum the Jacobian of a site that has no entries, so those are given.
@@ -109,7 +125,6 @@ def _adapt(numpyro: Any, model: Callable[[], Any]) -> Model:
         values = internals.constrain(seeded, position, deterministic=True)
         return {name: value for name, value in values.items() if name not in hidden}
 
-    sites = Sites.of(numpyro, seeded)
     with handlers.block():
         hidden = discrete.dependents(numpyro, seeded, sites)
     left_out = {*hidden, *sites.discrete, *sites.observed}

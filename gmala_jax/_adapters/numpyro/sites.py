@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmala_jax._adapters.numpyro import internals
+from gmala_jax._adapters.numpyro import circular, internals
 from gmala_jax._adapters.numpyro.internals import Site
 from gmala_jax._density.trace_errors import checked_jaxpr
 from gmala_jax._density.types import PyTree
@@ -23,6 +23,7 @@ class Sites:
         empty: The values of those that have no entries.
         discrete: The shapes of the latent sites that are summed out.
         observed: Those that hold data, and not a `factor`.
+        angles: The latent sites that are angles, each with the sites that hold its value.
         dims: The names of each site's axes, where a plate gives one.
         plate_dims: The axes that plates take, counted from the right.
     """
@@ -31,6 +32,7 @@ class Sites:
     empty: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     discrete: dict[str, jax.ShapeDtypeStruct] = dataclasses.field(default_factory=dict)
     observed: list[str] = dataclasses.field(default_factory=list)
+    angles: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     dims: dict[str, list[str | None]] = dataclasses.field(default_factory=dict)
     plate_dims: set[int] = dataclasses.field(default_factory=set)
 
@@ -47,6 +49,7 @@ class Sites:
             for site in trace.values():
                 if sites.discrete and site["type"] == "sample":
                     _check_axes(site)
+            sites.angles.update(circular.angles(numpyro.distributions, trace))
 
         checked_jaxpr(visit, "model")
         if len(sites.start) == len(sites.empty):

@@ -1,9 +1,11 @@
 """A PyMC model's density, and its variables."""
 
 import functools
+import math
 import sys
 from typing import Any
 
+from gmala_jax._adapters.periodic import on_circles
 from gmala_jax._adapters.pymc import internals
 from gmala_jax._adapters.pymc.graphs import checked, to_jax
 from gmala_jax._adapters.pymc.observations import observations
@@ -18,7 +20,8 @@ def from_pymc(model: Any) -> Model:
     """Turn a `pymc.Model`, with its data as they are now, into a target for `sample`.
 
     Users see the free variables in their own constrained values, and the deterministics, with the
-    model's dims and coords. As on any use of PyMC with JAX, a float64 model turns JAX's x64 on.
+    model's dims and coords. Circular variables are `Periodic`. As on any use of PyMC with JAX, a
+    float64 model turns JAX's x64 on.
 
     Returns:
         A `Model`, which starts at PyMC's initial point.
@@ -53,7 +56,7 @@ def from_pymc(model: Any) -> Model:
         logps = to_jax(model, [checked(model, logp) for logp in model.logp(sites, sum=False)])
         return {site.name: logp for site, logp in zip(sites, logps(position), strict=True)}
 
-    return Model(
+    adapted = Model(
         logdensity_fn=SumOfSites(lambda position: logdensity(position)[0], terms),
         initial_position=model.initial_point(random_seed=0),
         constrain=lambda position: dict(zip(names, values(position), strict=True)),
@@ -63,6 +66,13 @@ def from_pymc(model: Any) -> Model:
         _prior_terms=functools.partial(prior_terms, pymc, model),
         _observations=observations(pymc, model, coords),
     )
+    circular = type(pymc.distributions.transforms.circular)
+    angles = {
+        model.rvs_to_values[variable].name: [variable.name]
+        for variable in model.free_RVs
+        if isinstance(model.rvs_to_transforms[variable], circular)
+    }
+    return on_circles(adapted, dict.fromkeys(angles, math.tau), angles)
 
 
 def is_pymc_model(value: Any) -> bool:

@@ -132,13 +132,24 @@ def open_checkpoint(path: Any, every: Any, call: dict[str, Any]) -> Iterator[Che
     if path is None:
         yield None
         return
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise TypeError(f"`checkpoint` must be a path, not {path!r}.")
-    path = Path(path).expanduser().resolve()
-    path = path / "checkpoint.npz" if path.is_dir() else path
+    path = _resolved(path)
     with contextlib.ExitStack() as held:
         hosts.on_first(lambda: _claim(path, held))
         yield Checkpoint(path, float(every), call)
+
+
+def saved_call(path: Any) -> dict[str, Any] | None:
+    """The `call` of the run that is saved there, if one is."""
+    has_file = path is not None and hosts.on_first(lambda: bytes(_resolved(path).is_file()))
+    saved = _read(_resolved(path)) if has_file else None
+    return saved and saved["call"]
+
+
+def _resolved(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"`checkpoint` must be a path, not {path!r}.")
+    path = Path(path).expanduser().resolve()
+    return path / "checkpoint.npz" if path.is_dir() else path
 
 
 def _claim(path: Path, held: contextlib.ExitStack) -> bytes:

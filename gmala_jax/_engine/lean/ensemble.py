@@ -169,7 +169,7 @@ class LeanEnsemble(Ensemble):
 
     @functools.cached_property
     def _observable(self) -> OverRows | None:
-        return self.problem.observable and OverRows(self.problem.observable)
+        return self.problem.summed and OverRows(self.problem.summed)
 
     def _observed(self, x: np.ndarray) -> np.ndarray:
         """The observable at positions shaped (coordinate, step, chain)."""

@@ -20,7 +20,7 @@ _HEADINGS = (
 
 def target_table(trials: Sequence[Trial]) -> str:
     """Each run's warnings are named in its row, and given in full below."""
-    rows, notes = [list(_HEADINGS)], []
+    rows, notes = [list[str](_HEADINGS)], []
     for trial in trials:
         chains = f"{trial.num_chains:,}"
         for name, run in trial.runs.items():

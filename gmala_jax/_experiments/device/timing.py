@@ -52,11 +52,9 @@ class Trial:
         self, name: str, sampler: Sampler, case: Case, starts: np.ndarray, seed: int, num_steps: int
     ) -> None:
         def timed(num_steps: int, burn_in: int) -> Measurement:
-            lengths = {"num_steps": num_steps, "burn_in": burn_in}
+            call = functools.partial(run, sampler, starts, key=seed, observable=case.observable)
             began = time.perf_counter()
-            result = run(
-                sampler, starts, key=seed, observable=case.observable, progress=False, **lengths
-            )
+            result = call(num_steps=num_steps, burn_in=burn_in, progress=False)
             seconds = time.perf_counter() - began
             if result.is_partial:
                 raise KeyboardInterrupt

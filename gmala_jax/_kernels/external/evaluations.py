@@ -32,7 +32,7 @@ class Tally(NamedTuple):
         fault: The densest point whose gradient was not finite. Without one, its ℓ is −∞.
     """
 
-    count: Count
+    num_calls: Count
     is_nonfinite: Flag
     fault: Point
 
@@ -55,7 +55,7 @@ def marked(logdensity_fn: Callable[[PyTree], Scalar]) -> Callable[[PyTree], Scal
         value, gradient = jax.value_and_grad(logdensity_fn)(*primals)
         value, _, gradient = jax_internals.mark((value, *primals, gradient))
         changes = jax.tree.map(lambda g, change: jnp.sum(g * change), gradient, *tangents)
-        return value, sum(jax.tree.leaves(changes)).astype(value.dtype)
+        return value, jnp.asarray(sum(jax.tree.leaves(changes)), value.dtype)
 
     return logdensity
 
@@ -123,7 +123,7 @@ class Counter(NamedTuple):
             return tested(*self.run(body_jaxpr, body_consts + carry[1], carry[2]))
 
         _, values, tally = jax.lax.while_loop(lambda carry: carry[0], turn, tested(start, tally))
-        return values, tally._replace(count=self.most(tally.count))
+        return values, tally._replace(num_calls=self.most(tally.num_calls))
 
     def _scan(self, equation: Any, operands: list[Any], tally: Tally) -> tuple[list[Any], Tally]:
         params = equation.params
@@ -143,14 +143,14 @@ class Counter(NamedTuple):
         """As under `vmap`, every branch is evaluated and one is chosen."""
         index, *arguments = operands
         outcomes = [self.run(branch, arguments, tally) for branch in branches]
-        count = tally.count + sum(own.count - tally.count for _, own in outcomes)
+        count = tally.num_calls + sum(own.num_calls - tally.num_calls for _, own in outcomes)
         results, tally = jax.tree.map(functools.partial(jax.lax.select_n, index), *outcomes)
-        return results, tally._replace(count=count)
+        return results, tally._replace(num_calls=count)
 
 
 def _add(tally: Tally, value: Array, *leaves: Array) -> Tally:
     """`leaves` are those of a position and then of its gradient, or none for a value alone."""
-    count, is_finite = tally.count + value.size, jnp.isfinite(value).all()
+    count, is_finite = tally.num_calls + value.size, jnp.isfinite(value).all()
     if value.ndim or not leaves:  # Of a batch of points, only the values are read.
         return Tally(count, tally.is_nonfinite | ~is_finite, tally.fault)
     dtype = tally.fault.position.dtype

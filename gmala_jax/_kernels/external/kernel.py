@@ -29,7 +29,7 @@ class ExternalKernel(Kernel):
     def first_state(self, position: Vector, key: Array) -> tuple[tuple[Array, ...], Count]:
         """The arrays of the kernel's own state, and the gradients that they took."""
         state, tally = self._run(self.init, position, key, position)
-        return tuple(state), tally.count
+        return tuple(state), tally.num_calls
 
     def transition(self, chain: Chain, h: Scalar, noise: Noise) -> Transition:
         start = chain.point.position
@@ -44,7 +44,7 @@ class ExternalKernel(Kernel):
             is_accepted=has_moved,
             solver_failed=jnp.asarray(False),
             is_nonfinite=tally.is_nonfinite | ~is_finite,
-            num_gradients=tally.count,
+            num_gradients=tally.num_calls,
             is_divergent=is_divergent,
         )
         kept = jax.tree.map(functools.partial(jnp.where, is_finite), moved, chain)
