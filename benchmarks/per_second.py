@@ -71,7 +71,7 @@ def gain_per_second(
 ) -> float:
     """Print one row."""
     gain = mala.variance / cost.variance
-    gains = gain / cost.gradients, gain * mala.seconds / cost.seconds
+    gains = gain * mala.gradients / cost.gradients, gain * mala.seconds / cost.seconds
     figures = [f"{cost.variance:.2g}", f"{cost.gradients:.3g}", f"{cost.seconds * 1e9:.0f}"]
     figures += [f"{float(f'{g:.3g}'):g}" for g in gains]
     print(f"| {target.name} | {name} | {' | '.join(figures)} | {wanted or ''} |", flush=True)

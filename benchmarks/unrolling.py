@@ -1,4 +1,4 @@
-"""What writing tiny vectors out as scalars gains over plain `vmap`, with 2000 chains in 2-d.
+"""What writing tiny vectors out as scalars gains over whole arrays, with 2000 chains in 2-d.
 
 python -m benchmarks.unrolling
 """
@@ -30,7 +30,7 @@ def main() -> None:
         (gj.GHMALA(quartic.logdensity_fn, 0.15, gj.PlaneRotations(2, 14), gj.Leapfrog()), quartic),
     ]
     print(f"jax {jax.__version__}; nanoseconds a chain-step")
-    print("| sampler | dtype | unrolled | vmap | gain |\n|---|---|--:|--:|--:|")
+    print("| sampler | dtype | unrolled | whole arrays | gain |\n|---|---|--:|--:|--:|")
     for dtype in "float32", "float64":
         for sampler, target in cases:
             unrolled = nanoseconds(sampler, target, dtype)

@@ -84,9 +84,9 @@ def _benchmark_flags(parser: argparse.ArgumentParser) -> None:
         "--num-chains",
         nargs="+",
         type=_whole(1),
-        default=[100, 1000],
+        default=[128, 1024],
         metavar="N",
-        help="the numbers of chains (default: 100 1000)",
+        help="the numbers of chains (default: 128 1024)",
     )
     _shared_flags(add, "float32")
     parser.set_defaults(out=Path("gmala-benchmark"))

@@ -15,13 +15,13 @@ from gmala_jax._engine.lean.ensemble import LeanEnsemble
 from gmala_jax._engine.workload import Offsets, Problem
 from gmala_jax._kernels.base import Sampler, cast
 from gmala_jax._kernels.external.sampler import External
-from gmala_jax._kernels.linear_flow import LEAST_CHAINS_A_COORDINATE, LinearFlow, fitted_precision
+from gmala_jax._kernels.linear_flow import LEAST_CHAINS, LinearFlow, fitted_precision
 from gmala_jax._kernels.moves import Chain
 from gmala_jax._kernels.skews import Skew
 from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._statistics.running_sums import RunningSums
 
-_MOST_FITTED_CHAINS = 4096
+_FITTED_CHAINS = 1024  # More would not make the flow a better guide.
 
 
 class Simulation:
@@ -127,10 +127,9 @@ class Simulation:
 
     def _fit_flow(self, point: Point) -> None:
         """It is frozen before the first step that counts, so no chain's past enters its solves."""
-        z, g = (np.asarray(a)[:, :_MOST_FITTED_CHAINS] for a in (point.position, point.gradient))
-        has_chains = z.shape[1] >= LEAST_CHAINS_A_COORDINATE * len(z)
-        if has_chains and self.ensemble.workload.kernel.uses_flow:
-            self.use_precision(fitted_precision(z, g))
+        if self.ensemble.num_chains >= LEAST_CHAINS and self.ensemble.workload.kernel.uses_flow:
+            z, g = np.asarray(point.position), np.asarray(point.gradient)
+            self.use_precision(fitted_precision(z[:, :_FITTED_CHAINS], g[:, :_FITTED_CHAINS]))
 
     def _burn(self) -> None:
         ensemble = self.ensemble

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Mapping
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from gmala_jax._experiments import tables
-from gmala_jax._experiments.figures import colours, panels
+from gmala_jax._experiments.figures import colours, panels, whole_decades
 from gmala_jax._experiments.measurement import UNITS, Measurement, cost_of_step, slowest
 from gmala_jax._results.text import printable
 
@@ -53,9 +52,7 @@ def _draw_variances(axis: Axes, runs: Mapping[str, Measurement], index: int, uni
         axis.plot(value, place, "o", c=colour, mfc="white" if run.warnings else colour, ms=4)
         drawn += [value, *bounds]
     axis.set(yticks=[], ylim=(len(runs) - 0.5, -0.5), xscale="log")
-    if drawn:  # Whole decades, so that at least two ticks have labels.
-        decades = np.log10([np.nanmin(drawn) / 1.2, np.nanmax(drawn) * 1.2])
-        axis.set_xlim(10 ** np.floor(decades[0]), 10 ** np.ceil(decades[1]))
+    axis.set_xlim(*whole_decades(drawn))
     axis.xaxis.set_minor_formatter(NullFormatter())
     axis.tick_params(labelsize=8)
     axis.grid(axis="x", alpha=0.25)

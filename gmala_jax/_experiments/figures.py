@@ -54,6 +54,12 @@ def log_x(axis: Any, name: str) -> None:
     axis.set_xlabel(symbol(name), parse_math=False)
 
 
+def whole_decades(values: Iterable[float]) -> tuple[float, float]:
+    """Limits for a log axis that holds the values, and has at least two labelled ticks."""
+    logs = [math.log10(value) for value in values if 0 < value < math.inf] or [0]
+    return 10.0 ** math.floor(min(logs) - 0.05), 10.0 ** math.ceil(max(logs) + 0.05)
+
+
 def symbol(name: str) -> str:
     return _SYMBOLS.get(name, printable(name))
 

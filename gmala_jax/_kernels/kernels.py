@@ -13,7 +13,7 @@ from gmala_jax._density.namespace import namespace
 from gmala_jax._density.precision import full_precision
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics
-from gmala_jax._kernels.linear_flow import MOST_FITTED, LinearFlow
+from gmala_jax._kernels.linear_flow import LinearFlow
 from gmala_jax._kernels.moves import Chain, Info, accept_or_flip
 from gmala_jax._kernels.proposals import langevin_move
 from gmala_jax._maps.linalg import squared_norm
@@ -112,8 +112,9 @@ class Kernel(QuickModule):
 
     @property
     def uses_flow(self) -> bool:
-        is_small = self.num_rungs == 1 and self.dynamics._dimension <= MOST_FITTED
-        return is_small and self.mover is not None and self.mover._uses_flow(self.dynamics)
+        return (
+            self.num_rungs == 1 and self.mover is not None and self.mover._uses_flow(self.dynamics)
+        )
 
     def with_flow(self, flow: LinearFlow) -> Self:
         return dataclasses.replace(self, dynamics=dataclasses.replace(self.dynamics, _flow=flow))

@@ -14,22 +14,30 @@ from gmala_jax._density.types import Matrix, Scalar, Vector
 from gmala_jax._kernels.skews import DenseSkew, PlaneRotations, Skew
 from gmala_jax._maps.linalg import matvec
 
-MOST_FITTED = 64  # In more dimensions its dense products would cost more than they save.
-LEAST_CHAINS_A_COORDINATE = 2
+LEAST_CHAINS = 16  # Fewer give variances too noisy to help.
+MOST_DENSE = 64  # In more dimensions dense products would cost more than they save.
+_CHAINS_A_COORDINATE = 2  # That a full P needs.
 _FLATTEST = 1e-6  # An eigenvalue of P, as a share of the largest.
 
 
 class LinearFlow(eqx.Module):
-    """JP, as rotations of planes between two changes of basis. Without those, P is the identity."""
+    """JP, as rotations of planes between two changes of basis.
+
+    For a diagonal P those are vectors of factors, and for the identity None.
+    """
 
     planes: PlaneRotations
-    into: Matrix | None = None
-    out_of: Matrix | None = None
+    into: Matrix | Vector | None = None
+    out_of: Matrix | Vector | None = None
 
     @classmethod
     def of(cls, skew: Skew, precision: np.ndarray) -> Self:
         """With P = LLᵀ, JP is similar to the skew LᵀJL, whose real Schur form is such rotations."""
-        lower = np.linalg.cholesky(precision)
+        if precision.ndim == 1 and isinstance(skew, PlaneRotations):
+            root = np.sqrt(precision)
+            weights = skew.weights * root * root[skew.partners]
+            return cls(eqx.tree_at(lambda planes: planes.weights, skew, weights), root, 1 / root)
+        lower = np.linalg.cholesky(np.diag(precision) if precision.ndim == 1 else precision)
         blocks, basis, *_ = linalg.schur(lower.T @ _as_matrix(skew) @ lower)
         firsts = np.flatnonzero(np.diag(blocks, -1))
         pairs = np.column_stack([firsts, firsts + 1])
@@ -48,19 +56,27 @@ class LinearFlow(eqx.Module):
 
 @np.errstate(all="ignore")
 def fitted_precision(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """Regress gradients on positions, both shaped (coordinate, chain). On a Gaussian it is exact.
+    """P from chains' points, shaped (coordinate, chain); or only its diagonal, if they are few.
 
-    Chains that do not span every direction, such as copies of one start, give the identity.
+    A full P is exact on any Gaussian, and a diagonal one on independent coordinates. Chains that
+    tell nothing, such as copies of one start, give the identity.
     """
     z, g = (a.T.astype(float) - a.mean(axis=1, dtype=float) for a in (positions, gradients))
     scale = z.std(axis=0)
-    if not np.isfinite(z / scale + g * scale).all():
-        return np.eye(len(scale))
-    slopes, _, rank, _ = np.linalg.lstsq(z / scale, g * scale, rcond=1e-4)
+    diagonal = g.std(axis=0) / scale
+    is_dense = len(scale) <= min(MOST_DENSE, len(z) / _CHAINS_A_COORDINATE)
+    if not np.all(np.isfinite(diagonal) & (diagonal > 0)):
+        return np.eye(len(scale)) if is_dense else np.ones(len(scale))
+    return _regressed(z / scale, g * scale) / np.outer(scale, scale) if is_dense else diagonal
+
+
+def _regressed(z: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """The positive definite matrix that is nearest to the slopes of −g on z."""
+    slopes, _, rank, _ = np.linalg.lstsq(z, g, rcond=1e-4)
     values, vectors = np.linalg.eigh(-(slopes + slopes.T) / 2)
-    if rank < len(scale) or values[-1] <= 0:
-        return np.eye(len(scale))
-    return vectors * values.clip(_FLATTEST * values[-1]) @ vectors.T / np.outer(scale, scale)
+    if rank < len(values) or values[-1] <= 0:
+        return np.eye(len(values))
+    return vectors * values.clip(_FLATTEST * values[-1]) @ vectors.T
 
 
 def _as_matrix(skew: Skew) -> np.ndarray:
@@ -70,5 +86,7 @@ def _as_matrix(skew: Skew) -> np.ndarray:
     return np.asarray(skew.weights, float)[:, None] * np.eye(skew._dimension)[skew.partners]
 
 
-def _apply(matrix: Matrix | None, v: Vector) -> Vector:
-    return v if matrix is None else matvec(matrix, v)
+def _apply(basis: Matrix | Vector | None, v: Vector) -> Vector:
+    if basis is None:
+        return v
+    return basis * v if basis.ndim == 1 else matvec(basis, v)

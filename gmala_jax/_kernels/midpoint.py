@@ -11,7 +11,7 @@ from gmala_jax._density.density import Point
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._kernels.dynamics import Dynamics, require_hessian
-from gmala_jax._kernels.linear_flow import LinearFlow
+from gmala_jax._kernels.linear_flow import MOST_DENSE, LinearFlow
 from gmala_jax._kernels.midpoint_equation import MidpointEquation
 from gmala_jax._kernels.moves import Integrator, Move, Proposal
 from gmala_jax._kernels.proposals import gaussian_correction
@@ -97,8 +97,9 @@ class Midpoint(Proposal, Integrator):
 
     def _uses_flow(self, dynamics: Dynamics) -> bool:
         """In a few dimensions Anderson's own memory soon holds the whole Jacobian."""
-        is_large = dynamics._dimension > TINY and isinstance(dynamics.skew, Skew)
-        return is_large and isinstance(self._solver(dynamics), Anderson)
+        skew, dimension = dynamics.skew, dynamics._dimension
+        is_cheap = isinstance(skew, Skew if dimension <= MOST_DENSE else PlaneRotations)
+        return dimension > TINY and is_cheap and isinstance(self._solver(dynamics), Anderson)
 
     def _bind(self, dynamics: Dynamics, layout: Layout) -> Self:
         if isinstance(self.solver, Newton):

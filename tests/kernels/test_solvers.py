@@ -54,6 +54,18 @@ def test_the_fitted_flow_of_a_gaussian_solves_its_midpoint_equation(skew):
     np.testing.assert_allclose(u + 0.7 / 2 * skew(precision @ u), v, atol=1e-10)
 
 
+def test_few_chains_give_a_diagonal_flow_that_is_exact_for_independent_coordinates():
+    rng, precision, skew = (
+        np.random.default_rng(0),
+        np.geomspace(1, 50, 101),
+        gj.PlaneRotations(101),
+    )
+    x, v = rng.normal(size=(101, 16)), rng.normal(size=101)
+    flow = LinearFlow.of(skew, fitted_precision(x, -precision[:, None] * x))
+    u = flow.solve(jnp.asarray(v), 0.7)
+    np.testing.assert_allclose(u + 0.7 / 2 * skew(precision * u), v, atol=1e-10)
+
+
 def test_copies_of_one_start_give_the_round_flow():
     np.testing.assert_array_equal(fitted_precision(np.ones((4, 9)), np.ones((4, 9))), np.eye(4))
 

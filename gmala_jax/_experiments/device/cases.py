@@ -10,6 +10,7 @@ import importlib.util
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
@@ -18,12 +19,15 @@ from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.types import Scalar, Vector
 from gmala_jax._experiments.presets import TARGETS, paper_presets
 from gmala_jax._kernels.base import Sampler
+from gmala_jax._kernels.external.programs import Algorithm
 from gmala_jax._kernels.external.sampler import External
+from gmala_jax._kernels.phase_space import Trajectory
 from gmala_jax._kernels.samplers import GHMALA, GMALA, HMC, MALA
 from gmala_jax._kernels.skews import PlaneRotations
 
 Function = Callable[[Vector], Scalar]
 NUM_STEPS = 4000
+_GOLDEN_RATIO = 0.6180339887
 # HMC's step size and substeps, and the steps that MALA needs for its variance to be asymptotic.
 _PAPER = {
     "anisotropic": (1.0, 16, 30_000),
@@ -121,9 +125,21 @@ def _blackjax(ours: dict[str, Sampler], unit_mass: np.ndarray) -> dict[str, Samp
 
     logdensity_fn, h, hmc = ours["MALA"].logdensity_fn, float(ours["MALA"].step_size), ours["HMC"]
     assert isinstance(hmc, HMC)
+    trajectory = Trajectory(hmc.num_substeps, hmc.precision)
 
-    def build_hmc(fn: Function) -> object:
-        return blackjax.hmc(fn, float(hmc.step_size), unit_mass, int(hmc.num_substeps))
+    def num_substeps(step: jax.Array) -> jax.Array:
+        """A fixed length would resonate, so it varies as ours does: alike in all chains."""
+        return trajectory.num_substeps(step * _GOLDEN_RATIO % 1)
+
+    def build_hmc(fn: Function) -> Algorithm:
+        kernel = blackjax.dynamic_hmc(
+            fn,
+            float(hmc.step_size),
+            unit_mass,
+            next_random_arg_fn=lambda step: step + 1,
+            integration_steps_fn=num_substeps,
+        )
+        return Algorithm(lambda x: blackjax.dynamic_hmc.init(x, fn, jnp.int32(0)), kernel.step)
 
     return {
         "BlackJAX MALA": External(logdensity_fn, lambda fn: blackjax.mala(fn, h)),

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from gmala_jax._experiments.device.timing import Trial
-from gmala_jax._experiments.figures import colours, legend, panels
+from gmala_jax._experiments.figures import colours, legend, panels, whole_decades
 from gmala_jax._experiments.measurement import cost_of_step
 
 _MARKERS = "os^DvP"
@@ -24,6 +25,8 @@ def device_figure(title: str, trials: Sequence[Trial]) -> Figure:
             _draw_sampler(speed, variance, own, name, colour, marker)
         for axis in speed, variance:
             axis.set(xscale="log", yscale="log")
+            axis.yaxis.set_minor_formatter(NullFormatter())
+            axis.set_ylim(*whole_decades(axis.dataLim.intervaly))
             axis.grid(alpha=0.25)
         speed.set_title(target, fontsize=10)
         variance.set_xlabel("chains")

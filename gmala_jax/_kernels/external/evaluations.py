@@ -87,8 +87,7 @@ class Counter(NamedTuple):
     def _perform(self, equation: Any, operands: list[Any], tally: Tally) -> tuple[list[Any], Tally]:
         name, params = equation.primitive.name, equation.params
         if name == MARK:
-            # Once, or XLA would draw the kernel's noise again for each use that the tally makes.
-            operands = jax.lax.optimization_barrier(operands)
+            operands = list(map(_computed_once, operands))
             return operands, _add(tally, *operands)
         if _has_marks(equation):
             if name in _CALLS:
@@ -162,6 +161,14 @@ def _add(tally: Tally, value: Array, *leaves: Array) -> Tally:
     is_worse = is_finite & ~has_gradient & (point.logdensity > tally.fault.logdensity)
     fault = jax.tree.map(functools.partial(jnp.where, is_worse), point, tally.fault)
     return Tally(count, tally.is_nonfinite | ~(is_finite & has_gradient), fault)
+
+
+def _computed_once(array: Array) -> Array:
+    """The same values, as a division that XLA cannot simplify and will not repeat.
+
+    Otherwise it draws the kernel's noise again for each use that a run makes of the point.
+    """
+    return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
 
 
 def _has_marks(equation: Any) -> bool:
