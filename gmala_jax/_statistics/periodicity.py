@@ -9,28 +9,22 @@ from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.run_record import listed
 from gmala_jax._statistics.series import monitored
 
+Evaluate = Callable[[np.ndarray], np.ndarray]
 _PERIODS = {math.tau: "2π", 1.0: "1", 360.0: "360"}  # Radians, turns and degrees.
 # In periods: a place, the same place a turn later, and one at no simple fraction of a turn from it.
 _SHIFTS = np.array([0.1, 1.1, 0.482])
 _RETURN = 1e-3  # The change of ℓ over a turn, as a share of its change over part of one.
 
 
-@np.errstate(all="ignore")
 def repeating_density(
-    evaluate: Callable[[np.ndarray], np.ndarray], position: np.ndarray, names: list[str]
+    evaluate: Evaluate, position: np.ndarray, names: list[str]
 ) -> Diagnostic | None:
     """Move each monitored coordinate of one position. `evaluate` takes positions as columns."""
     coordinates = monitored(len(position))
     for period, in_words in _PERIODS.items():
-        points = np.tile(position, (len(_SHIFTS), len(coordinates), 1))
-        points[:, range(len(coordinates)), coordinates] = period * _SHIFTS[:, None]
-        here, later, between = evaluate(points.reshape(-1, len(position)).T).reshape(
-            len(points), -1
-        )
-        rounding = 16 * np.spacing(np.abs(here))
-        change = np.abs(between - here)
-        repeats = np.isfinite(change) & (change > 16 * rounding)
-        repeats &= np.abs(later - here) < _RETURN * change + rounding
+        # Angles that have drifted far have no digits left, so try them in the first turn too.
+        bases = position, np.mod(position, period)
+        repeats = np.any([_repeats(evaluate, base, coordinates, period) for base in bases], axis=0)
         if repeats.any():
             return Diagnostic(
                 "periodic",
@@ -39,3 +33,15 @@ def repeating_density(
                 "to turn for ever, so those have no mean, and the density has no normalizer.",
             )
     return None
+
+
+@np.errstate(all="ignore")
+def _repeats(
+    evaluate: Evaluate, base: np.ndarray, coordinates: np.ndarray, period: float
+) -> np.ndarray:
+    points = np.tile(base, (len(_SHIFTS), len(coordinates), 1))
+    points[:, range(len(coordinates)), coordinates] = period * _SHIFTS[:, None]
+    here, later, between = evaluate(points.reshape(-1, len(base)).T).reshape(len(points), -1)
+    rounding, change = 16 * np.spacing(np.abs(here)), np.abs(between - here)
+    varies = np.isfinite(change) & (change > 16 * rounding)
+    return varies & (np.abs(later - here) < _RETURN * change + rounding)

@@ -126,7 +126,9 @@ def test_only_the_coordinates_that_repeat_are_named():
     def evaluate(x):
         return np.cos(x[0]) + 0 * x[1] + np.cos(x[2]) - x[2] ** 2 / 200 + np.cos(3 * x[3] - x[0])
 
-    found = repeating_density(evaluate, np.full(4, 50.0), ["a", "flat", "confined", "b"])
+    found = repeating_density(
+        evaluate, np.array([1e18, 50, 50, -1e18]), ["a", "flat", "confined", "b"]
+    )
     assert "period of 2π along a, b." in found
     assert repeating_density(lambda x: -(x[0] ** 2), np.ones(1), ["x"]) is None
 
