@@ -32,6 +32,7 @@ def targets() -> Iterator[tuple[str, Callable[[jax.Array], jax.Array], float]]:
     yield "Gaussian, widths 1 to 3", lambda x: -jnp.sum((x / widths) ** 2) / 2, 0.2
     yield "the same, rotated", lambda x: -jnp.sum((x @ whitening) ** 2) / 2, 0.2
     yield "logistic regression", lambda x: -jnp.logaddexp(0, signed @ x).sum() - x @ x / 2, 0.07
+    yield "half Gaussian, half quartic", lambda x: -jnp.sum(x[::2] ** 2 / 2 + x[1::2] ** 4), 0.05
     yield "quartic", lambda x: -jnp.sum(x**2 / 2 + x**4 / 4), 0.07
 
 

@@ -90,6 +90,8 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
             density = as_target(named, values, label)
     own_start = density.initial_position if isinstance(density, Model) else None
     start = _start(arguments, file, own_start, data)
+    if isinstance(density, Model) and density._as_start:
+        start = density._as_start(start)
     if target and np.shape(start) != (2,):
         raise ValueError(f"The {target.name} target has 2 coordinates. Give a start such as 0,0.")
     observable = _observable(arguments.observable, file, files)

@@ -103,7 +103,8 @@ def flat_scalar(
 def as_pytree(fn: Any, argument: str) -> Any:
     """Wrap a plain function so that a module that holds it can cross `jax.jit`."""
     if not callable(fn):
-        raise TypeError(f"`{argument}` must be a function of one position, not {type(fn)}.")
+        hint = " Pass its `logdensity_fn`." * hasattr(fn, "logdensity_fn")
+        raise TypeError(f"`{argument}` must be a function of one position, not {type(fn)}.{hint}")
     # A jitted function would keep the data that it closes over as constants.
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(fn))
     return jax.tree_util.Partial(jax_internals.without_jit(fn)) if is_leaf else fn

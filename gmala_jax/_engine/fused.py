@@ -110,7 +110,9 @@ class FusedEnsemble(Ensemble):
 
     def _prepare(self, keep_every: int, since_kept: int) -> int:
         if not self._is_compiled:
-            self._call(0, self._schedule(0, 1, 0))
+            # Several devices return the state under another sharding, which may compile again.
+            for _ in range(min(len(self.devices), 2)):
+                self._call(0, self._schedule(0, 1, 0))
             self._is_compiled = True
         return self.placement.buffers.draws * keep_every - since_kept if keep_every else EPOCH
 

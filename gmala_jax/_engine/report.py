@@ -54,6 +54,8 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         if simulation.draws is not None:
             values = simulation.draws.values
             draws, draw_stats = _unpack_draws(layout, ensemble.workload.kernel.draw_stats, values)
+            if isinstance(simulation.sampler, External):
+                del draw_stats["direction"]
             if not warnings:  # Chains that mix badly have tails of their own making.
                 warnings += filter(None, [_heavy_tails(problem, values, record.observed_names)])
         if not {"runaway", "stuck"} & {warning.code for warning in warnings}:  # Their symptom.

@@ -31,7 +31,8 @@ def report(runs: Runs, is_partial: bool, title: str = "", exact_mean: float | No
     if finding := disagreement(runs):
         notes.append(f"Warning: {finding}")
     elif len(runs) > 1:
-        notes.append("The means agree within their error bars.")
+        caveat = ", but mind the warnings" * any(run.warnings for run in runs.values())
+        notes.append(f"The means agree within their error bars{caveat}.")
     if is_partial:
         notes.append("The comparison was interrupted, so it is partial.")
     parts = _samplers(runs), _variances(runs, shown), _gains(runs, shown, exact_mean)

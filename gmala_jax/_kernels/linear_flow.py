@@ -10,13 +10,15 @@ import equinox as eqx
 import numpy as np
 from scipy import linalg
 
-from gmala_jax._density.types import Matrix, Scalar, Vector
+from gmala_jax._density.types import Flag, Matrix, Scalar, Vector
 from gmala_jax._kernels.skews import DenseSkew, PlaneRotations, Skew
 from gmala_jax._maps.linalg import matvec
 
 LEAST_CHAINS = 16  # Fewer give variances too noisy to help.
 MOST_DENSE = 64  # In more dimensions dense products would cost more than they save.
 _CHAINS_A_COORDINATE = 2  # That a full P needs.
+_STANDARD_ERRORS = 3  # By which an entry of P must differ from 0.
+_EXACT = 1e-30  # The least misfit, as a share of a gradient's variance.
 _FLATTEST = 1e-6  # An eigenvalue of P, as a share of the largest.
 
 
@@ -24,25 +26,33 @@ class LinearFlow(eqx.Module):
     """JP, as rotations of planes between two changes of basis.
 
     For a diagonal P those are vectors of factors, and for the identity None.
+
+    Attributes:
+        is_fitted: Whether P came from the chains. If not, even its size is unknown.
     """
 
     planes: PlaneRotations
     into: Matrix | Vector | None = None
     out_of: Matrix | Vector | None = None
+    is_fitted: Flag | np.ndarray | bool = False
 
     @classmethod
     def of(cls, skew: Skew, precision: np.ndarray) -> Self:
         """With P = LLᵀ, JP is similar to the skew LᵀJL, whose real Schur form is such rotations."""
+        if not (is_fitted := np.asarray(np.isfinite(precision).all())):
+            precision = np.eye(len(precision)) if precision.ndim == 2 else np.ones(len(precision))
         if precision.ndim == 1 and isinstance(skew, PlaneRotations):
             root = np.sqrt(precision)
             weights = skew.weights * root * root[skew.partners]
-            return cls(eqx.tree_at(lambda planes: planes.weights, skew, weights), root, 1 / root)
+            planes = eqx.tree_at(lambda planes: planes.weights, skew, weights)
+            return cls(planes, root, 1 / root, is_fitted)
         lower = np.linalg.cholesky(np.diag(precision) if precision.ndim == 1 else precision)
         blocks, basis, *_ = linalg.schur(lower.T @ _as_matrix(skew) @ lower)
         firsts = np.flatnonzero(np.diag(blocks, -1))
         pairs = np.column_stack([firsts, firsts + 1])
-        planes = PlaneRotations(len(blocks), blocks[firsts, firsts + 1], pairs)
-        return cls(planes, (lower @ basis).T, np.linalg.solve(lower.T, basis))
+        strengths = blocks[firsts, firsts + 1] if len(firsts) else 0.0
+        planes = PlaneRotations(len(blocks), strengths, pairs)
+        return cls(planes, (lower @ basis).T, np.linalg.solve(lower.T, basis), is_fitted)
 
     def __call__(self, v: Vector) -> Vector:
         """Return JPv."""
@@ -59,23 +69,32 @@ def fitted_precision(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray
     """P from chains' points, shaped (coordinate, chain); or only its diagonal, if they are few.
 
     A full P is exact on any Gaussian, and a diagonal one on independent coordinates. Chains that
-    tell nothing, such as copies of one start, give the identity.
+    tell nothing, such as copies of one start, give NaN in the same shape, so that a later fit
+    compiles nothing.
     """
     z, g = (a.T.astype(float) - a.mean(axis=1, dtype=float) for a in (positions, gradients))
     scale = z.std(axis=0)
     diagonal = g.std(axis=0) / scale
     is_dense = len(scale) <= min(MOST_DENSE, len(z) / _CHAINS_A_COORDINATE)
     if not np.all(np.isfinite(diagonal) & (diagonal > 0)):
-        return np.eye(len(scale)) if is_dense else np.ones(len(scale))
+        return np.full((len(scale),) * (2 if is_dense else 1), np.nan)
     return _regressed(z / scale, g * scale) / np.outer(scale, scale) if is_dense else diagonal
 
 
 def _regressed(z: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """The positive definite matrix that is nearest to the slopes of −g on z."""
-    slopes, _, rank, _ = np.linalg.lstsq(z, g, rcond=1e-4)
-    values, vectors = np.linalg.eigh(-(slopes + slopes.T) / 2)
-    if rank < len(values) or values[-1] <= 0:
-        return np.eye(len(values))
+    """The slopes of −g on z as a positive definite matrix, without those that are only noise."""
+    count, size = z.shape
+    slopes, _, rank, _ = np.linalg.lstsq(z, -g, rcond=1e-4)
+    if rank < size:
+        return slopes * np.nan
+    # Each entry is estimated twice. A gradient that is nearly linear gives the better estimate.
+    misfit = np.sum((g + z @ slopes) ** 2, axis=0) / (count - size) + _EXACT * g.var(axis=0)
+    weights = 1 / np.outer(np.diag(np.linalg.inv(z.T @ z)), misfit)
+    entries = (weights * slopes + (weights * slopes).T) / (weights + weights.T)
+    is_clear = entries**2 * (weights + weights.T) > _STANDARD_ERRORS**2
+    values, vectors = np.linalg.eigh(np.where(is_clear | np.eye(size, dtype=bool), entries, 0))
+    if values[-1] <= 0:
+        return slopes * np.nan
     return vectors * values.clip(_FLATTEST * values[-1]) @ vectors.T
 
 

@@ -44,15 +44,15 @@ class MidpointEquation(eqx.Module):
     def _solve_with_flow(
         self, solver: Solver, explicit_step: Vector, flow: LinearFlow, tolerance: Scalar
     ) -> Solution:
-        """Newton's method with a multiple of the flow for its Jacobian, which the solver speeds up.
+        """Newton's method with the flow for its Jacobian, which the solver speeds up.
 
-        The first gradient gives that multiple, so a flow of the wrong strength does no harm.
+        A flow that was not fitted takes its strength from the first gradient.
         """
-        first = explicit_step if flow.into is None else flow.solve(explicit_step, self.time)
+        first = jnp.where(flow.is_fitted, flow.solve(explicit_step, self.time), explicit_step)
         updated, direction = self.update(first), flow(first)
         # For a Gaussian of precision κP, the update has changed by −κ·time·JP·first/2.
-        time = 2 * total((explicit_step - updated) * direction) / squared_norm(direction)
-        time = jnp.where(jnp.isfinite(time), time, 0)
+        measured = 2 * total((explicit_step - updated) * direction) / squared_norm(direction)
+        time = jnp.where(flow.is_fitted, self.time, jnp.where(jnp.isfinite(measured), measured, 0))
 
         def corrected(step: Vector, updated: Vector) -> Vector:
             return step + flow.solve(updated - step, time)

@@ -9,7 +9,10 @@ import numpy as np
 
 from gmala_jax._density.types import Vector
 from gmala_jax._statistics.batches import Batches
-from gmala_jax._statistics.estimates import Estimates
+from gmala_jax._statistics.estimates import Estimates, nested_rhat
+
+# Below this 1 − R², an angle has no opposite mode, and cos(θ − μ) varies by little but rounding.
+_NARROW = 0.01
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,20 +46,21 @@ class Angles:
         """
         if not len(self._indices):
             return summed
-        size, (sine, cosine, both) = len(self.periods), self._harmonics(summed)
-        s, c = (part.chain_means().mean(axis=1, keepdims=True) for part in (sine, cosine))
-        scale = self._radian / (s * s + c * c)
+        size, (sine, cosine, _) = len(self.periods), self._harmonics(summed)
+        s, c = (part.chain_means().mean(axis=1) for part in (sine, cosine))
+        scale = self._radian[:, 0] / (s * s + c * c)
+        across = self._combined(summed, scale * c, -scale * s)
         sums, variance = summed.sums[:, :size].copy(), summed.variance[:size].copy()
-        centres = np.multiply.outer(summed.lengths, self._radian * np.arctan2(s, c))
-        sums[:, self._indices] = centres + scale * (c * sine.sums - s * cosine.sums)
-        s, c, twice_covariance = s[:, 0], c[:, 0], both.variance - sine.variance - cosine.variance
-        across = c * c * sine.variance + s * s * cosine.variance - s * c * twice_covariance
-        variance[self._indices] = scale[:, 0] ** 2 * np.maximum(across, 0)
+        centres = np.multiply.outer(summed.lengths, self._radian * np.arctan2(s, c)[:, None])
+        sums[:, self._indices], variance[self._indices] = centres + across.sums, across.variance
         return Batches(sums, summed.lengths, variance)
 
     @np.errstate(all="ignore")
     def circular(self, estimates: Estimates, summed: Batches) -> Estimates:
-        """Give the angles each chain's own circular mean, and the deviation √(−2 log R)."""
+        """Give the angles each chain's own circular mean, and the deviation √(−2 log R).
+
+        Their R-hat also takes in cos(θ − μ), which alone tells chains in opposite modes apart.
+        """
         if not len(self._indices):
             return estimates
         sine, cosine, _ = self._harmonics(summed)
@@ -64,7 +68,13 @@ class Angles:
         means[self._indices] = self._radian * np.arctan2(sine.chain_means(), cosine.chain_means())
         spread = np.minimum(sine.variance + cosine.variance, 1)  # 1 − R², without cancellation.
         deviation[self._indices] = self._radian[:, 0] * np.sqrt(-np.log1p(-spread))
-        return estimates._replace(chain_means=means, standard_deviation=deviation)
+        along = self._combined(
+            summed, *(part.chain_means().mean(axis=1) for part in (sine, cosine))
+        )
+        rhat = estimates.rhat.copy()
+        is_wide = spread > _NARROW
+        rhat[self._indices] = np.fmax(rhat[self._indices], np.where(is_wide, nested_rhat(along), 0))
+        return estimates._replace(chain_means=means, standard_deviation=deviation, rhat=rhat)
 
     def centred(self, draws: np.ndarray) -> np.ndarray:
         """Of draws shaped (series, ...), move each angle's cut to the far side of its mean."""
@@ -73,6 +83,14 @@ class Angles:
         for i in self._indices:
             draws[i] = about_mean(draws[i], float(self.periods[i]))
         return draws
+
+    def _combined(self, summed: Batches, a: np.ndarray, b: np.ndarray) -> Batches:
+        """The batches of a·sin θ + b·cos θ."""
+        sine, cosine, both = self._harmonics(summed)
+        twice_covariance = both.variance - sine.variance - cosine.variance
+        variance = a * a * sine.variance + b * b * cosine.variance + a * b * twice_covariance
+        sums = a[:, None] * sine.sums + b[:, None] * cosine.sums
+        return Batches(sums, summed.lengths, np.maximum(variance, 0))
 
     def _harmonics(self, summed: Batches) -> list[Batches]:
         rows = np.arange(len(self.periods), len(summed.variance))

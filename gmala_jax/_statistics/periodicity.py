@@ -11,9 +11,11 @@ from gmala_jax._statistics.series import monitored
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 _PERIODS = {math.tau: "2π", 1.0: "1", 360.0: "360"}  # Radians, turns and degrees.
-# In periods: a place, the same place a turn later, and one at no simple fraction of a turn from it.
-_SHIFTS = np.array([0.1, 1.1, 0.482])
-_RETURN = 1e-3  # The change of ℓ over a turn, as a share of its change over part of one.
+# In periods: a place, the same place some turns later, and one at no simple fraction of a turn.
+_SHIFTS = np.array([0.1, 32.1, 0.482])
+# The change of ℓ over those turns, as a share of its change within one, in machine epsilons.
+# It allows for the rounding of the angle, and not for a prior that confines it.
+_RETURN = 1e4
 
 
 def repeating_density(
@@ -44,4 +46,4 @@ def _repeats(
     here, later, between = evaluate(points.reshape(-1, len(base)).T).reshape(len(points), -1)
     rounding, change = 16 * np.spacing(np.abs(here)), np.abs(between - here)
     varies = np.isfinite(change) & (change > 16 * rounding)
-    return varies & (np.abs(later - here) < _RETURN * change + rounding)
+    return varies & (np.abs(later - here) < _RETURN * np.finfo(here.dtype).eps * change + rounding)

@@ -11,7 +11,8 @@ REMEDIES: dict[str, tuple[str, ...]] = {
         "if it is only very wide, raise {step_size}",
     ),
     "periodic": (
-        "declare the angles, as in gj.constrained(logdensity_fn, start, gj.Periodic(period))",
+        "declare the angles, as in gj.constrained(logdensity_fn, start, gj.Periodic(period)), "
+        "and shape any starts like that model's initial_position",
     ),
     "stuck": ("lower {step_size}", "check the sign and the gradient of the log density"),
     "stuck_coordinate": ("raise {step_size}", "centre that parameter", "in float32, {use_float64}"),

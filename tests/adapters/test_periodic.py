@@ -44,12 +44,17 @@ def test_the_plane_has_the_mass_of_one_period_and_the_radii_are_drawn_from_it(pe
     assert stats.kstest(np.interp(radii, r, mass / period), "uniform").pvalue > 1e-4
 
 
+def circular_estimates(draws, period):
+    """Of draws shaped (chain, step, angle)."""
+    angles = Angles(np.full(draws.shape[2], period))
+    values = np.asarray(jax.vmap(jax.vmap(angles.with_harmonics))(draws))
+    summed = Batches(values.transpose(1, 2, 0), np.ones(draws.shape[1]), values.var(axis=(0, 1)))
+    return angles.circular(estimate(angles.linearised(summed)), summed)
+
+
 def test_the_error_bar_of_a_circular_mean_is_its_spread_over_repeats():
     draws = np.random.default_rng(0).vonmises(MU, 1.0, (32, 64, 400)) * 180 / np.pi
-    angles = Angles(np.full(400, 360.0))
-    values = np.asarray(jax.vmap(jax.vmap(angles.with_harmonics))(draws))
-    summed = Batches(values.transpose(1, 2, 0), np.ones(64), values.var(axis=(0, 1)))
-    found = angles.circular(estimate(angles.linearised(summed)), summed)
+    found = circular_estimates(draws, 360.0)
     options = {"low": -180, "high": 180, "axis": (0, 1)}
     np.testing.assert_allclose(found.mean, stats.circmean(draws, **options))
     np.testing.assert_allclose(found.standard_deviation, stats.circstd(draws, **options), 1e-3)
@@ -57,6 +62,12 @@ def test_the_error_bar_of_a_circular_mean_is_its_spread_over_repeats():
     ratio = np.mean(errors**2) / np.mean(found.standard_error**2)
     assert abs(ratio - 1) < 4.5 * np.sqrt(2 / 400)
     assert np.median(found.ess) == pytest.approx(32 * 64, rel=0.05)  # The draws are independent.
+
+
+def test_chains_in_opposite_modes_have_a_high_rhat():
+    draws = np.random.default_rng(0).normal(0, 0.1, (16, 64, 1))
+    draws[:5] += np.pi
+    assert circular_estimates(draws, 2 * np.pi).rhat > 2
 
 
 def test_a_mean_near_the_cut_is_right_in_the_result_the_summary_and_the_file(tmp_path):
@@ -124,7 +135,9 @@ def test_a_run_that_drifts_along_a_periodic_density_names_the_constraint():
 
 def test_only_the_coordinates_that_repeat_are_named():
     def evaluate(x):
-        return np.cos(x[0]) + 0 * x[1] + np.cos(x[2]) - x[2] ** 2 / 200 + np.cos(3 * x[3] - x[0])
+        return (
+            np.cos(x[0]) + 0 * x[1] + 1e3 * np.cos(x[2]) - x[2] ** 2 / 1e4 + np.cos(3 * x[3] - x[0])
+        )
 
     found = repeating_density(
         evaluate, np.array([1e18, 50, 50, -1e18]), ["a", "flat", "confined", "b"]
@@ -180,8 +193,9 @@ def test_a_librarys_circular_variable_is_periodic(build):
 
 
 @pytest.mark.slow
-def test_a_circular_prior_is_a_reference_and_gives_the_evidence():
-    result = gj.sample(numpyro_model(), tempering=True, reference="prior")
+@pytest.mark.parametrize(("is_reparametrised", "reference"), [(False, "prior"), (True, None)])
+def test_a_circular_prior_gives_the_evidence(is_reparametrised, reference):
+    result = gj.sample(numpyro_model(is_reparametrised), tempering=True, reference=reference)
     assert not result.warnings
     assert abs(result.log_normalizer - EVIDENCE) < 4.5 * result.log_normalizer_error
 

@@ -162,6 +162,14 @@ def test_a_start_can_be_written_in_many_ways(model, words, start):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(found)} == {"float32"}
 
 
+def test_a_start_of_plain_angles_becomes_points_of_the_plane(model):
+    source = (
+        "import gmala_jax as gj\nmodel = gj.constrained(lambda a: a * 0, 0.0, gj.Periodic(360))"
+    )
+    Path("angle.py").write_text(source)
+    assert subject_of("angle.py", "--start", "90").start == pytest.approx([0, 1], abs=1e-6)
+
+
 def test_an_observable_comes_from_the_file_a_name_or_another_file(model):
     Path("other.py").write_text("def last(x):\n    return x[-1]\n")
     x = np.array([3.0, 4.0])

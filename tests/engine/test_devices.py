@@ -34,7 +34,22 @@ import jax
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 from tests.engine.test_devices import implicit_run
 
-implicit_run(num_steps=25, checkpoint=sys.argv[2])
+from unittest import mock
+from gmala_jax._engine.fused import FusedEnsemble
+
+compilations, take_steps = [], FusedEnsemble._take_steps
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("backend_compile_duration") and compilations.append(event)
+)
+
+def timed_steps(*arguments):
+    before = len(compilations)
+    draws = take_steps(*arguments)
+    assert len(compilations) == before, "A compilation would count as the steps' time."
+    return draws
+
+with mock.patch.object(FusedEnsemble, "_take_steps", timed_steps):
+    implicit_run(num_steps=25, checkpoint=sys.argv[2])
 implicit_run(checkpoint=sys.argv[2]).save(sys.argv[2] + "/result.npz")
 """
 

@@ -209,6 +209,7 @@ def parts(init=lambda x: x, step=lambda key, state: (state, None)):
     ("build", "message"),
     [
         (blackjax.mala(normal, 0.1), "`build` must be a function"),
+        (blackjax.mala, "of the log density alone"),
         (lambda fn: fn, "`init` and `step`"),
         (parts(step=lambda key, x: x), "must return a pair"),
         (parts(step=lambda key, x: (x[:1], None)), "shaped like the old one"),

@@ -45,7 +45,9 @@ def test_a_tolerance_below_the_dtypes_rounding_is_refused():
         gj.run(sampler, np.zeros((4, 2), np.float32), key=0, num_steps=1)
 
 
-@pytest.mark.parametrize("skew", [laws.dense_skew(5, 2.0), gj.PlaneRotations(5, 3.0)])
+@pytest.mark.parametrize(
+    "skew", [laws.dense_skew(5, 2.0), gj.PlaneRotations(5, 3.0), np.zeros((5, 5))]
+)
 def test_the_fitted_flow_of_a_gaussian_solves_its_midpoint_equation(skew):
     rng, precision, skew = np.random.default_rng(0), correlated(5), as_skew(skew)
     x, v = rng.normal(size=(5, 20)), rng.normal(size=5)
@@ -66,8 +68,9 @@ def test_few_chains_give_a_diagonal_flow_that_is_exact_for_independent_coordinat
     np.testing.assert_allclose(u + 0.7 / 2 * skew(precision * u), v, atol=1e-10)
 
 
-def test_copies_of_one_start_give_the_round_flow():
-    np.testing.assert_array_equal(fitted_precision(np.ones((4, 9)), np.ones((4, 9))), np.eye(4))
+def test_copies_of_one_start_leave_the_flow_to_find_its_own_strength():
+    sampler = gj.GMALA(lambda x: -x @ x / 2e4, 1e3, gj.PlaneRotations(6, 5.0))
+    assert gj.run(sampler, np.zeros((16, 6)), key=0, num_steps=10).num_gradients == 5 * 16 * 10
 
 
 def test_a_step_on_any_gaussian_takes_five_gradients_and_resumes_bit_for_bit(tmp_path):

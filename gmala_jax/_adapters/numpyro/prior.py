@@ -49,7 +49,9 @@ def prior_terms(numpyro: Any, model: Callable[[], Any], sites: Sites) -> PriorTe
     distributions = numpyro.distributions
     # The latent twin that `obs_mask` makes is masked, and the adapter fills in a proper law.
     twins = {f"{name.removesuffix('_observed')}_unobserved" for name in sites.observed}
-    names = [name for name in sites.start if name not in {*twins, *sites.empty}]
+    # The flat site of `CircularReparam` has its prior in a factor.
+    flat = {name for name, values in sites.angles.items() if values != [name]}
+    names = [name for name in sites.start if name not in {*twins, *flat, *sites.empty}]
 
     def evaluate(position: PyTree) -> dict[str, Any]:
         found = sites_at(numpyro, model, position)

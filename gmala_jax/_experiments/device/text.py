@@ -10,7 +10,8 @@ from gmala_jax._results.text import paragraphs, table
 
 KEY = (
     "A variance is a mean's squared error times the steps, gradients or seconds that it took, so "
-    "lower is better. Seconds are the clock's for a whole call, without its compilation."
+    "lower is better. Seconds are the clock's for a whole call, without its compilation. "
+    "A step is that of one chain."
 )
 _HEADINGS = (
     "chains", "", "mean", "variance\na step", "its 95%\ninterval", "variance a\ngradient",

@@ -55,12 +55,14 @@ class External(Sampler):
         self, logdensity_fn: Callable[[PyTree], Scalar], build: Callable[..., object]
     ) -> None:
         self.logdensity_fn = as_pytree(logdensity_fn, "logdensity_fn")
-        if not callable(build):
+        try:
+            built = build(marked(self.logdensity_fn))
+        except TypeError as error:
             raise TypeError(
-                "`build` must be a function of the log density, such as `lambda fn: "
-                f"blackjax.mala(fn, 0.1)`, not a {type(build).__name__}."
-            )
-        self._algorithm = Algorithm.of(build(marked(self.logdensity_fn)))
+                "`build` must be a function of the log density alone, such as `lambda fn: "
+                f"blackjax.mala(fn, 0.1)`. Calling it so failed: {error}"
+            ) from error
+        self._algorithm = Algorithm.of(built)
         # The kernel holds its settings itself.
         self.step_size, self.truncation = checks.floats(math.nan, "step_size"), Truncation()
         self.preconditioner = self.jitter = None
