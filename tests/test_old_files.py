@@ -80,6 +80,8 @@ import gmala_jax as gj, numpy as np
 assert np.allclose(parts["dense"].forward(np.ones(2)), 0.5)
 assert np.allclose(parts["learned"].forward(np.ones(2)), 1)
 assert isinstance(parts["sampler"].proposal.solver, gj.Newton)
+sampler = gj.GMALA(lambda x: -x @ x / 2, 0.3, parts["sampler"].skew, parts["sampler"].proposal)
+assert gj.run(sampler, np.zeros((16, 2)), key=0, num_steps=100).acceptance_rate > 0.8
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -4,7 +4,7 @@ If the target had the precision P, the field would be γ(x) = −JPx, and the mi
 be one linear system. Its solution only guides the solver: any P leaves the chain exact.
 """
 
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import numpy as np
@@ -21,6 +21,8 @@ _STANDARD_ERRORS = 3  # By which an entry of P must differ from 0.
 _EXACT = 1e-30  # The least misfit, as a share of a gradient's variance.
 _FLATTEST = 1e-6  # An eigenvalue of P, as a share of the largest.
 
+Basis = Matrix | Vector | None
+
 
 class LinearFlow(eqx.Module):
     """JP, as rotations of planes between two changes of basis.
@@ -32,8 +34,8 @@ class LinearFlow(eqx.Module):
     """
 
     planes: PlaneRotations
-    into: Matrix | Vector | None = None
-    out_of: Matrix | Vector | None = None
+    into: Basis = None
+    out_of: Basis = None
     is_fitted: Flag | np.ndarray | bool = False
 
     @classmethod
@@ -45,7 +47,7 @@ class LinearFlow(eqx.Module):
             root = np.sqrt(precision)
             weights = skew.weights * root * root[skew.partners]
             planes = eqx.tree_at(lambda planes: planes.weights, skew, weights)
-            return cls(planes, root, 1 / root, is_fitted)
+            return cls(planes, cast(Vector, root), cast(Vector, 1 / root), is_fitted)
         lower = np.linalg.cholesky(np.diag(precision) if precision.ndim == 1 else precision)
         blocks, basis, *_ = linalg.schur(lower.T @ _as_matrix(skew) @ lower)
         firsts = np.flatnonzero(np.diag(blocks, -1))
@@ -105,7 +107,7 @@ def _as_matrix(skew: Skew) -> np.ndarray:
     return np.asarray(skew.weights, float)[:, None] * np.eye(skew._dimension)[skew.partners]
 
 
-def _apply(basis: Matrix | Vector | None, v: Vector) -> Vector:
+def _apply(basis: Basis, v: Vector) -> Vector:
     if basis is None:
         return v
     return basis * v if basis.ndim == 1 else matvec(basis, v)

@@ -39,7 +39,7 @@ from gmala_jax._engine.fused import FusedEnsemble
 
 compilations, take_steps = [], FusedEnsemble._take_steps
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: event.endswith("backend_compile_duration") and compilations.append(event)
+    lambda event, *_, **__: "backend_compile" in event and compilations.append(event)
 )
 
 def timed_steps(*arguments):

@@ -130,7 +130,7 @@ def test_figures_are_redrawn_from_the_saved_points_without_a_step(
     ("text", "expected"),
     [
         ('{"format": "gmala-jax", "ki', "truncated"),
-        ('{"format": "gmala-jax", "kind": "paper", "version": 5}', "newer format"),
+        ('{"format": "gmala-jax", "kind": "paper", "version": 999}', "newer format"),
         ('{"format": "gmala-jax", "kind": "paper", "version": 1}', "damaged"),
         ("[]", "not a paper file"),
     ],

@@ -29,7 +29,7 @@ from tests.long_runs import (
     start_script,
 )
 
-FORMAT = Archive("checkpoint", version=6)
+FORMAT = Archive("checkpoint", version=7)
 
 
 @pytest.fixture(scope="module")
@@ -161,7 +161,7 @@ def test_a_truncated_file_is_refused(share, saved):
 
 
 def test_a_newer_format_is_refused(saved):
-    Archive("checkpoint", version=7).write(saved, FORMAT.read(saved))
+    Archive("checkpoint", version=FORMAT.version + 1).write(saved, FORMAT.read(saved))
     assert_refused(saved, "newer")
 
 
