@@ -29,7 +29,8 @@ class Result(ResultFields):
         chain_means: Each chain's mean, along a leading axis.
         draws: Positions shaped (chain, draw, ...), or None if none were kept.
         draw_stats: `logdensity`, `direction` and `acceptance_rate` at each draw, and for HMC
-            `diverging`, `energy`, `step_size` and `n_steps`; or None.
+            `diverging`, `energy`, `step_size` and `n_steps`; or None. An `External` has no
+            `direction`.
         state: The last `State` of every chain, chain axis first.
         acceptance_rate: The mean probability of accepting the Langevin move or the trajectory.
         hybrid_acceptance_rate: The same for GHMALA's hybrid move; NaN for other samplers.

@@ -64,12 +64,13 @@ def test_only_the_kept_draws_are_copied(keep_every, fetches):
     assert sum(of_chains(fetches)) - without == kept
 
 
-def test_the_sums_are_fetched_once_however_long_the_run_is(fetches):
+@pytest.mark.parametrize("burn_in", [0, 100])
+def test_the_sums_are_fetched_once_however_long_the_run_is(burn_in, fetches):
     with mock.patch.object(FusedEnsemble, "window") as window:
-        warped_run(256)
+        warped_run(256, burn_in=burn_in)
         short = of_chains(fetches)
         fetches.clear()
-        warped_run(2**15)
+        warped_run(2**15, burn_in=100 * burn_in)
     assert not window.called
     assert of_chains(fetches) == short
     assert sum(fetches) < 1.05 * sum(short)  # With all that has no entry for each chain.

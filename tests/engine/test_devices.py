@@ -136,15 +136,21 @@ def short_run(sampler, positions):
     return lambda: gj.run(sampler, positions, key=0, num_steps=10, keep_every=2)
 
 
+def short_nuts_run():
+    blackjax = pytest.importorskip("blackjax")
+    sampler = gj.External(jnp.sum, lambda fn: blackjax.nuts(fn, 0.1, np.ones(2)))
+    short_run(sampler, np.ones((64, 2)))()
+
+
 def short_ladder_run():
     simulation = build(gj.HMC(jnp.sum, 1.0, 2))
     simulation.start(np.ones((NUM_LADDERS, 2, 6)), is_checked=False)
     simulation.advance(1)
 
 
-@pytest.mark.parametrize("name", [*CASES, "tempering"])
+@pytest.mark.parametrize("name", [*CASES, "tempering", "external"])
 def test_every_chunk_lowers_for_cuda_with_no_call_to_the_host(name, accelerator):
-    start_run = short_ladder_run
+    start_run = short_nuts_run if name == "external" else short_ladder_run
     if case := CASES.get(name):
         start_run = short_run(case.build()[0], np.ones((64, case.dimension), case.dtype))
     text = lowered_for("cuda", start_run)

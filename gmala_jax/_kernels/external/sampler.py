@@ -24,7 +24,8 @@ class External(Sampler):
     """A BlackJAX kernel, or your own, as a sampler for `run`, `sweep` and `compare`.
 
     Its gradients are the calls that it makes of the function which `build` is given. If it makes
-    none, or takes second derivatives, they are unknown, and `num_gradients` is NaN.
+    none, or takes second derivatives, they are unknown, and `num_gradients` is NaN. Work that it
+    also does through another function, such as a gradient written by hand, is not counted.
 
     Args:
         logdensity_fn: The log density of one position, up to a constant.
