@@ -89,8 +89,10 @@ class Lengths(NamedTuple):
         # Chains that hardly move have no end of autocorrelation time, and must not wait for it.
         longest_wait = max(min(run.most_steps // 16, _MOST_PATIENCE), _FEWEST_STEPS)
         first_look = int(min(least, longest_wait))
-        waits = _PATIENT_STEPS, _PATIENT_TIMES * run.time, _PATIENT_SECONDS / run.step_cost
-        patience = _MOST_PATIENCE if goal.num_steps else min(max(waits), longest_wait)
+        wait = min(max(_PATIENT_TIMES * run.time, _PATIENT_SECONDS / run.step_cost), longest_wait)
+        # Progress is measured from a small first part of the run. However dear a step is, that
+        # part needs enough draws to show how slowly the chains mix.
+        patience = _MOST_PATIENCE if goal.num_steps else max(wait, _PATIENT_STEPS)
         most_steps = (goal.num_steps or math.inf) if goal.is_precision else run.most_steps
         return cls(most_steps, first_look, patience)
 

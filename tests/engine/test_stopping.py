@@ -8,6 +8,7 @@ import pytest
 
 import gmala_jax as gj
 from gmala_jax._engine import stopping
+from gmala_jax._engine.goal import Forecast, Goal, Lengths
 from gmala_jax._statistics.shortfall import of_convergence
 from gmala_jax._warmup import budget
 
@@ -83,6 +84,12 @@ def test_an_error_bar_that_does_not_shrink_ends_the_run_as_stalled():
     assert result.standard_error > 0.01 and "out_of_steps" not in codes(result)
     (warning,) = (w for w in result.warnings if w.code == "stalled")
     assert "standard error of x[0]" in warning
+
+
+def test_dear_steps_lower_the_cap_but_not_the_draws_that_progress_is_judged_by():
+    dear = Forecast(40, time=5, least_steps=0, most_steps=3200, step_cost=0.1, call_cost=30)
+    lengths = Lengths.of(Goal(None), dear)
+    assert lengths.first_look <= 200 and 1000 < lengths.patience < lengths.most_steps
 
 
 # Looks are 20% apart, so a run that reaches twice its goal has gone on for some other reason.

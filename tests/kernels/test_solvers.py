@@ -89,7 +89,7 @@ def test_a_step_on_any_gaussian_takes_five_gradients_and_resumes_bit_for_bit(tmp
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [gj.GMALA, gj.GHMALA])
 def test_a_flow_that_fits_badly_keeps_the_target(kind):
-    law, integrator = laws.banana(6), gj.Midpoint(gj.Anderson(9))
+    law, integrator = laws.banana(6), gj.Midpoint(gj.Anderson(5))
     sampler = kind(law.logdensity_fn, 0.3, laws.dense_skew(6, 3.0), integrator)
     result = gj.run(sampler, law.draw(np.random.default_rng(0), 20_000), key=0, num_steps=20)
     assert result.solver_failure_rate > 0.1 and result.acceptance_rate > 0.05
