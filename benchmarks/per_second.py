@@ -18,6 +18,7 @@ from benchmarks.blackjax_rivals import Cost
 from gmala_jax.targets import Target, anisotropic, quartic, warped
 
 NUM_CHAINS = 2000
+NUM_STEPS = 20_000  # Enough that tracing and the checks are a small share of a call.
 # MALA's best h, and enough steps for its variance to be near the asymptotic one.
 BASELINES = {"anisotropic": (0.8, 30_000), "warped": (0.2, 50_000), "quartic": (0.4, 10_000)}
 
@@ -53,17 +54,17 @@ def theirs(target: Target, positions: np.ndarray) -> Iterator[tuple[str, Cost]]:
 
     def pilot(h: float) -> float:
         sampler = gj.MALA(density, h)
-        return rivals.measure(sampler, z, observable, 20_000).variance
+        return rivals.measure(sampler, z, observable, NUM_STEPS).variance
 
     z = positions / scale
     h = min((1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003), key=pilot)
-    num_steps = int(np.clip(20 * pilot(h) / np.var(jax.vmap(observable)(z)), 2000, 30_000))
+    num_steps = int(np.clip(20 * pilot(h) / np.var(jax.vmap(observable)(z)), NUM_STEPS, 30_000))
     yield (
         f"rescaled MALA, h = {h}",
         rivals.measure(rivals.mala(density, h), z, observable, num_steps),
     )
-    yield "NUTS", rivals.measure(*rivals.nuts(density, z[:500]), observable, 600)
-    yield "ChEES-HMC", rivals.measure(*rivals.chees(density, z[:500], 1000), observable, 1000)
+    yield "NUTS", rivals.measure(*rivals.nuts(density, z[:500]), observable, 2000)
+    yield "ChEES-HMC", rivals.measure(*rivals.chees(density, z[:500], NUM_STEPS), observable, NUM_STEPS)
 
 
 def gain_per_second(
@@ -93,7 +94,7 @@ def main(names: list[str]) -> int:
         mala = rivals.measure(baseline, positions, target.observable, num_steps)
         gain_per_second(target, "BlackJAX MALA", mala, mala, None)
         for name, sampler, wanted in ours(target):
-            cost = rivals.measure(sampler, positions, target.observable, 20_000)
+            cost = rivals.measure(sampler, positions, target.observable, NUM_STEPS)
             is_short |= gain_per_second(target, name, cost, mala, wanted) < (wanted or 0)
         for name, cost in theirs(target, positions):
             gain_per_second(target, f"BlackJAX {name}", cost, mala, None)
