@@ -64,7 +64,10 @@ def theirs(target: Target, positions: np.ndarray) -> Iterator[tuple[str, Cost]]:
         rivals.measure(rivals.mala(density, h), z, observable, num_steps),
     )
     yield "NUTS", rivals.measure(*rivals.nuts(density, z[:500]), observable, 2000)
-    yield "ChEES-HMC", rivals.measure(*rivals.chees(density, z[:500], NUM_STEPS), observable, NUM_STEPS)
+    yield (
+        "ChEES-HMC",
+        rivals.measure(*rivals.chees(density, z[:500], NUM_STEPS), observable, NUM_STEPS),
+    )
 
 
 def gain_per_second(

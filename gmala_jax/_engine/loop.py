@@ -18,6 +18,7 @@ from gmala_jax._engine.unrolling import (
     concatenate,
     join,
     map_chains,
+    reversing_pays,
     split,
     unrolling_pays,
     vmap_chains,
@@ -93,7 +94,8 @@ def advance(
     num_normals = len(z) * kernel.num_rungs
     density_size = kernel.dynamics.value_and_gradient.size
     is_tiny = not kernel.is_external and unrolling_pays(num_normals, density_size)
-    on_chains = vmap_chains if kernel.is_external else map_chains
+    is_rewritten = is_tiny or (not kernel.is_external and reversing_pays(z.shape, density_size))
+    on_chains = map_chains if is_rewritten else vmap_chains
     keys = threefry((schedule.seed_high, schedule.seed_low), (carry.ids, schedule.epoch))
 
     def step_one(shared: Array, chain: Chain, noise: Noise) -> tuple[Chain, Record, Series]:

@@ -36,6 +36,11 @@ def unrolling_pays(dimension: int, density: ProgramSize) -> bool:
     return dimension <= TINY and density.width <= scalar_program.LARGEST
 
 
+def reversing_pays(positions_shape: tuple[int, ...], density: ProgramSize) -> bool:
+    """Data that outnumber the chains and the coordinates are the better axis to vectorise along."""
+    return density.width <= max(positions_shape)
+
+
 def split(tree: Any, num_leading_axes: int = 0) -> Any:
     """Hold each leaf shaped (*leading, entry, chain), if it has few entries, as `Entries`."""
 
@@ -77,7 +82,7 @@ def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def vmap_chains(fn: Callable[..., Any], *args: Any) -> Any:
-    """Plain `vmap`, which is what another library's kernel was written for."""
+    """Plain `vmap`, for a density over long data and for another library's kernel."""
     return jax.vmap(fn, -1, -1, axis_name=CHAIN_AXIS)(*args)
 
 

@@ -71,3 +71,11 @@ def test_a_run_goes_on_under_vmap_if_the_rewriter_fails():
         plain = run()
     assert failing.called
     np.testing.assert_allclose(plain, run(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("num_data", "is_reversed"), [(10, True), (500, False)])
+def test_the_longer_of_the_chains_and_the_data_is_the_last_axis(num_data, is_reversed):
+    sampler = gj.MALA(lambda x: -jnp.sum((np.ones((num_data, 7)) @ x) ** 2), 0.1)
+    with mock.patch.object(unrolling, "_reversed", wraps=unrolling._reversed) as rewriter:
+        gj.run(sampler, np.zeros((96, 7)), key=0, num_steps=1)
+    assert rewriter.called == is_reversed
