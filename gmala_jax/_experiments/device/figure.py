@@ -12,6 +12,7 @@ from gmala_jax._experiments.figures import colours, legend, panels, whole_decade
 from gmala_jax._experiments.measurement import cost_of_step
 
 _MARKERS = "os^DvP"
+_MOST_TICKS = 3  # More labels than this would overlap.
 
 
 def device_figure(title: str, trials: Sequence[Trial]) -> Figure:
@@ -23,8 +24,12 @@ def device_figure(title: str, trials: Sequence[Trial]) -> Figure:
         own = sorted((t for t in trials if t.target == target), key=lambda t: t.num_chains)
         for name, colour, marker in zip(names, colours(names), _MARKERS, strict=False):
             _draw_sampler(speed, variance, own, name, colour, marker)
+        counts = [trial.num_chains for trial in own]
+        ticks = counts if len(counts) <= _MOST_TICKS else [counts[0], counts[-1]]
         for axis in speed, variance:
             axis.set(xscale="log", yscale="log")
+            axis.set_xticks(ticks, [f"{count:,}" for count in ticks])
+            axis.xaxis.set_minor_formatter(NullFormatter())
             axis.yaxis.set_minor_formatter(NullFormatter())
             axis.set_ylim(*whole_decades(axis.dataLim.intervaly))
             axis.grid(alpha=0.25)
