@@ -48,6 +48,7 @@ def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
     """A round that is longer than the last, and a fit."""
     length = int(max(tuned.round_length, SHORTEST_ROUND) * ROUND_GROWTH)
     chains.use(tuned.settings, tuned.positions)
+    first_heights = np.asarray(chains.ensemble.chain().point.original.logdensity)
     round = run_round(chains, length, min(2 * length, MOST_SUBSTEPS), tuned.step_sizes)
     is_lost = stragglers(round.points.original)
     fitted = _refit(chains, round, ~is_lost)._replace(round_length=length)
@@ -55,8 +56,8 @@ def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
         return _judged(chains, fitted._replace(round_length=0), Status.CLIMBING)
     if is_lost.any() or chains.num_chains > chains.request.num_tuning_chains:
         return _judged(chains, _regroup(chains, round, fitted, is_lost), Status.UNSETTLED)
-    is_drifting = _is_drifting(round, ~is_lost)
-    return _judged(chains, fitted, Status.UNSETTLED if is_drifting else Status.STEADY)
+    is_moving = _is_drifting(round, ~is_lost) or _has_leapt(round, first_heights)
+    return _judged(chains, fitted, Status.UNSETTLED if is_moving else Status.STEADY)
 
 
 def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
@@ -129,3 +130,12 @@ def _is_drifting(round: Round, used: np.ndarray) -> bool:
     gains, spread = _gains(round, used), np.sqrt(round.positions.shape[1] / 2)
     is_large = len(gains) and abs(np.median(gains)) > 2 + spread
     return bool(is_large and abs(np.sign(gains).mean()) > 0.7)
+
+
+def _has_leapt(round: Round, first_heights: np.ndarray) -> bool:
+    """Whether the typical chain ends far above where it began.
+
+    A new fit can free chains from a plateau within a few steps, which the round's points leave out.
+    """
+    gains = round.points.original.logdensity[-1] - first_heights
+    return bool(np.median(gains) > far_beyond_chance(round.positions.shape[1]))

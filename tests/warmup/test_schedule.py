@@ -11,8 +11,12 @@ import pytest
 import gmala_jax as gj
 from benchmarks import far_hierarchy
 from gmala_jax import _sample
+from gmala_jax._warmup import warm_up
+from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.fan_out import _have_parted
+from gmala_jax._warmup.linear_rounds import whiten
 from gmala_jax._warmup.starts import far_apart
+from gmala_jax._warmup.tuned import Stage, Status
 from tests.engine.checkpoints.test_interrupts import handlers  # noqa: F401
 from tests.long_runs import assert_same, at_step, press_ctrl_c
 from tests.test_sample import LIMIT, ZEROS, assert_right, codes, gaussian, mixture
@@ -54,6 +58,23 @@ def test_a_hierarchy_with_data_far_from_the_start_is_reached(name, key):
     result = gj.sample(far_hierarchy.logdensity_fn(unit), start, key=key, min_ess=1000)
     assert_right(result, far_hierarchy.exact_means(unit), ess_per_gradient=0.05)
     assert result.num_warmup_gradients < 90_000  # NUTS takes twice that in all.
+
+
+@pytest.mark.parametrize(
+    ("shift", "status", "tried"), [(0, Status.STEADY, ("a map",)), (12, Status.UNSETTLED, ())]
+)
+def test_chains_that_arrive_early_in_a_round_give_a_failed_map_another_turn(shift, status, tried):
+    outcomes = []
+
+    def whiten_from_afar(chains, tuned):
+        positions = tuned.positions + shift
+        start = tuned._replace(positions=positions, status=Status.STEADY, tried=("a map",))
+        outcomes.append(whiten(TuningChains(chains.request, start, chains.show), start))
+        return outcomes[-1]
+
+    with mock.patch.dict(warm_up._STAGES, {Stage.WHITENING: whiten_from_afar}):
+        gj.tune(lambda x: -x @ x / 2, ZEROS)
+    assert (outcomes[0].status, outcomes[0].tried) == (status, tried)
 
 
 @pytest.mark.slow
