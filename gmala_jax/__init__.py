@@ -10,6 +10,7 @@ from gmala_jax._density.density import Point
 from gmala_jax._density.model import Model
 from gmala_jax._experiments.comparison import Comparison, compare
 from gmala_jax._experiments.sweep import Sweep, sweep
+from gmala_jax._fit_skew import fit_skew
 from gmala_jax._kernels.base import Sampler, State
 from gmala_jax._kernels.change_of_variables import ChangeOfVariables
 from gmala_jax._kernels.dynamics import Dynamics
@@ -77,6 +78,7 @@ __all__ = [
     "compare",
     "constrained",
     "ess",
+    "fit_skew",
     "from_numpyro",
     "from_pymc",
     "run",

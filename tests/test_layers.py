@@ -21,7 +21,7 @@ LAYERS = [
     ("_warmup",),
     ("_postchecks",),
     ("_adapters",),
-    ("_sample", "_tune", "_run"),
+    ("_sample", "_tune", "_run", "_fit_skew"),
     ("_experiments", "_cli"),
     ("__init__", "__main__", "_moved"),
 ]
@@ -36,7 +36,7 @@ import gmala_jax
 
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 assert not changed, changed
-extras = {"arviz", "blackjax", "numpyro", "pymc"} & set(sys.modules)
+extras = {"arviz", "blackjax", "numpyro", "optax", "pymc"} & set(sys.modules)
 assert not extras, extras
 jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once a backend has started.
 assert jax.device_count("cpu") == 3
