@@ -32,7 +32,13 @@ from gmala_jax._statistics.series import monitored
 
 # The options that a remedy may name: those of `run` and of any kernel, and then with ours.
 _ANY_KERNEL = arguments(
-    "num_steps", "burn_in", "observable", "log_weight", "checkpoint", "step_size"
+    "num_steps",
+    "burn_in",
+    "observable",
+    "log_weight",
+    "checkpoint",
+    "step_size",
+    "control_variates",
 ) | dict.fromkeys(("run_longer", "lift_cap"), "raise `num_steps`")
 RUN_SPELLING = _ANY_KERNEL | arguments("skew", "solver", "jitter", "truncation")
 
@@ -50,6 +56,7 @@ def run(
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
     log_weight: Callable[[PyTree], Any] | None = None,
+    control_variates: bool = False,
 ) -> Result:
     """Advance one chain from each position, and estimate the mean of an observable.
 
@@ -69,6 +76,8 @@ def run(
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         log_weight: Maps one position to log(π′/π), up to a constant. The estimates are then
             self-normalised means under π′; the draws still follow the sampler's π.
+        control_variates: Whether to cancel noise in the means with the gradients at hand. They are
+            fitted to about 64 to 1024 further steps after `burn_in`, which count as warm-up.
 
     Returns:
         A `Result`. Read its `warnings` first.
@@ -88,6 +97,12 @@ def run(
     checks.require_untraced(sampler, positions, key, num_steps, burn_in, keep_every)
     num_steps = checks.count(num_steps, "num_steps")
     burn_in = checks.count(burn_in, "burn_in", 0)
+    control_variates = checks.flag(control_variates, "control_variates")
+    if control_variates and log_weight is not None:
+        raise ValueError(
+            "`control_variates=True` does not serve the weighted means of `log_weight`. Leave out "
+            "one of them. To have both, add the log weight to the sampler's density."
+        )
     layout, flat = _flatten_chains(positions)
     seed = Seed.of(key)
     draws = None
@@ -102,6 +117,7 @@ def run(
         "sampler": describe_part(sampler),
         "key": seed.words,
         "burn_in": burn_in,
+        "control_variates": control_variates,
         "keep_every": draws and draws.keep_every,
         "positions": flat[:, monitored(layout.size)],
     }
@@ -112,6 +128,7 @@ def run(
         progress_bar(progress) as show,
     ):
         problem = Problem.of(Density.of(sampler.logdensity_fn, layout), observable, log_weight)
+        problem = problem.controlled(control_variates)
         faults = check_indices(problem, flat[0])
         simulation = Simulation(problem, sampler, len(flat), seed, burn_in, draws)
         if file and file.saved:

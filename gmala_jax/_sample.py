@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from gmala_jax._controls.controls import Controls
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.model import Model
 from gmala_jax._density.model_values import ModelValues
@@ -41,8 +42,9 @@ from gmala_jax._warmup.warm_up import warm_up
 
 # The options that a remedy may name.
 SPELLING = arguments(
-    "num_steps", "min_ess", "max_standard_error", "observable", "method", "checkpoint", "reference"
-) | {"force_map": "`learn_map=True`", "tempering": "`tempering=True`"}
+    "num_steps", "min_ess", "max_standard_error", "observable", "method", "checkpoint", "reference",
+    "control_variates",
+) | {"force_map": "`learn_map=True`", "tempering": "`tempering=True`"}  # fmt: skip
 
 
 def sample(
@@ -63,6 +65,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
+    control_variates: bool = False,
 ) -> Result:
     """Tune a sampler to a density, freeze it, and estimate the mean of an observable.
 
@@ -98,6 +101,9 @@ def sample(
             covers warm-up too. More steps or a tighter precision extend the run.
         checkpoint_every: The seconds between saves.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        control_variates: Whether to cancel noise in the means with the gradients at hand. They are
+            fitted in warm-up. `mean`, `standard_error`, `asymptotic_variance` and `ess` are then
+            the controlled ones, and so are `min_ess` and `max_standard_error`.
 
     Returns:
         A `Result`. Read its `warnings` first.
@@ -114,7 +120,7 @@ def sample(
         choices = observable, method, num_chains, precondition, learn_map
         target = _as_checkpointed(logdensity_fn, checkpoint)
         request = Request.of(target, initial_position, key, *choices, goal)
-        request = request.with_tempering(tempering, reference)
+        request = request.with_tempering(tempering, reference).with_controls(control_variates)
         faults = check_indices(request.problem, request.position)
         call = request.describe()
         hosts.require_same(**call, **goal._asdict())
@@ -191,8 +197,11 @@ def _begin(
     if suits_lean(num_chains, ladder):
         # A run that turns out long switches once NumPy has cost as much as compiling does.
         compiled_from = Budget(request.costs, tuned).steps_to_repay_compiling(tuned.settings)
+    # Chains that ran away were given no control variates.
+    controls = (tuned.controls or Controls(None, None, 0)) if request.control_variates else None
+    problem = problem.controlled(request.control_variates)
     simulation = Simulation(
-        problem, sampler, num_chains, request.seed, 0, draws, ladder, compiled_from
+        problem, sampler, num_chains, request.seed, 0, draws, ladder, compiled_from, controls
     )
     if file and file.has_run:
         file.resume(simulation, request.goal.num_steps)

@@ -16,6 +16,7 @@ LAYERS = [
     ("_maps",),
     ("_kernels",),
     ("_statistics",),
+    ("_controls",),
     ("_results",),
     ("_engine",),
     ("_warmup",),

@@ -33,6 +33,12 @@ def floats(value: Any, argument: str) -> Any:
         raise TypeError(f"`{argument}` must be a real number or array, not {value!r}.") from error
 
 
+def flag(value: Any, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{argument}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def positive(value: Any, argument: str) -> Any:
     """Return `value` as a scalar array, if it is positive and finite."""
     number = floats(value, argument)

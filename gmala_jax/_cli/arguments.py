@@ -64,6 +64,7 @@ def _sample_flags(parser: argparse.ArgumentParser) -> None:
         metavar="LAW",
         help="where tempering starts: prior, a name in the file, or a width (default: 4)",
     )
+    add("--control-variates", action="store_true", help="cancel noise in the means by gradients")
     _run_flags(parser, "FILE")
 
 

@@ -20,5 +20,6 @@ SAMPLE = _SHARED | {
     "method": "--method",
     "force_map": "--learn-map",
     "tempering": "--tempering",
+    "control_variates": "--control-variates",
     "reference": "--reference",
 }

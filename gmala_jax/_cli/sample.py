@@ -34,6 +34,7 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
             tempering=arguments.tempering,
             reference=inputs.reference,
             checkpoint=arguments.checkpoint,
+            control_variates=arguments.control_variates,
         )
     options = spelling(
         flags.SAMPLE, arguments.min_ess, arguments.max_standard_error, arguments.tempering

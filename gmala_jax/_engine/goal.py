@@ -51,7 +51,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         time: The slowest autocorrelation time, in steps.
-        least_steps: What a ladder needs for its round trips.
+        least_steps: What a ladder needs for its round trips, or control variates for the tails.
         most_steps: The cap of the call with no option.
         step_cost: Of one step of all chains.
         call_cost: Of the whole call, up to the usual ESS.

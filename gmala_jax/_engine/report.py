@@ -11,6 +11,7 @@ from gmala_jax._density.layout import Layout
 from gmala_jax._density.over_rows import over_rows
 from gmala_jax._density.tracing import Traced
 from gmala_jax._engine.causes import Causes
+from gmala_jax._engine.estimation import estimation
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Problem
 from gmala_jax._kernels.base import Sampler, State, cast
@@ -23,7 +24,7 @@ from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.diagnosis import diagnose
 from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
 from gmala_jax._statistics.divergences import hidden_mass
-from gmala_jax._statistics.estimates import Estimates, estimate, observed_batches
+from gmala_jax._statistics.estimates import Estimates
 from gmala_jax._statistics.ladder_record import LadderRecord
 from gmala_jax._statistics.run_record import RunRecord
 from gmala_jax._statistics.running_sums import RunningSums
@@ -41,10 +42,9 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
     layout, rows = problem.layout, problem.rows
     point, direction, *_ = ensemble.chain()
     x, logdensity, gradient = map(np.asarray, point.original[:3])
-    summed = observed_batches(totals, rows, np.asarray(ensemble.workload.offsets.observed))
-    observed = problem.angles.linearised(summed)
-    record = _record(simulation, totals, observed, point.original)
-    estimates = _settle_constants(problem.angles.circular(estimate(observed), summed), record)
+    plain, choice = estimation(simulation, totals)
+    record = _record(simulation, totals, plain.batches, point.original)
+    estimates = _settle_constants((choice or plain).estimates, record)
     rates = totals.counts._make(float(n.mean()) / totals.num_steps for n in totals.counts)
     is_hybrid = isinstance(simulation.sampler, GHMALA)
     draws, draw_stats, settings, warnings = None, None, {}, list[Diagnostic]()
@@ -67,6 +67,9 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
         warnings[:0] = filter(None, [causes.period(warnings, simulation.ladder is not None)])
     with warning_on_failure("its settings could not be described", warnings):
         settings = _settings(simulation)
+    if choice is not None:
+        settings["control_variates"] = choice.describe()
+        warnings += filter(None, [choice.warning(record.observed_names)])
     normalizer = None, None
     if simulation.ladder is not None:
         ladder = LadderRecord(cast(simulation.ladder, layout.dtype), record.batches(rows.ladder))
@@ -167,7 +170,7 @@ def _settings(simulation: Simulation) -> dict[str, Any]:
     return {
         **describe(simulation.sampler),
         "seed": functools.reduce(lambda high, low: high << 32 | low, simulation.seed.words),
-        "burn_in": simulation.burn_in,
+        "burn_in": simulation.burn_in - simulation.num_control_steps,
         "keep_every": simulation.draws and simulation.draws.keep_every,
         "has_observable": simulation.problem.observable is not None,
         "observes_parameters": simulation.problem.observes_parameters,

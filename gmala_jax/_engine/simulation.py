@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from gmala_jax._arguments.seeds import Seed
+from gmala_jax._controls.controls import Controls
 from gmala_jax._density.density import Point
+from gmala_jax._engine.control_steps import ControlSteps
 from gmala_jax._engine.draws import Draws
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.fused import FusedEnsemble
@@ -30,8 +32,11 @@ class Simulation:
     Args:
         compiled_from: For a `LeanEnsemble`, the first step that is compiled. By default the chains
             run in the fused loop.
+        controls: If the problem is controlled, its control variates. By default they are fitted to
+            steps of their own, which follow the burn-in.
 
     Attributes:
+        burn_in: All the steps that the estimates leave out, with any `control_steps`.
         closed: The sums of the closed windows after burn-in, which may lie on the devices.
         num_gradients: What the steps after burn-in cost.
         precision: That of the kernel's `LinearFlow`, if one was fitted to the chains.
@@ -48,6 +53,7 @@ class Simulation:
         draws: Draws | None,
         ladder: Ladder | None = None,
         compiled_from: float | None = None,
+        controls: Controls | None = None,
     ) -> None:
         self.problem, self.sampler, self.seed = problem, sampler, seed
         self.burn_in, self.draws, self.ladder = burn_in, draws, ladder
@@ -62,6 +68,16 @@ class Simulation:
         self.num_gradients, self.num_warmup_gradients = 0, 0
         self.settings: dict[str, Any] = {}
         self.precision: np.ndarray | None = None
+        self.controls, self.control_steps = None, None
+        if controls is not None:
+            self.use_controls(controls)
+        elif problem.is_controlled:
+            self.control_steps = ControlSteps.plan(problem, num_chains)
+            self.burn_in += self.control_steps.length
+
+    @property
+    def num_control_steps(self) -> int:
+        return self.control_steps.length if self.control_steps else 0
 
     @property
     def num_steps(self) -> int:
@@ -108,6 +124,10 @@ class Simulation:
     def use_offsets(self, offsets: Offsets) -> None:
         self.ensemble.use(dataclasses.replace(self.ensemble.workload, offsets=offsets))
 
+    def use_controls(self, controls: Controls) -> None:
+        self.ensemble.use(dataclasses.replace(self.ensemble.workload, variates=controls.variates))
+        self.controls = controls
+
     def use_precision(self, precision: np.ndarray) -> None:
         workload, skew = self.ensemble.workload, self.ensemble.workload.kernel.dynamics.skew
         assert isinstance(skew, Skew)
@@ -132,10 +152,15 @@ class Simulation:
             self.use_precision(fitted_precision(z[:, :_FITTED_CHAINS], g[:, :_FITTED_CHAINS]))
 
     def _burn(self) -> None:
-        ensemble = self.ensemble
-        ensemble.advance(-self.num_steps)
+        ensemble, num_left = self.ensemble, -self.num_steps
+        if self.control_steps is None or num_left > self.num_control_steps:
+            ensemble.advance(num_left - self.num_control_steps)
+        else:
+            self.control_steps.take(ensemble, num_left)
         ensemble.filled = 0  # Its sums are dropped.
         if self.num_steps == 0:
+            if self.control_steps is not None:
+                self.use_controls(self.control_steps.fit(ensemble, self.seed))
             point = ensemble.chain().point
             self._choose_offsets(ensemble.evaluate(np.asarray(point.original.position))[1])
             self._fit_flow(point)

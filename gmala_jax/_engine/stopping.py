@@ -10,12 +10,13 @@ from gmala_jax._density.circles import by_coordinate
 from gmala_jax._density.model_values import ModelValues
 from gmala_jax._density.over_rows import OverRows
 from gmala_jax._density.tracing import Traced
+from gmala_jax._engine.estimation import estimation
 from gmala_jax._engine.goal import USUAL_ESS, Goal, Lengths
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._statistics.angles import Angles
 from gmala_jax._statistics.arrays import batches_of_values
 from gmala_jax._statistics.diagnostic import Diagnostic
-from gmala_jax._statistics.estimates import estimate, observed_batches
+from gmala_jax._statistics.estimates import estimate
 from gmala_jax._statistics.shortfall import Shortfall, of_convergence, of_precision
 
 # Each look at the estimates comes this much later, so a run overshoots by no more.
@@ -84,10 +85,8 @@ class StoppingRule:
             if self._judges_draws(simulation):
                 shortfall = self._of_draws(simulation, 1)
             else:
-                offset = np.asarray(simulation.ensemble.workload.offsets.observed)
-                batches = observed_batches(simulation.totals(), simulation.problem.rows, offset)
-                batches = simulation.problem.angles.linearised(batches)
-                shortfall = self._of_precision(simulation)(estimate(batches))
+                plain, choice = estimation(simulation, simulation.totals())
+                shortfall = self._of_precision(simulation)((choice or plain).estimates)
             self._looks[done] = shortfall
         return self._looks[done]
 

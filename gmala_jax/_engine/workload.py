@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._arguments import checks
+from gmala_jax._controls.variates import ControlVariates
 from gmala_jax._density.circles import by_coordinate, periods_of
 from gmala_jax._density.density import Density, Point
 from gmala_jax._density.layout import Layout
@@ -36,10 +37,14 @@ class Offsets(NamedTuple):
 
 
 class Workload(eqx.Module):
+    """If it `is_controlled` and has no `variates`, the controlled series are the plain ones."""
+
     kernel: Kernel
     observable: Traced | None
     log_weight: Traced | None
     offsets: Offsets
+    is_controlled: bool = eqx.field(static=True)
+    variates: ControlVariates | None = None
 
     def offsets_at(self, point: Point) -> Offsets:
         """Return this point's candidates for the offsets."""
@@ -50,22 +55,29 @@ class Workload(eqx.Module):
 
     def series(self, chain: Chain) -> Series:
         point, ladder = chain.point, self.kernel.statistics(chain)
-        x, monitors = point.original.position, (*monitors_at(point, self.offsets.centre), ladder)
+        x, monitors = point.original.position, monitors_at(point, self.offsets.centre)
         if self.log_weight is None:
-            return Series(self._observe(x), x[:0], x[:0], *monitors)
+            f = self._observe(x)
+            return Series(f, x[:0], x[:0], *monitors, self._controlled(f, point), ladder)
         w = jnp.exp(self.log_weight(x) - self.offsets.log_weight)
         f = jnp.where(w == 0, 0, self._observe(x) - self.offsets.observed)
-        return Series(w * f, w * f * f, w, *monitors)
+        return Series(w * f, w * f * f, w, *monitors, x[:0], ladder)
 
     def blocks(self, dimension: int) -> list[slice]:
         """The rows of each of the `series` that has any."""
         size = dimension if self.observable is None else self.observable.output_size
-        *blocks, ladder = row_slices(size, dimension, self.log_weight is not None)
+        is_weighted = self.log_weight is not None
+        *blocks, ladder = row_slices(size, dimension, is_weighted, self.is_controlled)
         blocks.append(slice(ladder.start, ladder.start + self.kernel.num_statistics))
         return [rows for rows in blocks if rows.stop > rows.start]
 
     def _observe(self, x: Vector) -> Vector:
         return x if self.observable is None else self.observable(x)
+
+    def _controlled(self, f: Vector, point: Point) -> Vector:
+        if self.variates is None:
+            return f if self.is_controlled else f[:0]
+        return f - self.variates(point.position, point.gradient)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +88,7 @@ class Problem:
         observes_parameters: Whether the observable is only the position, or a model's own values.
         periods: Those of the observable's values that are angles, by name.
         reference: Under tempering, the wide one.
+        is_controlled: Whether a run also sums the observable less its control variates.
     """
 
     density: Density
@@ -85,6 +98,7 @@ class Problem:
     observes_parameters: bool
     periods: dict[str, float]
     reference: Reference | None = None
+    is_controlled: bool = False
 
     @classmethod
     def of(
@@ -107,6 +121,9 @@ class Problem:
         observed = dataclasses.replace(observed, dtype=np.dtype(float))
         return cls(density, observed, observable, log_weight, observes_parameters, periods)
 
+    def controlled(self, is_controlled: bool) -> "Problem":
+        return dataclasses.replace(self, is_controlled=True) if is_controlled else self
+
     @property
     def angles(self) -> Angles:
         return Angles(by_coordinate(self.periods, self.observed))
@@ -125,10 +142,11 @@ class Problem:
 
     @property
     def rows(self) -> Series:
-        return row_slices(self._num_summed, self.layout.size, self.log_weight is not None)
+        is_weighted = self.log_weight is not None
+        return row_slices(self.num_summed, self.layout.size, is_weighted, self.is_controlled)
 
     @property
-    def _num_summed(self) -> int:
+    def num_summed(self) -> int:
         return self.layout.size if self.summed is None else self.summed.output_size
 
     def num_series(self, kernel: Kernel) -> int:
@@ -137,17 +155,17 @@ class Problem:
     @property
     def num_checked(self) -> int:
         """How many observed values could fail to be finite. A position never does."""
-        return 0 if self.observable is None and self.log_weight is None else self._num_summed
+        return 0 if self.observable is None and self.log_weight is None else self.num_summed
 
     def workload(self, sampler: Sampler, ladder: Ladder | None = None) -> Workload:
         is_weighted = self.log_weight is not None
-        sizes = len(monitored(self.layout.size)), self._num_summed * is_weighted, int(is_weighted)
+        sizes = len(monitored(self.layout.size)), self.num_summed * is_weighted, int(is_weighted)
         offsets = Offsets(*(np.zeros(size, self.layout.dtype) for size in sizes))
         kernel = sampler._bind(self.density, CHAIN_AXIS)
         if ladder is not None:
             assert self.reference is not None
             kernel = LadderKernel.around(kernel, cast(ladder, self.layout.dtype), self.reference)
-        return Workload(kernel, self.summed, self.log_weight, offsets)
+        return Workload(kernel, self.summed, self.log_weight, offsets, self.is_controlled)
 
 
 def monitors_at(point: Point, centre: Vector) -> tuple[Vector, Vector, Vector, Vector]:

@@ -23,7 +23,7 @@ from gmala_jax._results.text import plural, printable, size, table, to_digits, t
 from gmala_jax._statistics.angles import about_mean, wrapped
 from gmala_jax._statistics.run_record import listed
 
-_COLUMNS = "", "mean", "std. error", "sd", "5%", "median", "95%", "ESS", "R-hat"
+_COLUMNS = "", "mean", "std. error", "sd", "5%", "median", "95%", "ESS", "gain", "R-hat"
 _GAP = "...", *[""] * (len(_COLUMNS) - 1)
 _WIDTH = 88
 
@@ -84,7 +84,8 @@ def summarize(result: ResultFields, max_rows: int | None = 40) -> Summary:
     layout, names = observed_layout(result)
     fields = result.mean, result.standard_error, result.standard_deviation, result.ess, result.rhat
     mean, error, deviation, ess, rhat = (layout.pack(field, 0) for field in fields)
-    notes, first, rest = [*_tempering(result), _rates(result), _cost(result)], range(len(names)), []
+    notes = [*_tempering(result), *_control_variates(result), _rates(result), _cost(result)]
+    first, rest, gains = range(len(names)), [], _gains(result, len(names))
     if max_rows is not None and len(names) > (most := checks.count(max_rows, "max_rows")):
         governors = (result.settings.get("tuning") or {}).get("governors", ())
         first, rest = shortlist(layout, names, governors, ess, rhat, most)
@@ -98,7 +99,8 @@ def summarize(result: ResultFields, max_rows: int | None = 40) -> Summary:
     def row(i: int) -> tuple[str, ...]:
         spread = (to_error(value, deviation[i] / 10) for value in quantiles.get(i, ()))
         moments = to_error(mean[i], error[i]), to_digits(error[i], 2), to_digits(deviation[i], 3)
-        return names[i], *moments, *(list(spread) or [""] * 3), f"{ess[i]:,.0f}", f"{rhat[i]:.3f}"
+        mixing = _count(ess[i]), gains[i], f"{rhat[i]:.3f}"
+        return names[i], *moments, *(list(spread) or [""] * 3), *mixing
 
     rows = *map(row, first), *[_GAP] * bool(first and rest), *map(row, rest)
     warnings = tuple(f"Warning: {warning}" for warning in result.warnings)
@@ -185,6 +187,31 @@ def _tempering(result: ResultFields) -> list[str]:
         f"wide reference, and {fitted:,} from one fitted to {plural(ladder['num_modes'], 'mode')}.",
         f"Swap rejection in %, from the wide reference to the target: {' '.join(rates[:target])}; "
         f"and on to the fitted one: {' '.join(rates[target:])}.",
+    ]
+
+
+def _count(number: float) -> str:
+    """Where control variates cancel all noise, an ESS has twenty digits."""
+    return f"{number:.1e}" if number >= 1e9 else f"{number:,.0f}"
+
+
+def _gains(result: ResultFields, count: int) -> list[str]:
+    gains = result.settings.get("control_variates", {}).get("gains", ())
+    if max(gains, default=1) == 1:
+        return [""] * count
+    return ["plain" if g == 1 else f"{g:.1f}" if g < 10 else _count(g) for g in gains]
+
+
+def _control_variates(result: ResultFields) -> list[str]:
+    if not (controls := result.settings.get("control_variates")):
+        return []
+    if controls["obstacle"] or max(controls["gains"], default=1) == 1:
+        reason = controls["obstacle"] or "they would not help"
+        return [f"Control variates are not used, since {reason}."]
+    return [
+        f"The mean, its error and the ESS are with control variates: "
+        f"{plural(controls['num_terms'], 'term')} of degree up to {controls['degree']}, fitted to "
+        f"{plural(controls['num_draws'], 'draw')}. They divide the squared error by the gain."
     ]
 
 

@@ -76,6 +76,12 @@ class Angles:
         rhat[self._indices] = np.fmax(rhat[self._indices], np.where(is_wide, nested_rhat(along), 0))
         return estimates._replace(chain_means=means, standard_deviation=deviation, rhat=rhat)
 
+    def least(self, summed: np.ndarray) -> np.ndarray:
+        """From a number for each summed series, one for each value: of an angle's harmonics."""
+        least, harmonics = np.split(summed.copy(), [len(self.periods)])
+        least[self._indices] = harmonics.reshape(3, -1).min(axis=0)
+        return least
+
     def centred(self, draws: np.ndarray) -> np.ndarray:
         """Of draws shaped (series, ...), move each angle's cut to the far side of its mean."""
         if len(self._indices):

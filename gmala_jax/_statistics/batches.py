@@ -78,6 +78,10 @@ class Batches:
         """The longest batches that are still many enough: whole chains, if there are many."""
         return self.merged(-(-FEWEST_BATCHES // self.num_chains))
 
+    def units(self) -> np.ndarray:
+        """Nearly independent means, shaped (series, unit)."""
+        return np.concatenate(list(self.longest().means()), axis=1)
+
     def means(self) -> np.ndarray:
         return self.sums / self.lengths[:, None, None]
 

@@ -81,6 +81,10 @@ REMEDIES: dict[str, tuple[str, ...]] = {
     "nonfinite_observable": (
         "make it finite wherever the density is positive, for example with jnp.where",
     ),
+    "control_variates": (
+        "mend what any other warning names first",
+        "if the density does jump, leave out {control_variates}",
+    ),
     "map_tails": ("reparametrise the model, for example by non-centring it",),
     "constant_observable": (
         "for a rare event, set {num_steps} in place of a precision",

@@ -21,6 +21,7 @@ class Series(NamedTuple):
         position: z.
         gradient: g(z), whose mean is 0.
         virial: (z − centre)·g(z) by coordinate, whose mean is −1.
+        controlled: f less its control variates, or no rows without them.
         ladder: Under tempering, the `LadderSeries`.
     """
 
@@ -31,6 +32,7 @@ class Series(NamedTuple):
     position: Any
     gradient: Any
     virial: Any
+    controlled: Any
     ladder: Any
 
 
@@ -39,8 +41,8 @@ def monitored(dimension: int) -> np.ndarray:
     return np.linspace(0, dimension - 1, min(dimension, MOST_MONITORED)).round().astype(np.int32)
 
 
-def row_slices(num_observed: int, dimension: int, is_weighted: bool) -> Series:
+def row_slices(num_observed: int, dimension: int, is_weighted: bool, is_controlled: bool) -> Series:
     k = len(monitored(dimension))
     sizes = num_observed, num_observed * is_weighted, int(is_weighted), 1, k, k, k
-    ends = *itertools.accumulate(sizes, initial=0), None
+    ends = *itertools.accumulate([*sizes, num_observed * is_controlled], initial=0), None
     return Series(*itertools.starmap(slice, itertools.pairwise(ends)))

@@ -7,7 +7,6 @@ bias, their spread does not show it.
 import numpy as np
 from scipy import special
 
-from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import unskewed
 from gmala_jax._statistics.mixing import is_slow
@@ -103,14 +102,11 @@ def broken_identity(record: RunRecord) -> Diagnostic | None:
     if record.has_edge:
         return None
     rows = record.rows
-    g, virial = (_units(record.batches(r)) for r in (rows.gradient, rows.virial))
+    g, virial = (record.batches(r).units() for r in (rows.gradient, rows.virial))
     # Measured from the mean, the virial is least noisy.
     virial = virial - (record.totals.mean[rows.position] - record.centre)[:, None] * g
     errors = np.concatenate([g, virial + 1])
-    scores = _unskewed_scores(errors)
-    limit = -special.stdtrit(errors.shape[1] - 1, FALSE_ALARM_RATE / (2 * len(errors)))
-    i = worst(scores, scores > limit)
-    if i is None:
+    if (i := furthest_from_zero(errors)) is None:
         return None
     is_virial, coordinate = divmod(i, len(g))
     quantity = "(position - mean) * gradient" if is_virial else "the gradient"
@@ -123,9 +119,11 @@ def broken_identity(record: RunRecord) -> Diagnostic | None:
     )
 
 
-def _units(batches: Batches) -> np.ndarray:
-    """Nearly independent means, shaped (series, unit)."""
-    return np.concatenate(list(batches.longest().means()), axis=1)
+def furthest_from_zero(units: np.ndarray) -> int | None:
+    """The series whose mean differs most from 0, if any does by more than chance allows."""
+    scores = _unskewed_scores(units)
+    limit = -special.stdtrit(units.shape[1] - 1, FALSE_ALARM_RATE / (2 * len(units)))
+    return worst(scores, scores > limit)
 
 
 def _t_scores(values: np.ndarray) -> np.ndarray:

@@ -26,19 +26,9 @@ SAFE_RADIUS = 4.3  # In standard deviations: one draw in 100,000 lies beyond.
 _LEVERAGE = 20
 
 
-@np.errstate(all="ignore")
 def heavy_tails(values: np.ndarray, names: list[str], checks_variance: bool) -> Diagnostic | None:
     """`values` are the observable at the draws, shaped (series, chain, draw)."""
-    centre = (np.mean if checks_variance else np.median)(values, axis=(1, 2), keepdims=True)
-    sizes = np.abs(values - centre, dtype=float)
-    sizes = (sizes / sizes.max(axis=(1, 2), keepdims=True)) ** (2 if checks_variance else 1)
-    squares = sizes * sizes
-    carrying = squares.sum(axis=(1, 2)) ** 2 / np.einsum("scd,scd->s", squares, squares)  # Kish.
-    kurtosis = squares.mean(axis=(1, 2)) / sizes.mean(axis=(1, 2)) ** 2  # Of the root, for a mean.
-    is_suspect = (carrying < _FEW_DRAWS) & (kurtosis > _LARGEST_KURTOSIS)
-    suspects = [i for i in np.argsort(carrying) if is_suspect[i]][:_MOST_FITS]
-    shapes = {i: shape for i in suspects if (shape := _excessive_shape(sizes[i]))}
-    if not shapes:
+    if not (shapes := heavy_series(values, checks_variance)):
         return None
     heavy = listed([names[i] for i in sorted(shapes)])
     estimate = "standard deviation and variance" if checks_variance else "mean"
@@ -48,6 +38,20 @@ def heavy_tails(values: np.ndarray, names: list[str], checks_variance: bool) -> 
         f"{max(shapes.values()):.2f}): a few rare draws decide the {estimate}, which can be "
         "several error bars off.",
     )
+
+
+@np.errstate(all="ignore")
+def heavy_series(values: np.ndarray, checks_variance: bool) -> dict[int, float]:
+    """The k̂ of some of the series whose tails are too heavy, if any are, by their indices."""
+    centre = (np.mean if checks_variance else np.median)(values, axis=(1, 2), keepdims=True)
+    sizes = np.abs(values - centre, dtype=float)
+    sizes = (sizes / sizes.max(axis=(1, 2), keepdims=True)) ** (2 if checks_variance else 1)
+    squares = sizes * sizes
+    carrying = squares.sum(axis=(1, 2)) ** 2 / np.einsum("scd,scd->s", squares, squares)  # Kish.
+    kurtosis = squares.mean(axis=(1, 2)) / sizes.mean(axis=(1, 2)) ** 2  # Of the root, for a mean.
+    is_suspect = (carrying < _FEW_DRAWS) & (kurtosis > _LARGEST_KURTOSIS)
+    suspects = [i for i in np.argsort(carrying) if is_suspect[i]][:_MOST_FITS]
+    return {i: shape for i in suspects if (shape := _excessive_shape(sizes[i]))}
 
 
 def _excessive_shape(sizes: np.ndarray) -> float | None:

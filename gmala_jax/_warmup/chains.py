@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from gmala_jax._controls.training import Target
 from gmala_jax._density.density import Point
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.fused import FusedEnsemble
@@ -84,6 +85,11 @@ class TuningChains:
         points = self._lean.points_at(positions)
         self._report()
         return points
+
+    @property
+    def target(self) -> Target:
+        """What control variates are fitted with, in the coordinates of the settings in use."""
+        return self._lean.target
 
     def history(
         self, x: np.ndarray | None = None, g: np.ndarray | None = None, has_edge: bool = False

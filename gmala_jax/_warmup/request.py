@@ -49,6 +49,7 @@ class Request:
     precondition: Map | bool
     learn_map: bool | None
     goal: Goal
+    control_variates: bool = False
 
     @classmethod
     def of(
@@ -101,6 +102,16 @@ class Request:
         problem = dataclasses.replace(self.problem, reference=self._reference(reference))
         return dataclasses.replace(self, problem=problem)
 
+    def with_controls(self, control_variates: Any) -> Self:
+        control_variates = checks.flag(control_variates, "control_variates")
+        if control_variates and self.problem.reference is not None:
+            raise ValueError(
+                "`control_variates=True` cannot be used with `tempering=True`. Between separate "
+                "modes the error lies in their weights, of which gradients say nothing. Leave out "
+                "`control_variates`."
+            )
+        return dataclasses.replace(self, control_variates=control_variates)
+
     def _reference(self, given: Any) -> Reference:
         layout = self.problem.layout
         if isinstance(given, str):
@@ -134,21 +145,32 @@ class Request:
 
     @property
     def options(self) -> Options:
-        return Options(self.method, self.learn_map, self.precondition is True)
+        return Options(
+            self.method, self.learn_map, self.precondition is True, self.control_variates
+        )
 
-    def wanted_ess(self, positions: np.ndarray) -> float:
-        """What the run will reach, judged from some rows of positions.
+    def needed_ess(self, positions: np.ndarray, gains: np.ndarray | None = None) -> float:
+        """The plain ESS at which the run meets its goal, judged from some rows of positions.
+
+        `gains` are what control variates bring to each of the observable's values.
+        """
+        goal, problem = self.goal, self.problem
+        ess = np.full(problem.observed.size, goal.min_ess or 0)
+        if goal.max_standard_error:
+            observable, rows = problem.observable, positions.astype(self.position.dtype)
+            values = rows if observable is None else over_rows(observable, rows)
+            variances = np.nan_to_num(problem.angles.centred(values.T).var(axis=1))
+            ess = np.maximum(ess, variances / goal.max_standard_error**2)
+        return float(np.max(ess if gains is None else ess / problem.angles.least(gains), initial=0))
+
+    def wanted_ess(self, positions: np.ndarray, gains: np.ndarray | None = None) -> float:
+        """The `needed_ess` that warm-up tunes for.
 
         It is rounded to 1000, 12,800, 164,000 and so on, and `num_steps` does not count at all. So
         a run that is extended is mostly the very run that a new call would make. Whoever names a
         Langevin sampler wants its best settings, and gets the search of a long run.
         """
-        goal, ess = self.goal, self.goal.min_ess or 0
-        if goal.max_standard_error:
-            observable, rows = self.problem.observable, positions.astype(self.position.dtype)
-            values = rows if observable is None else over_rows(observable, rows)
-            values = self.problem.angles.centred(values.T).T
-            ess = max(ess, np.nan_to_num(values.var(axis=0)).max() / goal.max_standard_error**2)
+        goal, ess = self.goal, self.needed_ess(positions, gains)
         least = USUAL_ESS if self.method in ("auto", "hmc") or goal.is_precision else AMPLE_ESS
         ess, ratio = (
             np.clip(max(ess, LEAST_TIMES_A_CHAIN * self.num_chains), least, 1e9),
@@ -167,6 +189,7 @@ class Request:
             "precondition": describe_part(self.precondition),
             "learn_map": self.learn_map,
             "tempering": self.problem.reference is not None,
+            "control_variates": self.control_variates,
             "initial_position": self.position,
         }
 

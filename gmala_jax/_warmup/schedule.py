@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from gmala_jax._engine.goal import Goal
 from gmala_jax._statistics.tails import SAFE_RADIUS
 from gmala_jax._warmup import map_families
 from gmala_jax._warmup.budget import Budget
@@ -9,6 +10,9 @@ from gmala_jax._warmup.map_families import MapFamily
 from gmala_jax._warmup.thresholds import (
     CLEAR_GAIN,
     CLOSER_FIT,
+    CONTROL_DRAWS,
+    CONTROL_SHARES,
+    CONTROLLED_ESS,
     GOOD_COST,
     LONGEST_ROUND,
     MOST_CLIMBS,
@@ -30,6 +34,7 @@ class Options(NamedTuple):
     method: str = "auto"
     learn_map: bool | None = None
     fits_coordinates: bool = True
+    control_variates: bool = False
 
 
 def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
@@ -40,6 +45,8 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
         return Decision(Stage.FAN_OUT, "the sampler is chosen")
     if last.settings.ladder is not None:
         return _next_for_ladder(last)
+    if last.stage is Stage.CONTROLS:  # They hold in these coordinates alone, so no map may follow.
+        return _search(last, budget, options) or _enough_tuning(last)
     if last.status is Status.ESCAPED:  # More warm-up could only overflow.
         return _search(last, budget, options) or Decision(Stage.FAN_OUT, last.status)
     if not last.is_settled and (exploration := _explore_early(last, budget, options)):
@@ -52,13 +59,16 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
         _try_map(last, budget, options)
         or _whiten_further(last)
         or _settle_step_size(last)
+        or _fit_controls(options)
         or _search(last, budget, options)
-        or Decision(Stage.FAN_OUT, f"{_mixing(last)}, and more tuning would not repay its price")
+        or _enough_tuning(last)
     )
 
 
 def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
     """Whether the run will repay compiled steps, in coordinates that are here to stay."""
+    if options.control_variates and last.controls is None:  # They may shorten the run by far.
+        return False
     is_known = last.is_settled or (
         last.status is Status.STEADY and last.round_length > TELLING_ROUND
     )
@@ -104,6 +114,21 @@ def wants_another_fit(gains: list[float], fits_tails: bool, budget: Budget, pric
         return True
     is_improving = gains[-1] < CLEAR_GAIN * min(gains[:-1]) and latest.cost > GOOD_COST
     return gains[-1] < CLEAR_GAIN and (is_improving or price < ROUND_SHARE * budget.sampling)
+
+
+def first_control_draws(dimension: int, goal: Goal) -> int:
+    """With a precision to reach, more draws follow if they repay. Without one, these are all."""
+    return max(CONTROL_DRAWS, 4 * dimension) * (1 if goal.is_precision else 2)
+
+
+def wants_more_control_draws(needs: list[float], price: float) -> bool:
+    """Whether to pay `price` for more draws to fit to. Both arguments are in effective draws.
+
+    Args:
+        needs: How long the run would be with the control variates of each fit so far.
+    """
+    is_improving = len(needs) == 1 or needs[-1] < needs[-2] / 2
+    return price < CONTROL_SHARES[is_improving] * (needs[-1] - CONTROLLED_ESS)
 
 
 def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | None:
@@ -170,6 +195,15 @@ def _whiten_further(last: Tuned) -> Decision | None:
 
 def _settle_step_size(last: Tuned) -> Decision | None:
     return None if last.is_settled else Decision(Stage.STEP_SIZE, "the coordinates are fitted")
+
+
+def _fit_controls(options: Options) -> Decision | None:
+    reason = "`control_variates` asks for them"
+    return Decision(Stage.CONTROLS, reason) if options.control_variates else None
+
+
+def _enough_tuning(last: Tuned) -> Decision:
+    return Decision(Stage.FAN_OUT, f"{_mixing(last)}, and more tuning would not repay its price")
 
 
 def _search(last: Tuned, budget: Budget, options: Options) -> Decision | None:

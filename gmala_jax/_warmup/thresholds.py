@@ -58,6 +58,17 @@ NECK_RATE = 0.3
 HIDDEN_COST = 4
 MOST_FITS = 10  # Each reaches further along a ridge or a neck. rosenbrock needs up to six.
 
+# Control variates.
+
+CONTROL_DRAWS = 768  # The first fit's. They afford all quadratic terms in 20 dimensions.
+CONTROL_GROWTH = 2.5  # Each fit has this many times the draws of the last.
+# What more draws may cost, as a share of the run that they might save: the first share if the last
+# fit gained little, and the second if it at least halved the run.
+CONTROL_SHARES = 0.05, 0.5
+LONGEST_CONTROL_ROUND = 0.05  # For chains that hardly move, as a share of the longest default run.
+# However small its error, a controlled run has this plain ESS, so that it meets the target's tails.
+CONTROLLED_ESS = 2000
+
 # The search among samplers.
 
 # What its trials may cost while they gain nothing, as a share of the sampling. It lets each of a

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 
+from gmala_jax._controls.controls import Controls
 from gmala_jax._engine.checkpoints.identity import describe_part
 from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._maps.map import FittedMap, Map
@@ -28,6 +29,7 @@ class Stage(enum.StrEnum):
     WHITENING = "fitting coordinates"
     STEP_SIZE = "adapting the step"
     LEARN_MAP = "learning a map"
+    CONTROLS = "fitting control variates"
     SEARCH = "comparing samplers"
     MODES = "looking for modes"
     RUNGS = "spacing the rungs"
@@ -95,6 +97,7 @@ class Tuned(NamedTuple):
         modes: Those that tempering has found.
         has_more_modes: Whether it has reason to think that they are not all that matter.
         trip_time: The steps of one ladder for each round trip from the wide reference.
+        controls: The control variates, once they have been fitted in the coordinates of `settings`.
     """
 
     settings: Settings
@@ -123,6 +126,7 @@ class Tuned(NamedTuple):
     has_more_modes: bool = False
     trip_time: float = 0.0
     peak: Peak | None = None
+    controls: Controls | None = None
 
     @property
     def target_positions(self) -> np.ndarray:
@@ -149,6 +153,7 @@ class Tuned(NamedTuple):
         kept = {name: getattr(self, name) for name in _KEPT}
         kept["modes"] = describe_part(self.modes)
         kept["peak"] = self.peak and self.peak._asdict()
+        kept["controls"] = self.controls and self.controls.stored()
         kept["decisions"] = [[d.stage.name, str(d.reason), d.subject] for d in self.decisions]
         kept["status"] = self.status.name
         return kept | {"reach": self.valid_radius, "design": fields, "stage": self.stage.name}
@@ -166,6 +171,7 @@ class Tuned(NamedTuple):
         kept = {name: saved[name] for name in _KEPT if name in saved}
         kept["modes"] = tuple(_build(Mode, part) for part in saved.get("modes", ()))
         kept["peak"] = saved.get("peak") and Peak(**saved["peak"])
+        kept["controls"] = saved.get("controls") and Controls.restored(saved["controls"])
         stage = saved.get("stage", Stage.DONE.name)
         if "decisions" in saved:
             kept["decisions"] = tuple(Decision(Stage[s], *rest) for s, *rest in saved["decisions"])

@@ -9,6 +9,7 @@ from gmala_jax._engine.progress import Show
 from gmala_jax._system.hardware import require_memory
 from gmala_jax._warmup.budget import Budget
 from gmala_jax._warmup.chains import TuningChains
+from gmala_jax._warmup.control_rounds import fit_control_variates
 from gmala_jax._warmup.fan_out import fan_out
 from gmala_jax._warmup.linear_rounds import reach_bulk, settle_step_size, whiten
 from gmala_jax._warmup.map_rounds import learn_map
@@ -25,6 +26,7 @@ _STAGES: dict[Stage, Callable[[TuningChains, Tuned], Tuned]] = {
     Stage.WHITENING: whiten,
     Stage.STEP_SIZE: settle_step_size,
     Stage.LEARN_MAP: learn_map,
+    Stage.CONTROLS: fit_control_variates,
     Stage.SEARCH: choose_sampler,
     Stage.MODES: first_ladder,
     Stage.RUNGS: space_rungs,

@@ -24,7 +24,7 @@ from gmala_jax._results import atomic
 from gmala_jax._results.archive import Archive
 from gmala_jax._system.installation import versions
 
-_CHECKPOINT = Archive("checkpoint", version=7)
+_CHECKPOINT = Archive("checkpoint", version=8)
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT
 
 
@@ -44,6 +44,7 @@ class Checkpoint:
         self._due, self._saved_step = 0.0, None
         if self.saved is not None:
             self.saved["call"].setdefault("tempering", False)  # It came with version 3.
+            self.saved["call"].setdefault("control_variates", False)  # And this with version 8.
             for key, what in ("position", "another target"), (None, "other settings"):
                 given = call if key is None else {key: call[key]}
                 if reason := identity.difference(self.saved["call"], given):

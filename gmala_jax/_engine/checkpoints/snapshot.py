@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gmala_jax._controls.controls import Controls
 from gmala_jax._density.density import Point
 from gmala_jax._engine.simulation import Simulation
 from gmala_jax._engine.workload import Offsets
@@ -33,7 +34,7 @@ _EXAMPLE = "position", "coordinates"
 
 
 def capture(simulation: Simulation) -> dict[str, Any]:
-    ensemble, draws = simulation.ensemble, simulation.draws
+    ensemble, draws, steps = simulation.ensemble, simulation.draws, simulation.control_steps
     point, direction, rungs, external = ensemble.chain()
     return {
         "step": ensemble.step,
@@ -41,13 +42,14 @@ def capture(simulation: Simulation) -> dict[str, Any]:
         "num_gradients": simulation.num_gradients,
         "num_warmup_gradients": simulation.num_warmup_gradients,
         "settings": simulation.settings,
-        "point": _named(point.original, _POINT),
-        "mapped_point": None if point.unmapped is None else _named(point, _POINT),
+        **_stored_point(point),
         "direction": direction,
         "rungs": rungs and {"points": _named(rungs.points, _POINT), **_named(rungs, _RUNGS)},
         "external": tuple(external),
         "anchors": _named(jax.tree.map(np.asarray, ensemble.workload.offsets), _OFFSETS),
         "precision": simulation.precision,
+        "controls": simulation.controls and simulation.controls.stored(),
+        "snapshots": _stored_point(steps.snapshots) if steps and steps.snapshots else None,
         "window_length": ensemble.filled,
         "window": _sums(ensemble.window(), _WINDOW) if ensemble.filled else None,
         "ledger": _sums(ensemble.fetched(simulation.closed), _RUNNING_SUMS),
@@ -59,24 +61,35 @@ def restore(simulation: Simulation, saved: dict[str, Any]) -> None:
     ensemble = simulation.ensemble
     if "num_gradients" not in saved:
         saved = _from_version_1(saved)
-    point = Point(**saved["point"])
-    if saved["mapped_point"] is not None:
-        point = Point(**saved["mapped_point"], unmapped=point)
     window = saved["window"] and Window(**_with_counts(saved["window"]))
     if rungs := saved.get("rungs"):
         rungs = Rungs(**rungs | {"points": Point(**rungs["points"])})
-    chain = Chain(point, saved["direction"], rungs, tuple(saved.get("external", ())))
+    chain = Chain(_point(saved), saved["direction"], rungs, tuple(saved.get("external", ())))
     ensemble.load(chain, window, saved["window_length"])
     ensemble.step, ensemble.seconds = saved["step"], saved["seconds"]
     simulation.use_offsets(Offsets(**saved["anchors"]))
     if (precision := saved.get("precision")) is not None:
         simulation.use_precision(precision)
+    if controls := saved.get("controls"):
+        simulation.use_controls(Controls.restored(controls))
+    if simulation.control_steps and saved["snapshots"]:
+        simulation.control_steps.snapshots = _point(saved["snapshots"])
     simulation.closed = RunningSums(**_with_counts(saved["ledger"]))
     simulation.num_gradients = saved["num_gradients"]
     simulation.num_warmup_gradients = saved["num_warmup_gradients"]
     simulation.settings = saved["settings"]
     if simulation.draws is not None:
         simulation.draws.restore(**saved["draws"])
+
+
+def _stored_point(point: Point) -> dict[str, Any]:
+    mapped = None if point.unmapped is None else _named(point, _POINT)
+    return {"point": _named(point.original, _POINT), "mapped_point": mapped}
+
+
+def _point(saved: dict[str, Any]) -> Point:
+    point, mapped = Point(**saved["point"]), saved["mapped_point"]
+    return point if mapped is None else Point(**mapped, unmapped=point)
 
 
 def _named(record: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from gmala_jax._arguments.seeds import Seed
+from gmala_jax._controls.training import Target
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.density import Point
 from gmala_jax._density.namespace import as_jax
@@ -26,7 +27,7 @@ from gmala_jax._engine.workload import Offsets, Problem, Workload, monitors_at
 from gmala_jax._kernels.kernels import Noise
 from gmala_jax._kernels.moves import Chain
 from gmala_jax._kernels.tempering.ladder import Ladder
-from gmala_jax._maps.map import FittedMap, Map, in_coordinates
+from gmala_jax._maps.map import FittedMap, Map, RowMap, in_coordinates
 from gmala_jax._statistics.running_sums import Window
 from gmala_jax._statistics.series import monitored
 from gmala_jax._system.hardware import is_accelerated
@@ -78,6 +79,15 @@ class LeanEnsemble(Ensemble):
         self.num_gradients += hosts.total(self._gradients.count - before)
         return _transposed(hosts.join_chains(_transposed(points), len(rows)))
 
+    @property
+    def target(self) -> Target:
+        """What a fit of control variates asks of the density and the observable."""
+        map, dtype = self.workload.kernel.dynamics.map, self.problem.layout.dtype
+        return Target(
+            lambda z: _entered(map, self.points_at(_left(map, z.astype(dtype)))),
+            self._observable or np.asarray,
+        )
+
     def evaluate(self, positions: np.ndarray) -> tuple[Chain, Offsets]:
         point = _transposed(
             _entered(self.workload.kernel.dynamics.map, self.points_at(positions.T))
@@ -122,7 +132,8 @@ class LeanEnsemble(Ensemble):
         chain, record = jax.tree.map(with_steps_second_last, self.record(count))
         x, centre = chain.point.original.position, np.asarray(self.workload.offsets.centre)
         with np.errstate(all="ignore"):
-            series = [self._observed(x), *monitors_at(chain.point, as_jax(centre[:, None, None]))]
+            f, monitors = self._observed(x), monitors_at(chain.point, as_jax(centre[:, None, None]))
+            series = [f, *monitors, self._controlled(f, chain.point)]
             window = self._window if self.filled else self._blank_window(self.num_chains)
             self._window = add_steps(window, np.concatenate(series), record, not self.filled)
         if not keep_every:
@@ -177,6 +188,11 @@ class LeanEnsemble(Ensemble):
             return x
         return self._observable(x.reshape(len(x), -1).T).T.reshape(-1, *x.shape[1:])
 
+    def _controlled(self, f: np.ndarray, point: Point) -> np.ndarray:
+        if (variates := self.workload.variates) is None:
+            return f if self.workload.is_controlled else f[:0]
+        return f - variates.of_steps(np.asarray(point.position), np.asarray(point.gradient))
+
     def _own_scales(self) -> np.ndarray:
         return self.step_scales[self._own].astype(self.problem.layout.dtype)
 
@@ -198,6 +214,20 @@ def _entered(map: Map | None, rows: Point) -> Point:
         return jax.tree.map(np.asarray, Compiled(_rows_in_coordinates, map)(rows))
     z, log_volume, score = map.transform_rows(np.asarray(rows.position), np.asarray(rows.gradient))
     return Point(as_jax(z), rows.logdensity + log_volume, as_jax(score), rows)
+
+
+@np.errstate(all="ignore")
+def _left(map: Map | None, z: np.ndarray) -> np.ndarray:
+    """Rows of positions in a map's coordinates, in the user's."""
+    if map is None:
+        return z
+    if isinstance(map, RowMap):
+        return map.inverse_rows(z).x
+    return np.asarray(Compiled(_inverse_of_rows, map)(z))
+
+
+def _inverse_of_rows(map: Map, z: jax.Array) -> jax.Array:
+    return jax.vmap(map.inverse)(z)[0]
 
 
 def _rows_in_coordinates(map: Map, rows: Point) -> Point:

@@ -1,0 +1,1 @@
+"""Control variates: series of mean zero, made from gradients, that cancel an observable's noise."""

@@ -1,0 +1,41 @@
+"""What the steps before a run have found out about its control variates."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gmala_jax._controls.fit import fit_controls
+from gmala_jax._controls.obstacles import Obstacle, discontinuity, obstacle_among
+from gmala_jax._controls.training import Target, Training
+from gmala_jax._controls.variates import ControlVariates
+
+
+class Controls(NamedTuple):
+    """`variates` is None if none helps, or if an `obstacle` forbids them."""
+
+    variates: ControlVariates | None
+    obstacle: Obstacle | None
+    num_draws: int
+
+    def stored(self) -> dict[str, Any]:
+        variates, obstacle = self.variates and self.variates.stored(), self.obstacle
+        return self._asdict() | {"variates": variates, "obstacle": obstacle and obstacle.name}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Self:
+        variates = saved["variates"] and ControlVariates.restored(saved["variates"])
+        return cls(variates, saved["obstacle"] and Obstacle[saved["obstacle"]], saved["num_draws"])
+
+
+def train(
+    training: Training, target: Target | None, rng: np.random.Generator
+) -> tuple[Controls, np.ndarray]:
+    """Return the controls and their predicted gains. Given a `target`, check that it is smooth."""
+    z, count = training.draws.z, training.weights.size
+    obstacle = obstacle_among(training)
+    if obstacle is None and target is not None:
+        obstacle = discontinuity(z.reshape(count, -1), target, rng)
+    if obstacle is not None:
+        return Controls(None, obstacle, count), np.ones(training.draws.values.shape[2])
+    variates, gains = fit_controls(training)
+    return Controls(variates, None, count), gains
