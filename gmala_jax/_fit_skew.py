@@ -1,7 +1,6 @@
 """`fit_skew`: from draws of the target to the skew that suits one observable."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np

@@ -5,18 +5,24 @@ coordinates where F is the identity J becomes a skew matrix K, and that size is 
 K on a sphere.
 """
 
+import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from gmala_jax._kernels.skew_variance import Expansion, predicted_variance
+from gmala_jax._density.compile_cache import Compiled
+from gmala_jax._kernels.skew_variance import Moments, predicted_variance, whitening
+
+if TYPE_CHECKING:
+    from optax import OptState, Updates
 
 DRAWS_A_COORDINATE = 2  # With fewer, the covariance is mostly noise.
 _NUM_STEPS = 200
 # The length of Adam's first steps, on a sphere of radius 1. They shrink to nothing along a cosine.
-_FIRST_STEP = 0.2
+_FIRST_STEP = 0.5
+_SQUARES_DECAY = 0.99  # Adam's β₂. Its usual 0.999 would remember the first gradients to the end.
 # The start is this far from the plane rotations, whose symmetry can make them a saddle point.
 _NUDGE = 0.1
 # Values that differ by no more than this many roundings count as constant.
@@ -43,7 +49,10 @@ def best_skew(z: np.ndarray, g: np.ndarray, values: np.ndarray, strength: float)
     values = values[:, varies(values)].astype(float)
     if not (values.size and varies(z).all() and spans(centred(z)) and spans(g)):
         return planes
-    return _fit(centred(z), g.astype(float), _normalised(centred(values)), planes)
+    # Where scales differ by 10¹² or more, rounding can spoil the prediction. Then the planes stay.
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        return _fit(centred(z), g.astype(float), _normalised(centred(values)), planes)
+    return planes
 
 
 def varies(rows: np.ndarray) -> np.ndarray:
@@ -66,21 +75,18 @@ def centred(rows: np.ndarray) -> np.ndarray:
 
 
 def _fit(z: np.ndarray, g: np.ndarray, values: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    white = _whitening(z)
-    # Turn to the principal axes, so that Adam scales its steps for slow and fast ones apart.
-    white = white @ np.linalg.svd(white)[2].T
-    y = z @ white
-    unwhite = y.T @ z / len(z)  # The inverse of `white`.
-    expansion, reversible = Expansion.of(y, values), white.T @ white
-    # In whitened coordinates the skew is root·K·rootᵀ.
-    root = _whitening(g @ unwhite.T)
+    moments = Moments.of(z, g, values)
+    white, unwhite = moments.whitening, np.linalg.inv(moments.whitening)
+    reversible = white.T @ white
+    # In whitened coordinates the skew is root·K·rootᵀ, and K is `size` times one of norm 1.
+    root = whitening(g @ unwhite.T)
     to_k = np.linalg.solve(root, white.T)
     start = to_k @ planes @ to_k.T
     size = np.linalg.norm(start)
 
     def log_variance(unit: np.ndarray) -> tuple[float, np.ndarray]:
         drift = reversible + size * root @ unit @ root.T
-        variance, gradient = predicted_variance(drift, expansion)
+        variance, gradient = predicted_variance(drift, moments)
         return np.log(variance), size * root.T @ gradient @ root / variance
 
     unit, least = _minimise_on_sphere(log_variance, start / size)
@@ -94,34 +100,33 @@ def _minimise_on_sphere(
     objective: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Adam over skew matrices of norm 1. Return the best one that it met, and its value."""
-    import optax  # Only here, since it is slow to import.
+    import optax  # Not at the top, so that only a fit pays for the import.
 
-    noise = _unit(_skew_part(np.random.default_rng(0).normal(size=start.shape)))
-    point = _unit(start + _NUDGE * noise)
+    noise = _unit_skew(np.random.default_rng(0).normal(size=start.shape))
+    point = _unit_skew(start + _NUDGE * noise)
     best, least = start, np.inf
-    adam = optax.scale_by_adam(b2=0.99)
-    update = jax.jit(adam.update)
-    state: Any = adam.init(np.zeros(start.shape, np.float32))
+    # Adam only picks directions, and float32 gives the same ones whether or not x64 is on.
+    zeros = np.zeros(start.shape, np.float32)
+    state = optax.ScaleByAdamState(jax.device_put(np.int32(0)), zeros, zeros)
+    adam = Compiled(_adam_direction)
     for step in range(_NUM_STEPS):
         value, gradient = objective(point)
         if value < least:
             best, least = point, value
         gradient = _skew_part(gradient)
         tangent = gradient - np.sum(gradient * point) * point
-        with jax.numpy_dtype_promotion("standard"):
-            direction, state = update(tangent.astype(np.float32), state)
+        direction, state = adam(tangent.astype(np.float32), state)
         # Adam moves each of the d² entries by about 1, and so the matrix by about d.
         rate = _FIRST_STEP / len(start) * (1 + np.cos(np.pi * step / _NUM_STEPS)) / 2
-        point = _unit(point - rate * np.asarray(direction, float))
+        point = _unit_skew(point - rate * np.asarray(direction, float))
     return best, least
 
 
-def _whitening(rows: np.ndarray) -> np.ndarray:
-    """A matrix W for which rows·W has the identity as its second moment."""
-    scales = np.sqrt(np.mean(rows**2, axis=0))
-    rows = rows / scales
-    variances, axes = np.linalg.eigh(rows.T @ rows / len(rows))
-    return (axes / np.sqrt(variances)) @ axes.T / scales[:, None]
+def _adam_direction(gradient: jax.Array, state: "OptState") -> "tuple[Updates, OptState]":
+    import optax
+
+    with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer's power.
+        return optax.scale_by_adam(b2=_SQUARES_DECAY).update(gradient, state)
 
 
 def _unit_planes(dimension: int) -> np.ndarray:
@@ -139,5 +144,6 @@ def _skew_part(matrix: np.ndarray) -> np.ndarray:
     return (matrix - matrix.T) / 2
 
 
-def _unit(matrix: np.ndarray) -> np.ndarray:
-    return matrix / np.linalg.norm(matrix)
+def _unit_skew(matrix: np.ndarray) -> np.ndarray:
+    skew = _skew_part(matrix)
+    return skew / np.linalg.norm(skew)

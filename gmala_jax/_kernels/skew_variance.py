@@ -3,12 +3,13 @@
 The diffusion's variance is 2E[φ(f − f̄)], where φ solves the Poisson equation −𝓛φ = f − f̄. Here φ is
 sought among linear and quadratic functions, which is exact for a quadratic f on a Gaussian.
 
-Everything is in whitened coordinates y = Wᵀ(x − x̄). There the diffusion's matrix I + J becomes
-D = Wᵀ(I + J)W, and the variance is
+In whitened coordinates y = Wᵀ(x − x̄) the diffusion's matrix I + J becomes D = Wᵀ(I + J)W, and the
+variance is
 
-    2bᵀD⁻¹b + tr(BQ),  where DB + BDᵀ = Q,  b = E[yf],  Q = E[yyᵀr],
+    2bᵀD⁻¹b + tr(BQ),  where DB + BDᵀ = Q,  b = E[yf],  Q = E[yyᵀ(f − f̄)].
 
-and r is what is left of f after its linear regression on y.
+Plain averages would make these moments noisy, and the best skew is sensitive to that. So the
+gradient g in y serves as a control variate, by Stein's identities E[ygᵀ] = −I and E[yyᵀgₖ] = 0.
 """
 
 from typing import NamedTuple, Self
@@ -17,6 +18,9 @@ import numpy as np
 
 # Each quadratic form costs two Lyapunov solves, so more outputs than this are mixed at random.
 _MOST_FORMS = 4
+# Stein's identities fail at a hard edge, so they may correct a variance by at most this factor.
+# Sampling error alone reaches 12, with two draws a coordinate.
+_LARGEST_CORRECTION = 16
 # A residual with less than this share of the observable's variance is only rounding.
 _NEGLIGIBLE = 1e-9
 # A Lyapunov series ends when a term's factor has this squared norm, which bounds what is left.
@@ -24,37 +28,61 @@ _SERIES_TOLERANCE = 1e-8
 _MOST_DOUBLINGS = 60
 
 
-class Expansion(NamedTuple):
-    """The linear and quadratic parts of an observable's outputs.
+class Moments(NamedTuple):
+    """All that the prediction needs of the target and the observable.
 
     Attributes:
+        whitening: W.
         slopes: b, with a column for each output.
-        forms: Q, along a leading axis. A linear observable has none.
+        forms: Q, along a leading axis. A linear observable on a Gaussian has none.
     """
 
+    whitening: np.ndarray
     slopes: np.ndarray
     forms: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray, values: np.ndarray) -> Self:
-        """From rows of whitened positions, and of centred values."""
-        count, dimension = y.shape
-        slopes = y.T @ values / count
-        residuals = values - y @ slopes
-        residuals = residuals[:, residuals.var(axis=0) > _NEGLIGIBLE * values.var(axis=0)]
-        if residuals.shape[1] > _MOST_FORMS:
-            # Over random signs, the variance of a signed sum averages to the sum of the variances.
-            signs = np.random.default_rng(0).choice([-1, 1], (residuals.shape[1], _MOST_FORMS))
-            residuals = residuals @ signs / np.sqrt(_MOST_FORMS)
+    def of(cls, z: np.ndarray, g: np.ndarray, values: np.ndarray) -> Self:
+        """From rows of centred positions, gradients and centred values."""
+        count, dimension = z.shape
+        rough = whitening(z)
+        y, g = z @ rough, np.linalg.solve(rough, g.T).T
+        g = g - g.mean(axis=0)
+        coefficients = np.linalg.lstsq(g, np.hstack([y, values]))[0]
+        y_on_g, values_on_g = np.split(coefficients, [dimension], axis=1)
+
+        # With y = Cᵀg + e, the covariance of y is E[eeᵀ] − C. On a Gaussian that has no error.
+        unexplained = y - g @ y_on_g
+        covariance = unexplained.T @ unexplained / count - (y_on_g + y_on_g.T) / 2
+        variances, axes = np.linalg.eigh(covariance)
+        sds = np.sqrt(variances.clip(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION))
+        # Turn to the target's principal axes, so that Adam paces slow and fast ones apart.
+        turn = np.linalg.svd(rough @ axes / sds)[2].T
+        # Coordinates change by axes/sds, and so a function's coefficients change by axes·sds.
+        change = (axes * sds) @ turn
+
+        slopes = change.T @ (y.T @ values / count)
         if slopes.shape[1] > dimension:
-            slopes = np.linalg.qr(slopes.T, mode="r").T  # Fewer columns with the same bbᵀ.
-        forms = [(y.T * residual) @ y / count for residual in residuals.T]
-        return cls(slopes, np.reshape(forms, (-1, dimension, dimension)))
+            left, lengths, _ = np.linalg.svd(slopes, full_matrices=False)
+            slopes = left * lengths  # Fewer columns with the same bbᵀ.
+        residuals = values - g @ values_on_g
+        residuals = residuals[:, residuals.var(axis=0) > _NEGLIGIBLE * values.var(axis=0)]
+        forms = [(y.T * residual) @ y / count for residual in _sketch(residuals).T]
+        forms = change.T @ np.reshape(forms, (-1, dimension, dimension)) @ change
+        return cls(rough @ (axes / sds) @ turn, slopes, forms)
 
 
-def predicted_variance(drift: np.ndarray, expansion: Expansion) -> tuple[float, np.ndarray]:
+def whitening(rows: np.ndarray) -> np.ndarray:
+    """A matrix W for which rows·W has the identity as its second moment."""
+    scales = np.sqrt(np.mean(rows**2, axis=0))
+    rows = rows / scales
+    variances, axes = np.linalg.eigh(rows.T @ rows / len(rows))
+    return (axes / np.sqrt(variances)) @ axes.T / scales[:, None]
+
+
+def predicted_variance(drift: np.ndarray, moments: Moments) -> tuple[float, np.ndarray]:
     """Return the variance under D = `drift`, summed over the outputs, and its gradient in D."""
-    b, q = expansion
+    b, q = moments.slopes, moments.forms
     inverse = np.linalg.inv(drift)
     solution, adjoint = inverse @ b, inverse.T @ b
     variance, gradient = 2 * np.sum(b * solution), -2 * adjoint @ solution.T
@@ -65,6 +93,14 @@ def predicted_variance(drift: np.ndarray, expansion: Expansion) -> tuple[float, 
         variance += np.sum(q * solutions)
         gradient -= 2 * np.sum(adjoints @ solutions, axis=0)
     return float(variance), gradient
+
+
+def _sketch(columns: np.ndarray) -> np.ndarray:
+    """A few sums of the columns with random signs, which keep their total variance on average."""
+    if columns.shape[1] <= _MOST_FORMS:
+        return columns
+    signs = np.random.default_rng(0).choice([-1, 1], (columns.shape[1], _MOST_FORMS))
+    return columns @ signs / np.sqrt(_MOST_FORMS)
 
 
 def _solve_lyapunov(
