@@ -50,7 +50,7 @@ def gaussian(dimension: int) -> Case:
     def logdensity(x: jax.Array) -> jax.Array:
         return -x @ (precision @ x) / 2
 
-    return Case("Gaussian", logdensity, *np.split(draws, [NUM_DRAWS]), step_size, 10_000)
+    return Case("Gaussian", logdensity, draws[:NUM_DRAWS], draws[NUM_DRAWS:], step_size, 10_000)
 
 
 def logistic(dimension: int) -> Case:
@@ -72,7 +72,7 @@ def logistic(dimension: int) -> Case:
     gradients = special.expit(-draws @ signed.T) @ signed - draws
     step_size = RELATIVE_STEP / np.linalg.eigvalsh(np.cov(gradients.T))[-1]
     num_steps = 3000 if dimension <= 10 else 6000
-    return Case("logistic", logdensity, *np.split(draws, [NUM_DRAWS]), step_size, num_steps)
+    return Case("logistic", logdensity, draws[:NUM_DRAWS], draws[NUM_DRAWS:], step_size, num_steps)
 
 
 def cases() -> Iterator[Case]:

@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg
 
 import gmala_jax as gj
+from gmala_jax._density.types import PyTree
 from gmala_jax._kernels.skew_fit import best_skew
 from gmala_jax._kernels.skew_variance import Moments, predicted_variance
 
@@ -36,7 +37,7 @@ class Gaussian:
 
 
 def planes(dimension, strength=2.0):
-    return np.array(jax.vmap(gj.PlaneRotations(dimension, strength))(np.eye(dimension))).T
+    return np.array(jax.vmap(gj.PlaneRotations(dimension, strength))(jnp.eye(dimension))).T
 
 
 def size(skew, gradients):
@@ -57,7 +58,9 @@ def predict(z, g, values, skew):
 FIVE = Gaussian(5)
 
 
-def fit(positions=FIVE.draws, observable=jnp.sum, strength=2.0, logdensity=FIVE.logdensity):
+def fit(
+    positions: PyTree = FIVE.draws, observable=jnp.sum, strength=2.0, logdensity=FIVE.logdensity
+):
     return gj.fit_skew(logdensity, positions, observable, strength=strength)
 
 
