@@ -5,13 +5,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from gmala_jax._arguments import checks
 from gmala_jax._arguments.seeds import Seed
 from gmala_jax._density.density import Density
-from gmala_jax._density.layout import Layout, as_arrays
-from gmala_jax._density.structure import sampled_leaves, with_shared_carried
+from gmala_jax._density.stacked import flatten_stacked
 from gmala_jax._density.types import PyTree
 from gmala_jax._engine import hosts
 from gmala_jax._engine.checkpoints.file import open_checkpoint
@@ -103,7 +100,7 @@ def run(
             "`control_variates=True` does not serve the weighted means of `log_weight`. Leave out "
             "one of them. To have both, add the log weight to the sampler's density."
         )
-    layout, flat = _flatten_chains(positions)
+    layout, flat = flatten_stacked(positions)
     seed = Seed.of(key)
     draws = None
     if keep_every is not None:
@@ -145,17 +142,3 @@ def run_spelling(sampler: Sampler, has_weight: bool = True) -> dict[str, str]:
     """`has_weight` is for a caller that takes `log_weight`, as `run` does."""
     options = _ANY_KERNEL if isinstance(sampler, External) else RUN_SPELLING
     return {name: text for name, text in options.items() if has_weight or name != "log_weight"}
-
-
-def _flatten_chains(positions: PyTree) -> tuple[Layout, np.ndarray]:
-    """Return the layout of one position, and all of them shaped (chain, coordinate)."""
-    positions = as_arrays(positions, "positions")
-    shapes = [leaf.shape for leaf in sampled_leaves(positions)]
-    if len({shape[:1] for shape in shapes}) > 1 or () in shapes or shapes[0][0] == 0:
-        raise ValueError(
-            "Every leaf of `positions` needs a leading axis of the same one or more chains, but "
-            f"the shapes are {', '.join(map(str, shapes[:8]))}. Stack one position for each chain."
-        )
-    positions = with_shared_carried(positions, shapes[0][0])
-    layout = Layout.of(positions, batch_axes=1)
-    return layout, layout.pack(positions)

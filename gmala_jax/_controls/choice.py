@@ -90,12 +90,9 @@ def choose(
 def _with_rounding(
     controlled: Estimates, plain: Estimates, count: int, dtype: np.dtype
 ) -> Estimates:
-    """Where the noise cancels exactly, as on a Gaussian, rounding is the error that is left.
-
-    The mean loses its last digit, and the gradients about a third of theirs.
-    """
+    """No error is smaller than the last digit of the values that were summed."""
     eps, deviation = float(np.finfo(dtype).eps), plain.standard_deviation
-    rounding = 2 * eps * np.abs(plain.mean) + eps ** (2 / 3) * deviation
+    rounding = eps * (np.abs(plain.mean) + deviation)
     error = np.hypot(controlled.standard_error, rounding)
     return controlled._replace(
         standard_error=error, asymptotic_variance=count * error**2, ess=(deviation / error) ** 2

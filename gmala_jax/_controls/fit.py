@@ -1,6 +1,7 @@
 """Least squares for the coefficients, and cross-validation for the size of each value's basis."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from gmala_jax._density.namespace import as_jax
 from gmala_jax._statistics.autocorrelation import times_from_first_lag
 
 DRAWS_A_TERM = 3  # With fewer, the coefficients' own noise would undo the gain.
-_MOST_DEGREE = 6  # Beyond it the tails of what is left are too heavy for an error bar.
+_MOST_DEGREE = 4  # With 6, intervals for Student's t(5) cover under 90%.
 _MOST_TERMS = 1024  # They cost a step about as much as a small model's gradient does.
 _MOST_COORDINATES = 2048
 _MOST_DRAWS, _MOST_NUMBERS = 2**14, 2**23  # In one fit, and in one of its arrays.
@@ -54,7 +55,12 @@ def fit_controls(training: Training) -> Fit:
 
     # Rows lie chain by chain, so a fold is nearly independent of the others.
     folds, weights = np.array_split(np.arange(count), _NUM_FOLDS), training.weights.ravel()
-    sums = [_sums(*table(stretched, fold), weights[fold]) for fold in folds]
+    # On a Gaussian all noise could cancel, and leave a rounding error that no error bar measures.
+    # So a trace of the noise is kept.
+    dtype = training.draws.z.dtype
+    share = 1 - 2 * math.sqrt(np.finfo(dtype).eps)
+    tables = (table(stretched, fold) for fold in folds)
+    sums = [_sums(h, share * f, weights[fold]) for (h, f), fold in zip(tables, folds, strict=True)]
     tests = [
         (_Regression.of(sums[:i] + sums[i + 1 :]), *table(draws, fold))
         for i, fold in enumerate(folds)
@@ -77,7 +83,7 @@ def fit_controls(training: Training) -> Fit:
     for choice in np.unique(choices):
         size, is_chosen = sizes[choice], choices == choice
         coefficients[is_chosen, :size] = fit.coefficients(size)[:, is_chosen].T
-    numbers = (a.astype(training.draws.z.dtype) for a in (centre, scale, coefficients))
+    numbers = (a.astype(dtype) for a in (centre, scale, coefficients))
     return Fit(ControlVariates(tuple(groups[: choices.max()]), coordinates, *numbers), gains)
 
 

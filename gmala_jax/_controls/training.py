@@ -11,6 +11,7 @@ import numpy as np
 
 from gmala_jax._density.density import Point
 
+_STRETCH = 1.75  # With 1.5, intervals for the log of an exponential variable are still too narrow.
 _SLACK = 3.0  # Beyond twice a Gaussian's fall, ℓ may fall by this much before a copy counts less.
 
 
@@ -48,15 +49,14 @@ class Training(NamedTuple):
     @np.errstate(all="ignore")
     def of(cls, points: Point, target: Target, rng: np.random.Generator) -> Self:
         """From points shaped (chain, step, ...). Each copy costs a gradient."""
-        shape, dimension = np.shape(points.logdensity), points.position.shape[-1]
-        z = np.array(points.position).reshape(-1, dimension)
-        # Stretching all coordinates at once would leave the shell where the mass lies. With one,
-        # this factor gives each about the high moments that 1.5 gives in one dimension.
-        factor = min(1.5 * dimension**0.1, 2.0)
-        axes = rng.permutation(len(z)) % dimension
-        offsets = z[np.arange(len(z)), axes] - z.mean(axis=0)[axes]
-        gaussian_fall = (factor**2 - 1) / 2 * np.nan_to_num(offsets / z.std(axis=0)[axes]) ** 2
-        z[np.arange(len(z)), axes] += (factor - 1) * offsets
+        shape = np.shape(points.logdensity)
+        z = np.array(points.position).reshape(-1, points.position.shape[-1])
+        offsets = z - z.mean(axis=0)
+        distances = np.nan_to_num(np.abs(offsets) / z.std(axis=0))
+        # Only the outermost coordinate moves. Moving all would leave the shell where the mass lies.
+        outermost = np.arange(len(z)), distances.argmax(axis=1)
+        z[outermost] += (_STRETCH - 1) * offsets[outermost]
+        gaussian_fall = (_STRETCH**2 - 1) / 2 * distances[outermost] ** 2
         copies = target.evaluate(z)
         # A copy that has left a ridge is no likely point, and its gradient would swamp the fit.
         fall = np.ravel(points.logdensity) - np.asarray(copies.logdensity)

@@ -10,6 +10,8 @@ from gmala_jax._engine.costs import Costs
 
 USUAL_ESS = 1000  # What the call with no option reaches, in the bulk and in the tails.
 AMPLE_ESS = 12_800  # What it goes on towards, while that is cheap.
+# However soon control variates reach a precision, a run has this plain ESS, to meet the tails.
+CONTROLLED_ESS = 2000
 _SPARE_SHARE = 0.04  # What going on may cost, of a call that compiles. A refit has less to spare.
 LEAST_TIMES_A_CHAIN = 25  # A shorter run could not vouch for its own error bars.
 _FEWEST_STEPS = 48
@@ -51,10 +53,11 @@ class Forecast(NamedTuple):
 
     Attributes:
         time: The slowest autocorrelation time, in steps.
-        least_steps: What a ladder needs for its round trips, or control variates for the tails.
+        least_steps: What a ladder needs for its round trips.
         most_steps: The cap of the call with no option.
         step_cost: Of one step of all chains.
         call_cost: Of the whole call, up to the usual ESS.
+        is_controlled: Whether the estimates have control variates.
     """
 
     num_chains: int
@@ -63,6 +66,7 @@ class Forecast(NamedTuple):
     most_steps: int
     step_cost: float
     call_cost: float
+    is_controlled: bool = False
 
 
 class Lengths(NamedTuple):
@@ -86,6 +90,8 @@ class Lengths(NamedTuple):
             ample = AMPLE_ESS * run.time / run.num_chains
             spare = _SPARE_SHARE * run.call_cost / run.step_cost
             least = max(2 * least, min(spare, ample))
+        elif run.is_controlled:
+            least = max(least, CONTROLLED_ESS * run.time / run.num_chains)
         # Chains that hardly move have no end of autocorrelation time, and must not wait for it.
         longest_wait = max(min(run.most_steps // 16, _MOST_PATIENCE), _FEWEST_STEPS)
         first_look = int(min(least, longest_wait))

@@ -7,7 +7,7 @@ from gmala_jax._engine.costs import FACTOR_ENTRY, Costs
 from gmala_jax._engine.goal import USUAL_ESS, Forecast, most_steps
 from gmala_jax._statistics.ladder_record import wanted_round_trips
 from gmala_jax._warmup.settings import Settings
-from gmala_jax._warmup.thresholds import CONTROLLED_ESS, MOST_PROBES, RISK_SHARE
+from gmala_jax._warmup.thresholds import MOST_PROBES, RISK_SHARE
 from gmala_jax._warmup.tuned import Tuned
 
 
@@ -84,12 +84,12 @@ class Budget(NamedTuple):
     def forecast(self) -> Forecast:
         """What the run will be like, if warm-up ends here."""
         tuned, settings, count = self.tuned, self.tuned.settings, self._num_chains
-        least = tuned.trip_time * wanted_round_trips(count) / count
-        if tuned.controls and tuned.controls.variates:
-            least = CONTROLLED_ESS * tuned.time / count
+        for_round_trips = tuned.trip_time * wanted_round_trips(count) / count
         cap = most_steps(self.costs, count, settings.step_cost)
         usual = self._replace(tuned=tuned._replace(wanted_ess=USUAL_ESS))
-        return Forecast(count, tuned.time, least, cap, self.steps(settings, 1), usual.whole_call)
+        costs = self.steps(settings, 1), usual.whole_call
+        is_controlled = bool(tuned.controls and tuned.controls.variates)
+        return Forecast(count, tuned.time, for_round_trips, cap, *costs, is_controlled)
 
     def _compiled_step(self, settings: Settings) -> float:
         return self.costs.compiled_step(settings.map, self._num_chains, settings.step_cost)

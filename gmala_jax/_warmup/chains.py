@@ -6,12 +6,14 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from gmala_jax._controls.training import Target
 from gmala_jax._density.density import Point
 from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.fused import FusedEnsemble
+from gmala_jax._engine.goal import most_steps
 from gmala_jax._engine.lean.ensemble import LeanEnsemble, suits_lean
 from gmala_jax._engine.progress import Show
 from gmala_jax._engine.steps import Step
@@ -22,7 +24,10 @@ from gmala_jax._statistics.series import monitored
 from gmala_jax._warmup.budget import Budget
 from gmala_jax._warmup.request import NUM_STARTS, Request
 from gmala_jax._warmup.settings import Settings
+from gmala_jax._warmup.thresholds import LONGEST_SNAPSHOTS
 from gmala_jax._warmup.tuned import Stage, Tuned
+
+_STEP_NUMBERS = 2**17  # In the positions of the steps that are held at once.
 
 
 class TuningChains:
@@ -127,6 +132,24 @@ class TuningChains:
         steps = self._lean.record(num_steps)
         self._report()
         return steps
+
+    def stride(self, num_draws: int) -> int:
+        """Steps between `snapshots`: four to the slowest autocorrelation time are enough to fit."""
+        cap = most_steps(self.request.costs, self.num_chains, self.settings.step_cost)
+        longest = LONGEST_SNAPSHOTS * cap * self.num_chains / num_draws
+        return max(1, int(min(self._tuned.time / 4, longest)))
+
+    def snapshots(self, num_draws: int, stride: int) -> Point:
+        """Take steps, and return every `stride`-th point, shaped (chain, snapshot, ...)."""
+        num_steps = stride * max(num_draws // self.num_chains, 2)
+        self.plan(num_steps)
+        sizes, parts = np.full(self.num_chains, self.settings.step_size), list[Point]()
+        room = max(1, _STEP_NUMBERS // (self.num_chains * self.problem.layout.size))
+        for done in range(0, num_steps, room):
+            points = self.record(sizes, min(room, num_steps - done)).chain.point
+            kept = np.flatnonzero((done + 1 + np.arange(len(points.logdensity))) % stride == 0)
+            parts.append(jax.tree.map(lambda a, kept=kept: np.moveaxis(a[kept], -1, 0), points))
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
 
     def advance(self, num_steps: int) -> RunningSums:
         """Take some steps, and return their sums."""

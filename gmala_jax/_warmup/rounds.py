@@ -117,6 +117,7 @@ def run_round(
     sizes = sizes.clip(max=min(duration, settings.quarter_turn))
     num_snapshots = min(length, int(np.clip(_MOST_NUMBERS // (chains.num_chains * d), 32, 256)))
     stride, snapshots, steepness = length // num_snapshots, list[_Snapshot](), 0.0
+    has_moved = np.zeros(chains.num_chains, bool)
     while (index := len(snapshots)) < num_snapshots:
         count = _num_substeps(duration, float(np.median(sizes)), most_substeps)
         if not index or not CLEAR_GAIN < count / chains.settings.num_substeps < 1 / CLEAR_GAIN:
@@ -134,7 +135,9 @@ def run_round(
         duration *= float(step_size.factor(EDGE_SHARE - at_edges.mean(), index, batch))
         duration = min(duration, longest)
         steepness = np.fmax(steepness, np.sum(np.square(point.gradient, dtype=float), axis=1))
-        floor = step_size.shortest_useful(steepness, duration, d).clip(1e-30)
+        # A chain that has not moved may sit on a crest, whose gradient of 0 hides how narrow it is.
+        has_moved = has_moved | info.is_accepted.any(axis=0)
+        floor = (has_moved * step_size.shortest_useful(steepness, duration, d)).clip(1e-30)
         sizes = sizes * step_size.factor(acceptance - wanted, index, batch)
         sizes = sizes.clip(floor, min(duration, settings.quarter_turn))
         findings = info, sizes <= floor / CLEAR_GAIN, _example(record), sizes, duration

@@ -2,23 +2,28 @@
 
 from typing import NamedTuple
 
-from gmala_jax._engine.goal import Goal
+from gmala_jax._engine.goal import CONTROLLED_ESS, Goal
+from gmala_jax._maps.linear.ring import MOST_COORDINATES, Ring, find_ring
 from gmala_jax._statistics.tails import SAFE_RADIUS
 from gmala_jax._warmup import map_families
 from gmala_jax._warmup.budget import Budget
 from gmala_jax._warmup.map_families import MapFamily
+from gmala_jax._warmup.settings import ROTATION
 from gmala_jax._warmup.thresholds import (
     CLEAR_GAIN,
     CLOSER_FIT,
     CONTROL_DRAWS,
     CONTROL_SHARES,
-    CONTROLLED_ESS,
     GOOD_COST,
     LONGEST_ROUND,
     MOST_CLIMBS,
     MOST_FITS,
     MOST_ROUNDS,
     POOR_COST,
+    RING_COST,
+    RING_ROUGHNESS,
+    RING_VARIANCE,
+    RING_WIDTH,
     ROUND_GROWTH,
     ROUND_SHARE,
     SHORTEST_SEARCH,
@@ -26,6 +31,8 @@ from gmala_jax._warmup.thresholds import (
     USUAL_OVERRUN,
 )
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
+
+RING = "GHMALA along a ring"
 
 
 class Options(NamedTuple):
@@ -45,10 +52,14 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
         return Decision(Stage.FAN_OUT, "the sampler is chosen")
     if last.settings.ladder is not None:
         return _next_for_ladder(last)
+    if last.settings.family is ROTATION:  # It was kept for a ring, and has had its search.
+        return _fit_controls(last, options) or Decision(Stage.FAN_OUT, "the sampler is chosen")
     if last.stage is Stage.CONTROLS:  # They hold in these coordinates alone, so no map may follow.
         return _search(last, budget, options) or _enough_tuning(last)
     if last.status is Status.ESCAPED:  # More warm-up could only overflow.
         return _search(last, budget, options) or Decision(Stage.FAN_OUT, last.status)
+    if rotation := _try_ring(last, budget, options):
+        return rotation
     if not last.is_settled and (exploration := _explore_early(last, budget, options)):
         return exploration
     if last.status is Status.CLIMBING and last.num_rounds <= MOST_CLIMBS:
@@ -59,7 +70,7 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
         _try_map(last, budget, options)
         or _whiten_further(last)
         or _settle_step_size(last)
-        or _fit_controls(options)
+        or _fit_controls(last, options)
         or _search(last, budget, options)
         or _enough_tuning(last)
     )
@@ -116,6 +127,12 @@ def wants_another_fit(gains: list[float], fits_tails: bool, budget: Budget, pric
     return gains[-1] < CLEAR_GAIN and (is_improving or price < ROUND_SHARE * budget.sampling)
 
 
+def suits_rotation(ring: Ring) -> bool:
+    """Whether it is thin and level, and all that is hard about the target."""
+    is_level = ring.roughness < RING_ROUGHNESS
+    return ring.width < RING_WIDTH and is_level and ring.other_variance < RING_VARIANCE
+
+
 def first_control_draws(dimension: int, goal: Goal) -> int:
     """With a precision to reach, more draws follow if they repay. Without one, these are all."""
     return max(CONTROL_DRAWS, 4 * dimension) * (1 if goal.is_precision else 2)
@@ -137,6 +154,25 @@ def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | 
         is_overdue = family.price(budget.costs) < budget.spent - last.lost
         if family.explores and is_overdue and last.cost > POOR_COST:
             return Decision(Stage.LEARN_MAP, "the chains are slow to settle", family.name)
+    return None
+
+
+def _try_ring(last: Tuned, budget: Budget, options: Options) -> Decision | None:
+    """The last round's gradients show a ring, so looking for one costs no step."""
+    is_allowed = options.fits_coordinates and options.method in ("auto", "ghmala")
+    is_poor = last.status is not Status.CLIMBING and last.cost > POOR_COST
+    if not (is_allowed and is_poor and last.last_round) or options.learn_map:
+        return None
+    if any(decision.subject == RING for decision in last.decisions):
+        return None
+    _, x, g = last.last_round
+    ring = find_ring(x, g, last.positions.dtype) if 2 <= x.shape[1] <= MOST_COORDINATES else None
+    if ring is None or not suits_rotation(ring):
+        return None
+    rotating = last.settings.but(family=ROTATION, map=ring.map, num_substeps=1)
+    price = Budget(budget.costs, last._replace(settings=rotating, time=RING_COST)).sampling
+    if price + budget.compilation(rotating) < budget.sampling:
+        return Decision(Stage.RING, f"{_mixing(last)}, and the density is level along a ring", RING)
     return None
 
 
@@ -197,9 +233,9 @@ def _settle_step_size(last: Tuned) -> Decision | None:
     return None if last.is_settled else Decision(Stage.STEP_SIZE, "the coordinates are fitted")
 
 
-def _fit_controls(options: Options) -> Decision | None:
-    reason = "`control_variates` asks for them"
-    return Decision(Stage.CONTROLS, reason) if options.control_variates else None
+def _fit_controls(last: Tuned, options: Options) -> Decision | None:
+    is_due = options.control_variates and last.controls is None
+    return Decision(Stage.CONTROLS, "`control_variates` asks for them") if is_due else None
 
 
 def _enough_tuning(last: Tuned) -> Decision:

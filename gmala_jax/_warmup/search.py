@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmala_jax._kernels.skew_fit import best_skew
 from gmala_jax._statistics.autocorrelation import slowest, times_from_batches
 from gmala_jax._warmup import step_size
 from gmala_jax._warmup.chains import TuningChains
@@ -23,6 +24,8 @@ from gmala_jax._warmup.tuned import Decision, Stage, Tuned
 
 _MAX_DRIFT = 4.0
 _JITTER = 0.1  # Short steps let a chain through regions that are too tight for the usual one.
+_MOST_DENSE = 64  # In more dimensions J keeps to the coordinates' planes, which cost O(d) a step.
+_SKEW_DRAWS = 32  # For each coordinate, to fit J to.
 
 Change = Callable[[Settings], Settings]
 
@@ -49,15 +52,15 @@ def choose_sampler(chains: TuningChains, tuned: Tuned) -> Tuned:
     if method == "auto" and tuned.has_jumps:  # HMC's rounds have shown enough.
         trials.append(Trial(tuned.settings, 1.0, tuned.time, tuned.cost))
     elif method in ("auto", "hmc"):
-        trials.append(_search(chains, tuned.settings, tuned.time, tuned, np.inf))
+        trials.append(best_trial(chains, tuned.settings, tuned.time, tuned, np.inf))
     families = _families(method, is_mapped)
     start = _langevin_settings(chains, tuned, method) if families else tuned.settings
     for family in families:
-        settings = start.but(family=family)
+        settings = start.but(family=family, skew=None if family.needs_separable else start.skew)
         if family.needs_separable and not _is_separable(chains, settings):
             continue
         rival = min((trial.cost for trial in trials), default=np.inf)
-        trials.append(_search(chains, settings, rival if trials else tuned.cost, tuned, rival))
+        trials.append(best_trial(chains, settings, rival if trials else tuned.cost, tuned, rival))
         # In fitted coordinates the first family is enough, unless it was asked for and is slow.
         if is_mapped and (method == "auto" or trials[-1].time < SLOW_TIME or tuned.has_modes):
             break
@@ -78,7 +81,7 @@ def _families(method: str, is_mapped: bool) -> list[Family]:
     return [family for family in possible if family.sampler.__name__.lower() == method]
 
 
-def _search(
+def best_trial(
     chains: TuningChains, start: Settings, time: float, tuned: Tuned, rival: float
 ) -> Trial:
     """Return the best trial near `start`. `rival` is the cost of the best of other families."""
@@ -125,21 +128,41 @@ def _langevin_settings(chains: TuningChains, tuned: Tuned, method: str) -> Setti
     family = next(family for family in LANGEVIN if (family.move is None) == (method == "mala"))
     hmc = tuned.settings
     stride = hmc.duration / 2 if tuned.has_jumps else hmc.step_size
+    skew = _fitted_skew(chains) if family.move else None
     settings = _orient(chains, hmc).but(
         family=family,
         step_size=stride**2 / 2,
-        num_substeps=1,
         precision=0.0 if hmc.map is None else hmc.precision,
-        max_drift=_MAX_DRIFT,
-        jitter=_JITTER,
+        skew=skew,
     )
-    chains.use(settings, chains.positions)
+    settings = adapted(chains, settings, chains.positions)
+    return settings.but(turn=settings.step_size if len(settings.order) > 1 else 0)
+
+
+def adapted(chains: TuningChains, settings: Settings, positions: np.ndarray) -> Settings:
+    """Take up a Langevin sampler's settings, and adapt its h."""
+    settings = settings.but(num_substeps=1, max_drift=_MAX_DRIFT, jitter=_JITTER)
+    chains.use(settings, positions)
     for step in range(0, 8 * SHORTEST_ROUND, 4):
         rate = 1 - chains.advance(4).counts.rejections.mean() / 4
         h = settings.step_size * step_size.factor(rate - LANGEVIN_ACCEPTANCE, step, 4)
         settings = settings.but(step_size=float(min(h, settings.limits[0] / 2)))
         chains.use(settings)
-    return settings.but(turn=settings.step_size if len(settings.order) > 1 else 0)
+    return settings
+
+
+def _fitted_skew(chains: TuningChains) -> np.ndarray | None:
+    """The J that suits the user's observable, if there is one. In a plane there is no choice."""
+    dimension = chains.problem.layout.size
+    if chains.problem.observes_parameters or not 2 < dimension <= _MOST_DENSE:
+        return None
+    count = _SKEW_DRAWS * dimension
+    points = chains.snapshots(count, chains.stride(count))
+    z, g, x = (
+        np.reshape(a, (-1, dimension))
+        for a in (points.position, points.gradient, points.original.position)
+    )
+    return best_skew(z, g, chains.target.observe(x), strength=1.0)
 
 
 def _orient(chains: TuningChains, settings: Settings) -> Settings:
@@ -150,7 +173,7 @@ def _orient(chains: TuningChains, settings: Settings) -> Settings:
         snapshots.append(chains.ensemble.chain().point.position)
     z = np.hstack(snapshots)
     spread = z.std(axis=1)
-    may_turn = settings.map is None and 2 < len(z) <= 64
+    may_turn = settings.map is None and 2 < len(z) <= _MOST_DENSE
     if may_turn and np.abs(np.corrcoef(z) - np.eye(len(z))).max() > 0.5:
         return settings.but(order=np.arange(len(z))[::-1], axes=np.linalg.eigh(np.cov(z))[1])
     return settings.but(order=np.argsort(-spread))
@@ -177,11 +200,13 @@ def _changes(settings: Settings) -> list[Change]:
     changes.append(scale(turn=0) if settings.family.works_without_skew else scale(h=0.5, turn=2))
     if settings.family.has_substeps:
         changes.append(scale(turn=2, substeps=2))
-    if len(settings.order) >= 4 and not settings.family.needs_separable:
+    if settings.skew is not None:  # Its fit knew nothing of rejections.
+        changes.append(lambda s: s.but(skew=None))
+    elif len(settings.order) >= 4 and not settings.family.needs_separable:
         changes.append(lambda s: s.but(pairs_opposites=not s.pairs_opposites))
     return changes
 
 
 def _key(settings: Settings) -> tuple[Any, ...]:
-    planes = settings.pairs_opposites or not settings.turn
+    planes = (settings.pairs_opposites, settings.skew is None) if settings.turn else None
     return f"{settings.step_size:.3g}", f"{settings.turn:.3g}", settings.num_substeps, planes

@@ -44,11 +44,12 @@ class Family(NamedTuple):
 
 
 HAMILTONIAN = Family(HMC)
+ROTATION = Family(GHMALA, Rotation, limits=(math.inf, 8), needs_whitening=True)
 # In the order in which they are tried: explicit moves are the cheapest to compile and to take.
 LANGEVIN = (
     Family(MALA),
     Family(GMALA, Exponential, limits=(4, 8), works_without_skew=True),
-    Family(GHMALA, Rotation, limits=(math.inf, 8), needs_whitening=True),
+    ROTATION,
     Family(GHMALA, Leapfrog, needs_separable=True, has_substeps=True),
     Family(GMALA, Midpoint),
     Family(GHMALA, Midpoint, has_substeps=True),
@@ -65,6 +66,7 @@ class Settings:
         turn: hα, which sets how far one step circulates.
         pairs_opposites: Whether J pairs the widest with the narrowest, or neighbours in `order`.
         axes: Orthonormal directions for J's planes, if not the coordinates.
+        skew: A fitted J at α = 1, in place of those planes.
         precision: κ of HMC's rotation, or of the exponential proposal.
         max_drift: How many times the usual length of its noise a step may drift. A steep
             gradient would otherwise ask the density for a point hundreds of scales away.
@@ -79,6 +81,7 @@ class Settings:
     num_substeps: float = 1
     pairs_opposites: bool = True
     axes: np.ndarray | None = None
+    skew: np.ndarray | None = None
     precision: float = 1.0
     map: Map | None = None
     max_drift: float | None = None
@@ -146,12 +149,13 @@ class Settings:
         return self.family.sampler(logdensity_fn, self.step_size, *parts, **options)
 
     def _skew(self) -> Any:
-        order, half = self.order, len(self.order) // 2
+        alpha, order, half = self.turn / self.step_size, self.order, len(self.order) // 2
+        if self.skew is not None:
+            return alpha * self.skew
         if self.pairs_opposites:
             pairs = np.column_stack([order[:half], order[::-1][:half]])
         else:
             pairs = order[: 2 * half].reshape(half, 2)
-        alpha = self.turn / self.step_size
         if self.axes is None:
             return PlaneRotations(len(order), alpha, pairs)
         upper = alpha * self.axes[:, pairs[:, 0]] @ self.axes[:, pairs[:, 1]].T

@@ -16,6 +16,9 @@ TELLING_ROUND = 30  # A shorter one says too little of how chains mix, or of a h
 MOST_SUBSTEPS = 256  # The longest mean trajectory. accel_gp and horseshoe come near it.
 FEW_SUBSTEPS = 32  # The longest in a climb or under a new map, where longer ones repay nothing.
 
+# Where chains hardly move, what the draws for one fit may take, as a share of the longest run.
+LONGEST_SNAPSHOTS = 0.05
+
 # The step size.
 
 ACCEPTANCE = 0.8  # As in Stan. The kept step is shorter, and accepts about 0.9.
@@ -58,6 +61,15 @@ NECK_RATE = 0.3
 HIDDEN_COST = 4
 MOST_FITS = 10  # Each reaches further along a ridge or a neck. rosenbrock needs up to six.
 
+# Rings.
+
+RING_WIDTH = 0.2  # As a share of the radius. A Gaussian's is 0.5, and HMC copes down to about 0.2.
+# The most that ℓ may change in a radian, and the most variance in the other directions, where
+# GHMALA only diffuses. A banana is an arc of a rougher ring, and a sphere has more variance.
+RING_ROUGHNESS, RING_VARIANCE = 1.0, 3.0
+RING_COST = 8  # What GHMALA's draw then costs, with three Gaussian coordinates beside the ring.
+RING_FITS = 3  # Each reaches further round. A ring tilted by a field needs them all.
+
 # Control variates.
 
 CONTROL_DRAWS = 768  # The first fit's. They afford all quadratic terms in 20 dimensions.
@@ -65,9 +77,6 @@ CONTROL_GROWTH = 2.5  # Each fit has this many times the draws of the last.
 # What more draws may cost, as a share of the run that they might save: the first share if the last
 # fit gained little, and the second if it at least halved the run.
 CONTROL_SHARES = 0.05, 0.5
-LONGEST_CONTROL_ROUND = 0.05  # For chains that hardly move, as a share of the longest default run.
-# However small its error, a controlled run has this plain ESS, so that it meets the target's tails.
-CONTROLLED_ESS = 2000
 
 # The search among samplers.
 

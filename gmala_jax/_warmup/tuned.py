@@ -29,6 +29,7 @@ class Stage(enum.StrEnum):
     WHITENING = "fitting coordinates"
     STEP_SIZE = "adapting the step"
     LEARN_MAP = "learning a map"
+    RING = "rotating along a ring"
     CONTROLS = "fitting control variates"
     SEARCH = "comparing samplers"
     MODES = "looking for modes"

@@ -14,6 +14,7 @@ from gmala_jax._warmup.fan_out import fan_out
 from gmala_jax._warmup.linear_rounds import reach_bulk, settle_step_size, whiten
 from gmala_jax._warmup.map_rounds import learn_map
 from gmala_jax._warmup.request import NUM_STARTS, Request
+from gmala_jax._warmup.ring_rotation import rotate_along_ring
 from gmala_jax._warmup.schedule import is_time_to_compile, next_stage
 from gmala_jax._warmup.search import choose_sampler
 from gmala_jax._warmup.starts import first_state
@@ -26,6 +27,7 @@ _STAGES: dict[Stage, Callable[[TuningChains, Tuned], Tuned]] = {
     Stage.WHITENING: whiten,
     Stage.STEP_SIZE: settle_step_size,
     Stage.LEARN_MAP: learn_map,
+    Stage.RING: rotate_along_ring,
     Stage.CONTROLS: fit_control_variates,
     Stage.SEARCH: choose_sampler,
     Stage.MODES: first_ladder,
@@ -71,5 +73,5 @@ def _decided(last: Tuned, request: Request) -> Tuned:
         last = last._replace(compiled=(*last.compiled, last.settings.program))
         last = last.after(Decision(Stage.COMPILE, "the run is long enough to repay it"))
     # A map is fitted to the last round. That is too large to save, so a resumed call repeats it.
-    round = last.last_round if decision.stage is Stage.LEARN_MAP else None
+    round = last.last_round if decision.stage in (Stage.LEARN_MAP, Stage.RING) else None
     return last.after(decision)._replace(stage=decision.stage, last_round=round)
