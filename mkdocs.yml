@@ -38,7 +38,7 @@ plugins:
 nav:
   - index.md
   - Tutorials: [tutorial.md, comparing.md]
-  - Guide: [results.md, tuning.md, tempering.md, libraries.md, commands.md, scale.md]
+  - Guide: [results.md, tuning.md, control-variates.md, tempering.md, libraries.md, commands.md, scale.md]
   - Evidence: [algorithms.md, benchmarks.md, paper.md]
   - Reference: [api.md, formats.md, architecture.md]
 not_in_nav: files/*

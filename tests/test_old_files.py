@@ -21,7 +21,7 @@ from gmala_jax._experiments.measurement import measurement_from_json
 from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 7, 5  # A result is named for the checkpoint beside it.
+NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 8, 6  # A result is named for the checkpoint beside it.
 # A call, and one exact mean: x₁² under the weight, which makes x₁ ~ N(0.1, 1), and x₂.
 CALLS = {"run": (run, 0, 1.01), "sample": (sample, 1, 0.3)}
 
@@ -116,6 +116,30 @@ def test_a_tempered_checkpoint_gives_its_result_and_goes_on(version, tmp_path):
     assert abs(later.log_normalizer - exact) < 4.5 * later.log_normalizer_error
 
 
+def controlled_run(**options):
+    return run(log_weight=None, control_variates=True, **options)
+
+
+def controlled_sample(**options):
+    return sample(method="auto", num_chains=None, control_variates=True, **options)
+
+
+CONTROLLED = {"controlled-run": controlled_run, "controlled-sample": controlled_sample}
+
+
+@pytest.mark.parametrize("version", range(8, NEWEST + 1))
+@pytest.mark.parametrize("name", CONTROLLED)
+def test_a_checkpoint_keeps_its_control_variates(name, version, tmp_path):
+    call, (_, index, exact) = CONTROLLED[name], CALLS[name.removeprefix("controlled-")]
+    path = shutil.copy(FIXTURES / f"{name}-checkpoint-{version}.npz", tmp_path)
+    then = gj.Result.load(FIXTURES / f"{name}-result-{version}.npz")
+    np.testing.assert_allclose(call(num_steps=NUM_STEPS, checkpoint=path).mean, then.mean)
+    assert "with control variates" in str(then.summary())
+    later = call(num_steps=3000, checkpoint=path)
+    assert abs(later.mean[index] - round(exact, 1)) < 4.5 * later.standard_error[index]
+    assert later.settings["control_variates"]["gains"][index] > 10
+
+
 @pytest.mark.parametrize("form", ["IndependentHierarchy", "CrossedHierarchy"])
 def test_a_pickled_hierarchical_map_is_the_same_function_and_still_samples(form):
     """The file holds maps that commit c5aabb6 fitted to this funnel, and some of their values."""
@@ -134,7 +158,8 @@ def test_a_pickled_hierarchical_map_is_the_same_function_and_still_samples(form)
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, (call, *_) in (CALLS | {"tempered": [tempered]}).items():
+    calls = {name: call for name, (call, *_) in CALLS.items()} | {"tempered": tempered} | CONTROLLED
+    for name, call in calls.items():
         path = FIXTURES / f"{name}-checkpoint-{NEWEST}.npz"
         if not path.exists():
             call(num_steps=NUM_STEPS, checkpoint=path).save(

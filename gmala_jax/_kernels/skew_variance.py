@@ -109,8 +109,7 @@ def _solve_lyapunov(
     """Solve DB + BDᵀ = Q and its adjoint DᵀC + CD = Q, by Smith's doubling.
 
     With R = (D + sI)⁻¹ and the contraction T = I − 2sR, B is the sum of Tᵏ(2sRQRᵀ)Tᵏᵀ over k ≥ 0.
-    Each pass doubles the terms summed. It takes only matrix products, which are several times
-    quicker than a Schur form.
+    Each pass doubles the terms summed. It takes only matrix products.
     """
     identity = np.eye(len(drift))
     resolvent = np.linalg.inv(drift + shift * identity)

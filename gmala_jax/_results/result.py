@@ -17,7 +17,8 @@ from gmala_jax._results.warning_codes import with_codes
 class Result(ResultFields):
     """Estimates with their error bars, and the reasons, if any, not to trust them.
 
-    All arrays are NumPy's. The first six attributes are shaped like the observable.
+    All arrays are NumPy's. The first six attributes are shaped like the observable. Control
+    variates change `mean`, `standard_error`, `asymptotic_variance`, `ess` and `chain_means` alone.
 
     Attributes:
         mean: The estimate of the observable's expectation.

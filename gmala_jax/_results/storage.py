@@ -10,7 +10,7 @@ from gmala_jax._results.atomic import PathLike
 from gmala_jax._results.fields import ResultFields
 from gmala_jax._results.warning_codes import with_codes
 
-_RESULT = Archive("result", version=5)
+_RESULT = Archive("result", version=6)
 _KEYS = {field.name: field.name.lstrip("_") for field in dataclasses.fields(ResultFields)}
 _IN_USERS_STRUCTURE = (
     "mean", "standard_error", "standard_deviation", "asymptotic_variance", "ess", "rhat",

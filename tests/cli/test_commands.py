@@ -71,7 +71,7 @@ def assert_near(estimate, exact, exact_error=0.0):
 def test_compare_prints_and_records_three_samplers_with_their_gains(model, capsys):
     assert main(["compare", model, *SMALL, "--steps", "1e3", "--seed", "7", "--out", "o/é"]) == 0
     text, report = capsys.readouterr().out, read_json("o/é/compare.json")
-    assert (report["kind"], report["version"], report["is_partial"]) == ("compare", 5, False)
+    assert (report["kind"], report["version"], report["is_partial"]) == ("compare", 6, False)
     assert (report["seed"], report["dtype"]) == (7, "float64")
     assert (report["device"], report["versions"]["jax"]) == ("cpu", jax.__version__)
     assert list(report["samplers"]) == SAMPLERS
@@ -314,6 +314,14 @@ def test_compare_tunes_each_sampler_when_given_no_setting(model):
     for name, own in read_json("o/compare.json")["samplers"].items():
         assert own["settings"]["sampler"] == name
         assert_near(own["estimates"][0], 2)
+
+
+def test_sample_takes_control_variates_and_records_their_gain(capsys):
+    assert main(["sample", "quartic", "--control-variates", "--steps", "500", "--out", "o"]) == 0
+    report = read_json("o/sample.json")
+    assert_near(report["estimates"][0], report["exact_mean"])
+    (gain,) = report["settings"]["control_variates"]["gains"]
+    assert gain > 1000 and f"{gain:,.0f}" in capsys.readouterr().out
 
 
 @pytest.mark.slow

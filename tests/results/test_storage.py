@@ -65,7 +65,7 @@ def test_numpy_alone_opens_a_result(result, tmp_path):
     result.save(tmp_path / "result.npz")
     with np.load(tmp_path / "result.npz", allow_pickle=False) as file:
         np.testing.assert_array_equal(file["draws.c.0"], result.draws["c"][0])
-        assert json.loads(file["manifest.json"])["version"] == 5
+        assert json.loads(file["manifest.json"])["version"] == 6
 
 
 def test_plain_values_keep_their_types(tmp_path):

@@ -29,7 +29,7 @@ from tests.long_runs import (
     start_script,
 )
 
-FORMAT = Archive("checkpoint", version=7)
+FORMAT = Archive("checkpoint", version=8)
 
 
 @pytest.fixture(scope="module")
