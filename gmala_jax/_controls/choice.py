@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmala_jax._controls.controls import Controls
+from gmala_jax._controls.fit import LEAST_GAIN
 from gmala_jax._controls.obstacles import Obstacle
 from gmala_jax._statistics.batches import Batches
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import Estimates
+from gmala_jax._statistics.running_sums import Counts
 from gmala_jax._statistics.stationarity import furthest_from_zero
 
-# Two error bars from one run differ by chance, and always taking the smaller would understate.
-_LEAST_GAIN = 1.2
+# A place that turns back a share r of the steps shifts a controlled mean by up to this many times r
+# standard deviations. HMC at the edge of a Gaussian reaches 3.
+_EDGE_BIAS = 5
 _CONTROLLED = "mean", "standard_error", "asymptotic_variance", "ess"
 
 
@@ -67,17 +70,26 @@ class Choice(NamedTuple):
 
 @np.errstate(all="ignore")
 def choose(
-    plain: Estimator, controlled: Estimator, controls: Controls, edge_rate: float, dtype: np.dtype
+    plain: Estimator, controlled: Estimator, controls: Controls, counts: Counts, dtype: np.dtype
 ) -> Choice:
-    """`edge_rate` is the share of steps that proposed a point outside the support."""
+    """`counts` are the run's own, and `dtype` is that of its chains."""
     own, no_gains = plain.estimates, np.ones(len(plain.estimates.mean))
     if controls.variates is None:
         return Choice(controls, own, no_gains, controls.obstacle)
-    other = _with_rounding(controlled.estimates, own, plain.batches.num_draws, dtype)
+    count, deviation = plain.batches.num_draws, own.standard_deviation
+    at_edges, at_divergences = (
+        _EDGE_BIAS * events.sum() / count * deviation
+        for events in (counts.nonfinite_moves, counts.divergences)
+    )
+    # The error also covers what divergences may hide, and the last digit of the summed values.
+    rounding = np.finfo(dtype).eps * (np.abs(own.mean) + deviation)
+    error = np.hypot(controlled.estimates.standard_error, np.hypot(at_divergences, rounding))
+    other = controlled.estimates._replace(
+        standard_error=error, asymptotic_variance=count * error**2, ess=(deviation / error) ** 2
+    )
     gains = own.asymptotic_variance / other.asymptotic_variance
-    is_helped = gains > _LEAST_GAIN
-    # An edge shifts a controlled mean by a few standard deviations × the rate of meeting it.
-    if (10 * edge_rate * own.standard_deviation > other.standard_error)[is_helped].any():
+    is_helped = gains > LEAST_GAIN
+    if (at_edges > error)[is_helped].any():
         return Choice(controls, own, no_gains, Obstacle.EDGE)
     differences = plain.batches.units() - controlled.batches.units()
     if (i := furthest_from_zero(np.where(is_helped[:, None], differences, np.nan))) is not None:
@@ -85,15 +97,3 @@ def choose(
     chosen = {k: np.where(is_helped, getattr(other, k), getattr(own, k)) for k in _CONTROLLED}
     chosen["chain_means"] = np.where(is_helped[:, None], other.chain_means, own.chain_means)
     return Choice(controls, own._replace(**chosen), np.where(is_helped, gains, 1), None)
-
-
-def _with_rounding(
-    controlled: Estimates, plain: Estimates, count: int, dtype: np.dtype
-) -> Estimates:
-    """No error is smaller than the last digit of the values that were summed."""
-    eps, deviation = float(np.finfo(dtype).eps), plain.standard_deviation
-    rounding = eps * (np.abs(plain.mean) + deviation)
-    error = np.hypot(controlled.standard_error, rounding)
-    return controlled._replace(
-        standard_error=error, asymptotic_variance=count * error**2, ess=(deviation / error) ** 2
-    )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gmala_jax._controls.fit import fit_controls
-from gmala_jax._controls.obstacles import Obstacle, discontinuity, obstacle_among
+from gmala_jax._controls.obstacles import Obstacle, find_obstacle
 from gmala_jax._controls.training import Target, Training
 from gmala_jax._controls.variates import ControlVariates
 
@@ -28,14 +28,11 @@ class Controls(NamedTuple):
 
 
 def train(
-    training: Training, target: Target | None, rng: np.random.Generator
+    training: Training, target: Target, rng: np.random.Generator
 ) -> tuple[Controls, np.ndarray]:
-    """Return the controls and their predicted gains. Given a `target`, check that it is smooth."""
-    z, count = training.draws.z, training.weights.size
-    obstacle = obstacle_among(training)
-    if obstacle is None and target is not None:
-        obstacle = discontinuity(z.reshape(count, -1), target, rng)
-    if obstacle is not None:
+    """Return the controls, and the gain that they predict for each value."""
+    count = training.lowest.size
+    if obstacle := find_obstacle(training, target.evaluate, rng):
         return Controls(None, obstacle, count), np.ones(training.draws.values.shape[2])
     variates, gains = fit_controls(training)
     return Controls(variates, None, count), gains

@@ -1,26 +1,26 @@
-"""Least squares for the coefficients, and cross-validation for the size of each value's basis."""
+"""The basis that the draws afford, and by cross-validation how much of it each value gets."""
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
 
-from gmala_jax._controls.basis import affordable_groups, stein_terms
-from gmala_jax._controls.training import Rows, Training
+from gmala_jax._controls.basis import Group, affordable_groups, stein_terms
+from gmala_jax._controls.regression import Regression, Sums
+from gmala_jax._controls.training import Rows, Training, spread
 from gmala_jax._controls.variates import ControlVariates
 from gmala_jax._density.namespace import as_jax
 from gmala_jax._statistics.autocorrelation import times_from_first_lag
 
-DRAWS_A_TERM = 3  # With fewer, the coefficients' own noise would undo the gain.
+# Two variances from the same draws differ by chance, so a gain counts only above this factor.
+LEAST_GAIN = 1.2
+_DRAWS_A_TERM = 3  # With fewer, the coefficients' own noise would undo the gain.
 _MOST_DEGREE = 4  # With 6, intervals for Student's t(5) cover under 90%.
 _MOST_TERMS = 1024  # They cost a step about as much as a small model's gradient does.
-_MOST_COORDINATES = 2048
+_MOST_TERMS_IF_WIDE = 2048  # Where the linear terms and the squares alone are more than that.
 _MOST_DRAWS, _MOST_NUMBERS = 2**14, 2**23  # In one fit, and in one of its arrays.
 _NUM_FOLDS = 4
-_RIDGE = 1e-10  # Terms can be collinear, as they are for Student's t.
-_WORTHWHILE = 1.2  # A larger basis must lower the variance by this factor.
 
 
 class Fit(NamedTuple):
@@ -28,6 +28,45 @@ class Fit(NamedTuple):
 
     variates: ControlVariates | None
     gains: np.ndarray
+
+
+class _Basis(NamedTuple):
+    """The fields of `ControlVariates` but for the coefficients, and the values' own `mean`."""
+
+    groups: list[Group]
+    coordinates: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    mean: np.ndarray
+
+    @classmethod
+    def for_draws(cls, draws: Rows) -> Self:
+        count, dimension = draws.z.shape
+        most = min(count // _DRAWS_A_TERM, max(_MOST_TERMS, 2 * dimension), _MOST_TERMS_IF_WIDE)
+        mean = draws.values.mean(axis=0, dtype=float)
+        coordinates = _most_relevant(draws.g, _finite(draws.values - mean), most)
+        z, groups = draws.z[:, coordinates], affordable_groups(len(coordinates), _MOST_DEGREE, most)
+        return cls(groups, coordinates, z.mean(axis=0), spread(z).astype(z.dtype), mean)
+
+    @property
+    def sizes(self) -> list[int]:
+        """Of the nested candidates: no term at first, and then one more group each time."""
+        return [0, *itertools.accumulate(g.size(len(self.coordinates)) for g in self.groups)]
+
+    def terms_and_values(self, rows: Rows, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z, g = (a[chosen][:, self.coordinates].astype(float) for a in (rows.z, rows.g))
+        z, g = (z - self.centre) / self.scale, g * self.scale
+        terms = stein_terms(self.groups, as_jax(z.T.copy()), as_jax(g.T.copy()))
+        return _finite(np.asarray(terms).T), _finite(rows.values[chosen] - self.mean)
+
+    def with_coefficients(self, regression: Regression, counts: np.ndarray) -> ControlVariates:
+        """Each value gets as many of the groups as `counts` says."""
+        coefficients = np.zeros((len(counts), self.sizes[counts.max()]), self.scale.dtype)
+        for count in np.unique(counts):
+            size, is_chosen = self.sizes[count], counts == count
+            coefficients[is_chosen, :size] = regression.coefficients(size)[:, is_chosen].T
+        groups = tuple(self.groups[: counts.max()])
+        return ControlVariates(groups, self.coordinates, self.centre, self.scale, coefficients)
 
 
 def most_draws(dimension: int, num_values: int) -> int:
@@ -38,105 +77,47 @@ def most_draws(dimension: int, num_values: int) -> int:
 @np.errstate(all="ignore")
 def fit_controls(training: Training) -> Fit:
     """Fit to the stretched copies, and judge by the draws."""
-    draws, stretched = training.draws.flat(), training.stretched.flat()
-    count, dimension = draws.z.shape
-    # Linear terms and squares are allowed beyond the usual limit.
-    room = min(count // DRAWS_A_TERM, max(_MOST_TERMS, 2 * dimension), _MOST_COORDINATES)
-    mean = draws.values.mean(axis=0)
-    coordinates = _most_relevant(draws.g, _finite(draws.values - mean), room)
-    centre, scale = draws.z[:, coordinates].mean(axis=0), _spread(draws.z[:, coordinates])
-    groups = affordable_groups(len(coordinates), _MOST_DEGREE, room)
-
-    def table(rows: Rows, fold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        z, g, values = (a[fold] for a in rows)
-        z, g = (z[:, coordinates] - centre) / scale, g[:, coordinates] * scale
-        terms = stein_terms(groups, as_jax(z.T.copy()), as_jax(g.T.copy()))
-        return _finite(np.asarray(terms).T), _finite(values - mean)
-
+    draws, copies = training.draws.flat(), training.plausible()
+    basis = _Basis.for_draws(draws)
     # Rows lie chain by chain, so a fold is nearly independent of the others.
-    folds, weights = np.array_split(np.arange(count), _NUM_FOLDS), training.weights.ravel()
+    folds = np.array_split(np.arange(len(draws.z)), _NUM_FOLDS)
     # On a Gaussian all noise could cancel, and leave a rounding error that no error bar measures.
     # So a trace of the noise is kept.
-    dtype = training.draws.z.dtype
-    share = 1 - 2 * math.sqrt(np.finfo(dtype).eps)
-    tables = (table(stretched, fold) for fold in folds)
-    sums = [_sums(h, share * f, weights[fold]) for (h, f), fold in zip(tables, folds, strict=True)]
-    tests = [
-        (_Regression.of(sums[:i] + sums[i + 1 :]), *table(draws, fold))
-        for i, fold in enumerate(folds)
-    ]
+    cancelled = 1 - 2 * math.sqrt(np.finfo(draws.z.dtype).eps)
+    tables = (basis.terms_and_values(copies, fold) for fold in folds)
+    sums = [Sums.of(terms, cancelled * values) for terms, values in tables]
 
-    def held_out_variance(size: int) -> np.ndarray:
-        series = [values - terms[:, :size] @ fit.coefficients(size) for fit, terms, values in tests]
-        steps = np.concatenate(series).reshape(training.draws.values.shape).swapaxes(0, 1)
+    variances = _held_out_variances(basis, training.draws, folds, sums)
+    counts = np.argmax(variances <= LEAST_GAIN * variances.min(axis=0), axis=0)
+    gains = np.where(counts, variances[0] / variances[counts, np.arange(len(counts))], 1)
+    variates = basis.with_coefficients(Regression.of(sums), counts) if counts.any() else None
+    return Fit(variates, gains)
+
+
+def _held_out_variances(
+    basis: _Basis, draws: Rows, folds: list[np.ndarray], sums: list[Sums]
+) -> np.ndarray:
+    """Rough asymptotic variances, shaped (candidate, value). No fold is fitted to itself."""
+    fits = [Regression.of(sums[:i] + sums[i + 1 :]) for i in range(len(folds))]
+    tables = [basis.terms_and_values(draws.flat(), fold) for fold in folds]
+
+    def variance(size: int) -> np.ndarray:
+        pairs = zip(fits, tables, strict=True)
+        series = [
+            values - terms[:, :size] @ fit.coefficients(size) for fit, (terms, values) in pairs
+        ]
+        steps = np.concatenate(series).reshape(draws.values.shape).swapaxes(0, 1)
         return steps.var(axis=(0, 1)) * times_from_first_lag(steps)
 
-    # The candidates are nested. The first has no term, and each later one has one more group.
-    sizes = [0, *itertools.accumulate(group.size(len(coordinates)) for group in groups)]
-    variances = np.nan_to_num([held_out_variance(size) for size in sizes], nan=np.inf)
-    choices = np.argmax(variances <= _WORTHWHILE * variances.min(axis=0), axis=0)
-    gains = np.where(choices, variances[0] / variances[choices, np.arange(len(choices))], 1)
-    if not choices.any():
-        return Fit(None, gains)
-
-    fit, coefficients = _Regression.of(sums), np.zeros((len(choices), sizes[choices.max()]))
-    for choice in np.unique(choices):
-        size, is_chosen = sizes[choice], choices == choice
-        coefficients[is_chosen, :size] = fit.coefficients(size)[:, is_chosen].T
-    numbers = (a.astype(dtype) for a in (centre, scale, coefficients))
-    return Fit(ControlVariates(tuple(groups[: choices.max()]), coordinates, *numbers), gains)
-
-
-class _Sums(NamedTuple):
-    """Weighted sums over rows, of terms h and values f."""
-
-    hh: np.ndarray
-    hf: np.ndarray
-    h: np.ndarray
-    f: np.ndarray
-    weight: float
-
-
-def _sums(terms: np.ndarray, values: np.ndarray, weights: np.ndarray) -> _Sums:
-    roots = np.sqrt(weights)
-    h, f = terms * roots[:, None], values * roots[:, None]
-    return _Sums(h.T @ h, h.T @ f, roots @ h, roots @ f, weights.sum())
-
-
-class _Regression(NamedTuple):
-    """L and L⁻¹b for the normal equations LLᵀc = b. They serve any number of the first terms."""
-
-    root: np.ndarray
-    right: np.ndarray
-    scale: np.ndarray
-
-    @classmethod
-    def of(cls, parts: list[_Sums]) -> "_Regression":
-        hh, hf, h, f, weight = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
-        scale = np.sqrt(np.where(hh.diagonal() > 0, hh.diagonal(), 1))
-        gram = (hh - np.outer(h, h / weight)) / np.outer(scale, scale) + _RIDGE * np.eye(len(h))
-        root = linalg.cholesky(gram, lower=True)
-        right = (hf - np.outer(h, f / weight)) / scale[:, None]
-        return cls(root, linalg.solve_triangular(root, right, lower=True), scale)
-
-    def coefficients(self, size: int) -> np.ndarray:
-        """Shaped (term, value)."""
-        root, right = self.root[:size, :size], self.right[:size]
-        return linalg.solve_triangular(root, right, lower=True, trans="T") / self.scale[:size, None]
+    return np.nan_to_num([variance(size) for size in basis.sizes], nan=np.inf)
 
 
 def _most_relevant(g: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The `count` coordinates whose gradients are most correlated with some value, in order."""
     if count >= g.shape[1]:
         return np.arange(g.shape[1], dtype=np.int32)
-    relevance = np.abs((values / _spread(values)).T @ (g / _spread(g))).max(axis=0)
+    relevance = np.abs((values / spread(values)).T @ (g / spread(g))).max(axis=0)
     return np.sort(np.argsort(-relevance)[:count]).astype(np.int32)
-
-
-def _spread(rows: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation, or 1 for a constant."""
-    deviation = rows.std(axis=0)
-    return np.where(deviation > 0, deviation, 1)
 
 
 def _finite(numbers: np.ndarray) -> np.ndarray:

@@ -1,77 +1,128 @@
 """The reasons why 𝓛φ may not have the mean 0, looked for before control variates are used.
 
 Gradients alone cannot show them: inside its edge, a truncated Gaussian has those of a whole one. So
-the log density is followed along some segments, and compared with the integral of its gradient.
+ℓ is compared with the integral of its gradient, between the draws and out beyond them.
 """
 
 import enum
 
+import jax
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from gmala_jax._controls.training import Target, Training
+from gmala_jax._controls.segments import Ends, Evaluate, Segments, integration_errors
+from gmala_jax._controls.training import Rows, Training
 from gmala_jax._statistics.tails import heavy_series
 
-_NODES = chebyshev.chebpts2(17)  # On a segment, from −1 to 1.
-_NUM_INNER, _MOST_OUTER = 12, 32  # Segments among the draws, and out to twice the furthest ones.
+_MOST_CROSSINGS = 16  # From one extreme of a coordinate to the other.
+_NUM_PIECES = 15  # An odd number, so that the middle of a segment lies inside a piece.
+_NUM_FOLLOWED = 8  # Of the segments of each kind.
+_NUM_HALVINGS = (
+    14  # After these a smooth density has no mismatch left, and a jump has all of its own.
+)
+_NEIGHBOURHOOD = 2**10  # Around a jump, in lengths of the last half.
+_NUM_INTEGRALS = 5  # A wrong gradient shows on most segments, so a few are enough.
 _LEAST_JUMP = 1e-3  # A smaller mismatch may be an ODE solver's error.
-# At a cliff, ℓ falls between two nodes by this much more than ten times its last fall.
-_CLIFF = 30.0
+_LARGEST_JUMP = 30.0  # Beyond a larger one no mass is left, so it is an edge.
+# Runs seldom enter the thin skin of a steep wall, so it acts as an edge. A wall counts if ℓ there
+# is at most this far below the lowest draw's.
+_WALL_DEPTH = 3.0
+_WALL_STEEPNESS = 8.0  # Its gradient over the largest of any draw.
 
 
 class Obstacle(enum.StrEnum):
     """Checkpoints hold the names, and users see the values."""
 
-    EDGE = "the density has a hard edge"
+    EDGE = "the density has a hard edge, or a wall nearly as steep"
     JUMP = "the log density jumps, or its gradient does not match it"
     HEAVY_TAILS = "the gradient has heavy tails"
-    NONFINITE_GRADIENT = "the gradient is not always finite"
+    NONFINITE_GRADIENT = "the sampler does not always hold a finite gradient"
     DISAGREEMENT = "they disagree with the plain estimates"
 
 
-def obstacle_among(training: Training) -> Obstacle | None:
-    """What the rows show by themselves."""
-    g = training.draws.g
-    if np.isnan(training.weights).any():
-        return Obstacle.EDGE
-    if not np.isfinite(g).all():
-        return Obstacle.NONFINITE_GRADIENT
-    return Obstacle.HEAVY_TAILS if heavy_series(np.moveaxis(g, 2, 0), False) else None
-
-
 @np.errstate(all="ignore")
-def discontinuity(z: np.ndarray, target: Target, rng: np.random.Generator) -> Obstacle | None:
-    """Look among and beyond the rows `z`, for 250 to 800 gradients."""
-    starts, ends = _segments(z, rng)
-    halves = (ends - starts) / 2
-    nodes = starts[:, None] + (_NODES + 1)[:, None] * halves[:, None]
-    points = target.evaluate(nodes.reshape(-1, z.shape[1]))
-    heights = np.asarray(points.logdensity, float).reshape(nodes.shape[:2])
-    if _has_cliff(heights, z.shape[1]):
+def find_obstacle(
+    training: Training, evaluate: Evaluate, rng: np.random.Generator
+) -> Obstacle | None:
+    """It takes two gradients for each coordinate, and a few hundred more."""
+    draws = training.draws.flat()
+    if not np.isfinite(draws.g).all():
+        return Obstacle.NONFINITE_GRADIENT
+    if heavy_series(np.moveaxis(training.draws.g, 2, 0), checks_variance=False):
+        return Obstacle.HEAVY_TAILS
+    tolerance = _LEAST_JUMP + _rounding(draws, evaluate)
+    if obstacle := _bisect(_suspects(training, evaluate, rng), draws, evaluate, tolerance):
+        return obstacle
+    starts, ends = draws.z[rng.integers(len(draws.z), size=(2, _NUM_INTEGRALS))].astype(float)
+    mismatch, error = integration_errors(starts, ends, evaluate)
+    return Obstacle.JUMP if np.mean(mismatch > tolerance + error) > 0.5 else None
+
+
+def _rounding(draws: Rows, evaluate: Evaluate) -> float:
+    """A generous bound on that of ℓ. On a very short segment, it is the only mismatch."""
+    start = draws.z[:1].astype(float)
+    (mismatch,), _ = integration_errors(start, start + 0.01 * draws.z.std(axis=0), evaluate)
+    last_digit = np.finfo(draws.z.dtype).eps * np.abs(draws.logdensity).max()
+    return float(8 * np.nan_to_num(mismatch) + 32 * last_digit)
+
+
+def _suspects(training: Training, evaluate: Evaluate, rng: np.random.Generator) -> Segments:
+    """The worst segments across the draws, from those to their copies, and far out along rays."""
+    draws, copies = (_ends(rows.flat()) for rows in (training.draws, training.copies))
+    x = training.x.reshape(draws.z.shape)
+    extremes = np.column_stack([x.argmin(axis=0), x.argmax(axis=0)])
+    kinds = (
+        _crossings(draws, rng.permutation(extremes)[:_MOST_CROSSINGS], evaluate),
+        Segments(draws, copies, training.lowest.ravel()),
+        _rays(draws, np.unique(extremes), evaluate),
+    )
+    worst = [kind.select(np.argsort(-kind.mismatch)[:_NUM_FOLLOWED]) for kind in kinds]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *worst)
+
+
+def _crossings(draws: Ends, pairs: np.ndarray, evaluate: Evaluate) -> Segments:
+    """Between pairs of draws, in pieces so short that curvature cannot hide a small jump."""
+    pieces = Segments.in_pieces(*draws.z[pairs.T], _NUM_PIECES, evaluate)
+    lowest = draws.logdensity.min() - _WALL_DEPTH
+    pieces = pieces._replace(lowest=np.full(len(pieces.lowest), lowest))
+    return pieces.select(pieces.start.logdensity > lowest)
+
+
+def _rays(draws: Ends, chosen: np.ndarray, evaluate: Evaluate) -> Segments:
+    """From some of the draws to twice as far from the centre."""
+    start = Ends._make(a[chosen] for a in draws)
+    offsets = start.z - draws.z.mean(axis=0)
+    gaussian_fall = 1.5 * np.abs(np.sum(offsets * start.g, axis=1))
+    lowest = start.logdensity - 2 * gaussian_fall - _WALL_DEPTH
+    return Segments(start, Ends.at(start.z + offsets, evaluate), lowest)
+
+
+def _bisect(
+    segments: Segments, draws: Rows, evaluate: Evaluate, tolerance: float
+) -> Obstacle | None:
+    """Close in on each segment's mismatch, and say what is there."""
+    wall_foot, steepest = draws.logdensity.min() - _WALL_DEPTH, np.abs(draws.g).max(axis=0)
+    for _ in range(_NUM_HALVINGS):
+        segments = segments.select(segments.mismatch > tolerance)
+        if not len(segments.lowest):
+            return None
+        middle = Ends.at((segments.start.z + segments.end.z) / 2, evaluate)
+        is_steep = (np.abs(middle.g) > _WALL_STEEPNESS * steepest).any(axis=1)
+        if (is_steep & (middle.logdensity > wall_foot)).any():
+            return Obstacle.EDGE
+        segments = segments.worse_halves(middle)
+    if (segments.jump > _LARGEST_JUMP).any():
         return Obstacle.EDGE
-    slopes = np.einsum("snd,sd->ns", np.reshape(points.gradient, nodes.shape), halves)
-    series = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)) @ slopes
-    rises = chebyshev.chebval(_NODES, chebyshev.chebint(series, lbnd=-1))
-    mismatch = np.abs(heights - heights[:, :1] - rises).max(axis=1)
-    # The last coefficients bound the error of the integral, also across a kink. The first segment
-    # is so short that its mismatch is the density's own rounding.
-    quadrature = 4 * np.abs(series[-4:]).sum(axis=0)
-    rounding = 8 * mismatch[0] + 32 * np.finfo(z.dtype).eps * np.abs(heights).max(axis=1)
-    return Obstacle.JUMP if (mismatch > _LEAST_JUMP + quadrature + rounding).any() else None
+    jumps = segments.select(segments.jump > tolerance)
+    return Obstacle.JUMP if len(jumps.lowest) and _any_stands_alone(jumps, evaluate) else None
 
 
-def _segments(z: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Their starts, which are draws, and their ends."""
-    furthest = rng.permutation([*z.argmin(axis=0), *z.argmax(axis=0)])[:_MOST_OUTER]
-    starts = z[[*rng.integers(len(z), size=1 + _NUM_INNER), *furthest]].astype(float)
-    ends = np.vstack([z[rng.integers(len(z), size=1 + _NUM_INNER)], 2 * z[furthest] - z.mean(0)])
-    ends[0] = starts[0] + 0.01 * z.std(axis=0)
-    return starts, ends.astype(float)
+def _any_stands_alone(jumps: Segments, evaluate: Evaluate) -> bool:
+    """Rounding makes ℓ jump too, as in an ill-conditioned factorisation, but at every step."""
+    reach = _NEIGHBOURHOOD * (jumps.end.z - jumps.start.z)
+    around = Segments.in_pieces(jumps.start.z - reach, jumps.end.z + reach, _NUM_PIECES, evaluate)
+    others = np.sort(around.jump.reshape(-1, _NUM_PIECES), axis=1)[:, -2]
+    return bool((others < jumps.jump / _NUM_PIECES).any())
 
 
-def _has_cliff(heights: np.ndarray, dimension: int) -> bool:
-    """Far below the draws, a density may overflow without any mass being cut off."""
-    falls = -np.diff(np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf), axis=1)
-    falls_before = np.abs(np.hstack([np.zeros((len(falls), 1)), falls[:, :-1]]))
-    has_mass = heights[:, :-1] > heights[:, 0].min() - 20 - dimension
-    return bool((has_mass & (falls > _CLIFF + 10 * falls_before)).any())
+def _ends(rows: Rows) -> Ends:
+    return Ends._make(a.astype(float) for a in (rows.z, rows.logdensity, rows.g))

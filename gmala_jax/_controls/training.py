@@ -1,7 +1,7 @@
 """What control variates are fitted to: draws, and a copy of each that lies further out.
 
 Fitted to the draws alone, a polynomial goes astray beyond them. The controlled series then has rare
-large values, which a short run misses, and 95% intervals cover as little as 60%.
+large values, which a short run misses, and so its error bar is too narrow.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,8 @@ import numpy as np
 from gmala_jax._density.density import Point
 
 _STRETCH = 1.75  # With 1.5, intervals for the log of an exponential variable are still too narrow.
-_SLACK = 3.0  # Beyond twice a Gaussian's fall, ℓ may fall by this much before a copy counts less.
+_LEAST_CORRELATION = 0.3  # Weaker ones may be chance, which adds up over many coordinates.
+_SLACK = 5.0  # A copy is plausible if ℓ falls by no more than this beyond twice a Gaussian's fall.
 
 
 class Target(NamedTuple):
@@ -28,49 +29,83 @@ class Target(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Positions, gradients and the observable's values, each shaped (chain, step, ...)."""
+    """Positions z, with ℓ, its gradient and the observable's values there."""
 
     z: np.ndarray
+    logdensity: np.ndarray
     g: np.ndarray
     values: np.ndarray
 
     def flat(self) -> Self:
-        return self._make(a.reshape(-1, a.shape[2]).astype(float) for a in self)
+        """With the axes of chains and steps merged, chain by chain."""
+        return self._make(a.reshape(-1, *a.shape[2:]) for a in self)
+
+    def followed_by(self, later: Self) -> Self:
+        return self._make(map(np.hstack, zip(self, later, strict=True)))
 
 
 class Training(NamedTuple):
-    """`weights` are those of the `stretched` rows, and NaN for one outside the support."""
+    """All arrays are shaped (chain, step, ...).
+
+    Attributes:
+        x: The draws in the user's coordinates.
+        lowest: The least ℓ at which each copy is plausible.
+    """
 
     draws: Rows
-    stretched: Rows
-    weights: np.ndarray
+    copies: Rows
+    x: np.ndarray
+    lowest: np.ndarray
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, points: Point, target: Target, rng: np.random.Generator) -> Self:
+    def of(cls, points: Point, target: Target) -> Self:
         """From points shaped (chain, step, ...). Each copy costs a gradient."""
-        shape = np.shape(points.logdensity)
-        z = np.array(points.position).reshape(-1, points.position.shape[-1])
-        offsets = z - z.mean(axis=0)
-        distances = np.nan_to_num(np.abs(offsets) / z.std(axis=0))
-        # Only the outermost coordinate moves. Moving all would leave the shell where the mass lies.
-        outermost = np.arange(len(z)), distances.argmax(axis=1)
-        z[outermost] += (_STRETCH - 1) * offsets[outermost]
-        gaussian_fall = (_STRETCH**2 - 1) / 2 * distances[outermost] ** 2
-        copies = target.evaluate(z)
-        # A copy that has left a ridge is no likely point, and its gradient would swamp the fit.
-        fall = np.ravel(points.logdensity) - np.asarray(copies.logdensity)
-        weights = np.exp(np.minimum(0, 2 * gaussian_fall + _SLACK - fall))
-        weights = np.where(np.isfinite(fall), weights, np.nan).reshape(shape)
+        *shape, dimension = np.shape(points.position)
 
         def rows(point: Point) -> Rows:
-            values = target.observe(np.reshape(point.original.position, z.shape))
-            arrays = point.position, point.gradient, values
-            return Rows._make(np.asarray(a).reshape(*shape, -1) for a in arrays)
+            values = target.observe(np.reshape(point.original.position, (-1, dimension)))
+            z, g, values = (
+                np.asarray(a).reshape(*shape, -1) for a in (point.position, point.gradient, values)
+            )
+            return Rows(z, np.asarray(point.logdensity).reshape(shape), g, values)
 
-        return cls(rows(points), rows(copies), weights)
+        draws = rows(points)
+        stretched, gaussian_fall = _stretched(draws.flat().z)
+        lowest = draws.logdensity - 2 * gaussian_fall.reshape(shape) - _SLACK
+        x = np.asarray(points.original.position)
+        return cls(draws, rows(target.evaluate(stretched)), x, lowest)
 
     def followed_by(self, later: Self) -> Self:
-        pairs = zip(self[:2], later[:2], strict=True)
-        rows = (Rows._make(map(np.hstack, zip(*pair, strict=True))) for pair in pairs)
-        return self._make((*rows, np.hstack([self.weights, later.weights])))
+        rows = self.draws.followed_by(later.draws), self.copies.followed_by(later.copies)
+        others = np.hstack([self.x, later.x]), np.hstack([self.lowest, later.lowest])
+        return self._make((*rows, *others))
+
+    def plausible(self) -> Rows:
+        """The copies, flat. One that left a ridge would swamp the fit, so its draw stands in."""
+        is_kept = np.ravel(self.copies.logdensity >= self.lowest)
+        pairs = zip(self.copies.flat(), self.draws.flat(), strict=True)
+        return Rows._make(np.where(is_kept, copy.T, draw.T).T for copy, draw in pairs)
+
+
+def spread(rows: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, or 1 for a constant."""
+    deviation = rows.std(axis=0, dtype=float)
+    return np.where(deviation > 0, deviation, 1)
+
+
+def _stretched(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The copies, and by how much a Gaussian's ℓ would be lower there.
+
+    Only each row's outermost coordinate is stretched, and those that are correlated with it follow.
+    Stretching all would leave the thin shell where the mass lies in many dimensions.
+    """
+    scale = spread(z)
+    standard = (z - z.mean(axis=0, dtype=float)) / scale
+    outermost = np.abs(standard).argmax(axis=1)
+    distances = standard[np.arange(len(z)), outermost]
+    axes, which = np.unique(outermost, return_inverse=True)
+    correlations = standard[:, axes].T @ standard / len(z)
+    correlations[np.abs(correlations) < _LEAST_CORRELATION] = 0
+    shifts = (_STRETCH - 1) * distances[:, None] * correlations[which] * scale
+    return z + shifts, (_STRETCH**2 - 1) / 2 * distances**2

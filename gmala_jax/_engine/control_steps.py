@@ -24,7 +24,7 @@ _ROWS_A_CALL = 8
 
 @dataclasses.dataclass
 class ControlSteps:
-    """Their number does not depend on the run's, so a run that is extended stays the same run.
+    """A plan of snapshots, and those taken so far. It does not depend on the run's length.
 
     Attributes:
         num_chains: How many of the first chains are looked at.
@@ -67,7 +67,7 @@ class ControlSteps:
         assert points is not None
         rng = seed.child("control variates").generator()
         lean = LeanEnsemble(ensemble.problem, ensemble.workload, _ROWS_A_CALL, seed, math.inf)
-        controls, _ = train(Training.of(points, lean.target, rng), lean.target, rng)
+        controls, _ = train(Training.of(points, lean.target), lean.target, rng)
         ensemble.num_gradients += lean.num_gradients
         return controls
 

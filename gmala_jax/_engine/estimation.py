@@ -22,5 +22,4 @@ def estimation(simulation: Simulation, totals: RunningSums) -> tuple[Estimator, 
     if controls is None:
         return plain, None
     controlled = estimator(batches_of(totals, problem.rows.controlled))
-    edge_rate = totals.counts.nonfinite_moves.mean() / totals.num_steps
-    return plain, choose(plain, controlled, controls, edge_rate, problem.layout.dtype)
+    return plain, choose(plain, controlled, controls, totals.counts, problem.layout.dtype)

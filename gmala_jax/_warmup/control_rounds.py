@@ -24,7 +24,7 @@ def fit_control_variates(chains: TuningChains, tuned: Tuned) -> Tuned:
     stride = chains.stride(count)
     points = chains.snapshots(count, stride)
     x = np.reshape(points.original.position, (-1, problem.layout.size))
-    training = Training.of(points, target, chains.rng)
+    training = Training.of(points, target)
     controls, gains = train(training, target, chains.rng)
     needs = [request.needed_ess(x, gains)]
     while controls.obstacle is None:
@@ -32,8 +32,8 @@ def fit_control_variates(chains: TuningChains, tuned: Tuned) -> Tuned:
         price = count * (stride * tuned.settings.step_cost + 1) / tuned.cost
         if count < chains.num_chains or not schedule.wants_more_control_draws(needs, price):
             break
-        later = Training.of(chains.snapshots(count, stride), target, chains.rng)
+        later = Training.of(chains.snapshots(count, stride), target)
         training = training.followed_by(later)
-        controls, gains = train(training, None, chains.rng)
+        controls, gains = train(training, target, chains.rng)
         needs.append(request.needed_ess(x, gains))
     return chains.tuned(controls=controls, wanted_ess=request.wanted_ess(x, gains))

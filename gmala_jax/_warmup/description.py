@@ -4,6 +4,7 @@ from typing import Any
 
 from gmala_jax._maps.map import FittedMap
 from gmala_jax._warmup.request import Request
+from gmala_jax._warmup.schedule import RING
 from gmala_jax._warmup.settings import Settings
 from gmala_jax._warmup.tuned import Stage, Tuned
 
@@ -14,8 +15,10 @@ def describe_tuning(tuned: Tuned, request: Request) -> dict[str, Any]:
     governors = settings.map.governors if isinstance(settings.map, FittedMap) else []
     dropped = [f"{d.subject} ({d.reason})" for d in tuned.decisions if d.stage is Stage.DROP]
     sampler = settings.family.sampler.__name__
+    is_ring = any(d.stage is Stage.KEEP and d.subject == RING for d in tuned.decisions)
+    choice = RING if is_ring else f"{sampler} in {_coordinates(settings, names)}"
     return {
-        "choice": f"Tuning chose {sampler} in {_coordinates(settings, names)}.",
+        "choice": f"Tuning chose {choice}.",
         "dropped": f"It tried and dropped {'; '.join(dropped)}." if dropped else None,
         "decisions": [
             {"decision": d.stage.value, "subject": d.subject, "reason": str(d.reason)}

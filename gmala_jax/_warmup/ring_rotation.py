@@ -25,7 +25,8 @@ def rotate_along_ring(chains: TuningChains, tuned: Tuned) -> Tuned:
             return _dropped(chains, tuned, "the ring did not close")
         settings = adapted(chains, _rotating(settings, ring), positions)
         points = chains.snapshots(_DRAWS_A_FIT, stride=1).original
-        x, g = (np.reshape(a, (-1, x.shape[1])).astype(float) for a in points[:3:2])
+        pair = points.position, points.gradient
+        x, g = (np.reshape(a, (-1, x.shape[1])).astype(float) for a in pair)
         positions = chains.positions
     # Beating HMC's cost proves little by itself, since a short round can vastly overstate that.
     ring = find_ring(x, g, positions.dtype)

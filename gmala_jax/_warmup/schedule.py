@@ -13,7 +13,7 @@ from gmala_jax._warmup.thresholds import (
     CLEAR_GAIN,
     CLOSER_FIT,
     CONTROL_DRAWS,
-    CONTROL_SHARES,
+    CONTROL_SHARE,
     GOOD_COST,
     LONGEST_ROUND,
     MOST_CLIMBS,
@@ -145,7 +145,8 @@ def wants_more_control_draws(needs: list[float], price: float) -> bool:
         needs: How long the run would be with the control variates of each fit so far.
     """
     is_improving = len(needs) == 1 or needs[-1] < needs[-2] / 2
-    return price < CONTROL_SHARES[is_improving] * (needs[-1] - CONTROLLED_ESS)
+    share = CONTROL_SHARE if is_improving else ROUND_SHARE
+    return price < share * (needs[-1] - CONTROLLED_ESS)
 
 
 def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | None:

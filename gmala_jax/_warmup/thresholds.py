@@ -74,9 +74,9 @@ RING_FITS = 3  # Each reaches further round. A ring tilted by a field needs them
 
 CONTROL_DRAWS = 768  # The first fit's. They afford all quadratic terms in 20 dimensions.
 CONTROL_GROWTH = 2.5  # Each fit has this many times the draws of the last.
-# What more draws may cost, as a share of the run that they might save: the first share if the last
-# fit gained little, and the second if it at least halved the run.
-CONTROL_SHARES = 0.05, 0.5
+# What more draws may cost, as a share of the run that they might save, if the last fit at least
+# halved that run. Otherwise they get the share of any other round.
+CONTROL_SHARE = 0.5
 
 # The search among samplers.
 

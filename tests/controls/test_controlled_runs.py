@@ -74,7 +74,7 @@ def test_the_fit_takes_steps_of_its_own_which_count_as_warm_up():
     "sampler",
     [
         gj.GMALA(log_gammas, 0.1, gj.PlaneRotations(2, 2), gj.Euler()),
-        gj.HMC(log_gammas, 0.3, 3, preconditioner=Squash()),
+        gj.HMC(log_gammas, 0.1, 9, preconditioner=Squash()),
     ],
     ids=["circulating", "own map"],
 )
@@ -82,7 +82,7 @@ def test_the_chains_errors_against_the_truth_are_those_that_the_error_bar_claims
     result = run(sampler, 1000, observable=jnp.square)
     exact = MEAN**2 + VARIANCE
     assert_right(result, exact)
-    assert gains(result).min() > 20
+    assert gains(result).min() > 20 and not result.num_divergences  # Those would widen the bar.
     true = result.num_steps * (result.chain_means - exact) ** 2
     error = np.abs(true.mean(0) - result.asymptotic_variance)
     np.testing.assert_array_less(error, 4.5 * stats.sem(true))
@@ -149,17 +149,23 @@ def test_a_jump_is_warned_of_and_gets_plain_estimates():
     ],
 )
 def test_the_run_itself_shows_what_the_checks_before_it_missed(logdensity_fn, exact, reason):
-    with (
-        mock.patch.object(controls, "discontinuity", return_value=None),
-        mock.patch.object(controls, "obstacle_among", return_value=None),
-        mock.patch("gmala_jax._controls.training._STRETCH", 1.0),
-    ):
+    with mock.patch.object(controls, "find_obstacle", return_value=None):
         starts, options = -np.ones((64, 2)), {"num_steps": 1000, "control_variates": True}
         result = gj.run(gj.MALA(logdensity_fn, 0.5), starts, key=0, burn_in=50, **options)
     assert_right(result, exact)
     assert result.settings["control_variates"]["num_terms"] > 0
     assert reason in result.settings["control_variates"]["obstacle"]
     assert ("control_variates" in [w.code for w in result.warnings]) == (reason == "disagree")
+
+
+def test_the_error_bar_covers_what_divergences_may_hide():
+    def walled(x):
+        return -x @ x / 2 - 1e10 * (x[0] > 3)
+
+    with mock.patch.object(controls, "find_obstacle", return_value=None):
+        result = sample(walled, num_steps=2000)
+    assert result.num_divergences
+    assert_right(result, [stats.truncnorm.mean(-np.inf, 3), 0])
 
 
 @pytest.mark.parametrize("step", [100, 300])

@@ -50,7 +50,7 @@ def trained(logdensity, x, observe=lambda x: x):
 
     rng, target = np.random.default_rng(1), Target(evaluate, observe)
     points = jax.tree.map(lambda a: a.reshape(8, -1, *a.shape[1:]), evaluate(x))
-    return train(Training.of(points, target, rng), target, rng)[0], evaluate
+    return train(Training.of(points, target), target, rng)[0], evaluate
 
 
 def gaussian(x):
@@ -66,7 +66,9 @@ NORMALS = np.random.default_rng(0).normal(size=(1024, 3))
         (lambda x: jnp.where(x[1] < 5, gaussian(x), -jnp.inf), Obstacle.EDGE),
         (lambda x: jnp.where(x[1] > -5, gaussian(x), -1e10), Obstacle.EDGE),
         (lambda x: gaussian(x) - 1e6 * jnp.maximum(x[0] - 4.5, 0) ** 2, Obstacle.EDGE),
+        (lambda x: gaussian(x) - 1e3 * jnp.maximum(x[0] - 3.5, 0) ** 2, Obstacle.EDGE),
         (lambda x: gaussian(x) - 0.01 * (x[0] > 0), Obstacle.JUMP),
+        (lambda x: gaussian(x) - jnp.abs(x[0]) - 0.05 * (x[0] > 0), Obstacle.JUMP),
         (lambda x: gaussian(x) - (x[2] > 4.5), Obstacle.JUMP),
         (lambda x: gaussian(x) + 0.01 * jax.lax.stop_gradient(x[0]), Obstacle.JUMP),
         (
@@ -83,11 +85,35 @@ def test_what_breaks_the_identity_is_found_though_no_draw_shows_it(logdensity, o
     assert (controls.variates is None) == (obstacle is not None)
 
 
+@pytest.mark.parametrize("fall", [0.5, 1e10])
+def test_one_coordinate_among_many_is_enough(fall):
+    x = np.random.default_rng(0).normal(size=(1024, 100))
+    x = x[x[:, 37] < 3][:1000]
+    assert trained(lambda x: gaussian(x) - fall * (x[37] > 3), x)[0].obstacle is not None
+
+
+def test_a_smooth_wall_that_the_draws_know_is_no_edge():
+    x = stats.loggamma(0.2).rvs((1024, 2), random_state=0)
+    assert trained(lambda x: jnp.sum(0.2 * x - jnp.exp(x)), x)[0].variates is not None
+
+
+def test_copies_follow_a_straight_ridge_and_are_not_needed_on_a_curved_one():
+    along, across = NORMALS.T[:2].astype(np.float32)
+
+    def ridge(x):
+        return gaussian(jnp.stack([x[0], (x[1] - x[0]) / 0.01]))
+
+    assert trained(ridge, np.column_stack([along, along + 0.01 * across]))[0].variates is not None
+    x = (1 + 0.01 * across[:, None]) * np.column_stack([np.cos(9 * along), np.sin(9 * along)])
+    assert trained(lambda x: -(((jnp.linalg.norm(x) - 1) / 0.01) ** 2) / 2, x)[0].obstacle is None
+
+
 def test_rounding_inside_a_float32_density_is_no_jump():
+    """ℓ is near 0, and moves in steps of 0.008."""
     data = np.random.default_rng(2).normal(size=(4000, 3)).astype(np.float32)
 
     def logdensity(x):
-        return jnp.sum(1e3 - (data - x / 63) ** 2 / 2) - 12e6
+        return jnp.sum(10 - (data - x / 63) ** 2 / 2) - 114_000
 
     assert trained(logdensity, NORMALS.astype(np.float32))[0].obstacle is None
 

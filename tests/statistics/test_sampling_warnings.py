@@ -78,7 +78,7 @@ def test_a_remedy_names_only_options_that_the_caller_has():
         assert not named_in_remedies(spelling, "`")
         for flag in named_in_remedies(spelling, r"--[\w-]+"):
             values = {"--dtype": ["float64"], "--method": ["mala"], "--learn-map": []}
-            values["--tempering"] = []
+            values["--tempering"] = values["--control-variates"] = []
             parse([command, "warped", flag, *values.get(flag, ["1"])])
 
 

@@ -35,6 +35,8 @@ class Ring(NamedTuple):
 @np.errstate(all="ignore")
 def find_ring(x: np.ndarray, g: np.ndarray, dtype: np.dtype) -> Ring | None:
     """From rows of positions and gradients. Whether it is a good one is for the caller to judge."""
+    if not len(x):
+        return None
     try:
         centre, basis = x.mean(axis=0), _unit_gradients(g)
         shift, axes = _plane_first(*_level_flow((x - centre) @ linalg.inv(basis).T, g @ basis))

@@ -1,0 +1,45 @@
+"""Least squares on the first so many terms, for any number of them from one factorisation."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import linalg
+
+_RIDGE = 1e-10  # Terms can be collinear, as they are for Student's t.
+
+
+class Sums(NamedTuple):
+    """Over some rows of terms h and values f."""
+
+    hh: np.ndarray
+    hf: np.ndarray
+    h: np.ndarray
+    f: np.ndarray
+    num_rows: int
+
+    @classmethod
+    def of(cls, h: np.ndarray, f: np.ndarray) -> Self:
+        return cls(h.T @ h, h.T @ f, h.sum(axis=0), f.sum(axis=0), len(h))
+
+
+class Regression(NamedTuple):
+    """L and L⁻¹b for the normal equations LLᵀc = b, of terms that were divided by `scale`."""
+
+    root: np.ndarray
+    right: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, parts: list[Sums]) -> Self:
+        """With an intercept, over the rows of all the parts."""
+        hh, hf, h, f, count = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
+        scale = np.sqrt(np.where(hh.diagonal() > 0, hh.diagonal(), 1))
+        gram = (hh - np.outer(h, h / count)) / np.outer(scale, scale) + _RIDGE * np.eye(len(h))
+        root = linalg.cholesky(gram, lower=True)
+        right = (hf - np.outer(h, f / count)) / scale[:, None]
+        return cls(root, linalg.solve_triangular(root, right, lower=True), scale)
+
+    def coefficients(self, size: int) -> np.ndarray:
+        """Those of the first `size` terms, shaped (term, value)."""
+        root, right = self.root[:size, :size], self.right[:size]
+        return linalg.solve_triangular(root, right, lower=True, trans="T") / self.scale[:size, None]
