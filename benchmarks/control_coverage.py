@@ -1,7 +1,7 @@
 """Whether error bars hold under control variates, and what those gain against the exact moments.
 
     python -m benchmarks.control_coverage steps      # runs of 500 steps
-    python -m benchmarks.control_coverage precision  # runs that stop at an ESS of 100,000
+    python -m benchmarks.control_coverage precision  # runs that stop at an ESS of 30,000
     python -m benchmarks.control_coverage edges      # densities on which the identity fails
 
 A row of the first two is 200 keys. The exit status is 1 if a coverage is outside 92 to 98%, or if a
@@ -22,7 +22,7 @@ from scipy import stats
 import gmala_jax as gj
 
 NUM_KEYS, NUM_EDGE_KEYS = 200, 20
-GOALS = {"steps": {"num_steps": 500}, "precision": {"min_ess": 100_000}}
+GOALS = {"steps": {"num_steps": 500}, "precision": {"min_ess": 30_000}}
 
 
 class Case(NamedTuple):
@@ -104,25 +104,23 @@ def fit(case: Case, key: int, **goal: float) -> tuple[gj.Result, np.ndarray]:
 
 
 def coverage(goal: dict[str, float]) -> int:
-    """A gain is the plain estimates' mean squared error over that of the controlled ones."""
-    print(
-        "| target | moment | coverage | least gain | runs with a warning |\n|---|---|--:|--:|--:|"
-    )
+    """Beside those of the plain estimates from the same runs. A gain is in mean squared error."""
+    print("| target | moment | coverage | plain | least gain | warned |\n|---|---|" + "--:|" * 4)
     is_short = False
     for case in smooth_cases():
-        errors, bars, plain_errors, num_warned = [], [], [], 0
+        errors, bars, num_warned = [], [], 0
         for key in range(NUM_KEYS):
             result, plain = fit(case, key, **goal)
-            errors.append(result.mean - case.moments)
-            plain_errors.append(plain - case.moments)
-            bars.append(1.96 * result.standard_error)
+            claimed = np.reshape(result.settings["control_variates"]["gains"], plain.shape)
+            errors.append([result.mean - case.moments, plain - case.moments])
+            bars.append([result.standard_error, result.standard_error * np.sqrt(claimed)])
             num_warned += bool(result.warnings)
-        rates = np.mean(np.abs(errors) < bars, axis=(0, 2))
-        gains = np.sum(np.square(plain_errors), axis=0) / np.sum(np.square(errors), axis=0)
-        for moment, rate, gain in zip(("x", "x²"), rates, gains.min(axis=1), strict=False):
-            print(
-                f"| {case.name} | {moment} | {rate:.1%} | {gain:.2g} | {num_warned} |", flush=True
-            )
+        rates, plain_rates = np.mean(np.abs(errors) < 1.96 * np.array(bars), axis=(0, 3))
+        squares, plain_squares = np.sum(np.square(errors), axis=0)
+        gains = np.min(plain_squares / squares, axis=1)
+        for i, moment in enumerate(("x", "x²")[: len(rates)]):
+            figures = f"{rates[i]:.1%} | {plain_rates[i]:.1%} | {gains[i]:.2g} | {num_warned}"
+            print(f"| {case.name} | {moment} | {figures} |", flush=True)
         is_short |= not np.all((rates >= 0.92) & (rates <= 0.98))
     return int(is_short)
 

@@ -81,17 +81,25 @@ def fit_controls(training: Training) -> Fit:
     basis = _Basis.for_draws(draws)
     # Rows lie chain by chain, so a fold is nearly independent of the others.
     folds = np.array_split(np.arange(len(draws.z)), _NUM_FOLDS)
-    # On a Gaussian all noise could cancel, and leave a rounding error that no error bar measures.
-    # So a trace of the noise is kept.
-    cancelled = 1 - 2 * math.sqrt(np.finfo(draws.z.dtype).eps)
-    tables = (basis.terms_and_values(copies, fold) for fold in folds)
-    sums = [Sums.of(terms, cancelled * values) for terms, values in tables]
+    copies = copies._replace(values=copies.values + _trace(draws, copies, basis.coordinates))
+    sums = [Sums.of(*basis.terms_and_values(copies, fold)) for fold in folds]
 
     variances = _held_out_variances(basis, training.draws, folds, sums)
     counts = np.argmax(variances <= LEAST_GAIN * variances.min(axis=0), axis=0)
     gains = np.where(counts, variances[0] / variances[counts, np.arange(len(counts))], 1)
     variates = basis.with_coefficients(Regression.of(sums), counts) if counts.any() else None
     return Fit(variates, gains)
+
+
+def _trace(draws: Rows, copies: Rows, coordinates: np.ndarray) -> np.ndarray:
+    """A tiny multiple of one gradient for each value, which the fit will leave behind as noise.
+
+    Otherwise all noise could cancel, as on a Gaussian, and leave a rounding error that no error bar
+    measures.
+    """
+    size = 2 * math.sqrt(np.finfo(draws.z.dtype).eps) * draws.values.std(axis=0, dtype=float)
+    axes = np.resize(coordinates, len(size))
+    return size * copies.g[:, axes] / spread(draws.g)[axes]
 
 
 def _held_out_variances(

@@ -81,7 +81,8 @@ def _suspects(training: Training, evaluate: Evaluate, rng: np.random.Generator) 
 
 def _crossings(draws: Ends, pairs: np.ndarray, evaluate: Evaluate) -> Segments:
     """Between pairs of draws, in pieces so short that curvature cannot hide a small jump."""
-    pieces = Segments.in_pieces(*draws.z[pairs.T], _NUM_PIECES, evaluate)
+    starts, ends = draws.z[pairs.T]
+    pieces = Segments.in_pieces(starts, ends, _NUM_PIECES, evaluate)
     lowest = draws.logdensity.min() - _WALL_DEPTH
     pieces = pieces._replace(lowest=np.full(len(pieces.lowest), lowest))
     return pieces.select(pieces.start.logdensity > lowest)
@@ -112,7 +113,8 @@ def _bisect(
         segments = segments.worse_halves(middle)
     if (segments.jump > _LARGEST_JUMP).any():
         return Obstacle.EDGE
-    jumps = segments.select(segments.jump > tolerance)
+    steepness = np.max(np.abs(segments.start.g) / steepest, axis=1)  # Rounding grows with it.
+    jumps = segments.select(segments.jump > tolerance * np.fmax(steepness, 1))
     return Obstacle.JUMP if len(jumps.lowest) and _any_stands_alone(jumps, evaluate) else None
 
 

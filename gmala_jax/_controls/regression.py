@@ -32,7 +32,7 @@ class Regression(NamedTuple):
     @classmethod
     def of(cls, parts: list[Sums]) -> Self:
         """With an intercept, over the rows of all the parts."""
-        hh, hf, h, f, count = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
+        hh, hf, h, f, count = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         scale = np.sqrt(np.where(hh.diagonal() > 0, hh.diagonal(), 1))
         gram = (hh - np.outer(h, h / count)) / np.outer(scale, scale) + _RIDGE * np.eye(len(h))
         root = linalg.cholesky(gram, lower=True)
@@ -42,4 +42,4 @@ class Regression(NamedTuple):
     def coefficients(self, size: int) -> np.ndarray:
         """Those of the first `size` terms, shaped (term, value)."""
         root, right = self.root[:size, :size], self.right[:size]
-        return linalg.solve_triangular(root, right, lower=True, trans="T") / self.scale[:size, None]
+        return linalg.solve_triangular(root, right, lower=True, trans=1) / self.scale[:size, None]

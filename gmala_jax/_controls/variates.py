@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -32,7 +33,7 @@ class ControlVariates(QuickModule):
         if len(self.coordinates) < len(z):
             z, g = z[self.coordinates], g[self.coordinates]
         terms = stein_terms(self.groups, (z - self.centre) / self.scale, g * self.scale)
-        return matvec(self.coefficients, terms)  # pyright: ignore[reportArgumentType]
+        return matvec(jnp.asarray(self.coefficients), terms)
 
     def of_steps(self, z: np.ndarray, g: np.ndarray) -> np.ndarray:
         """On the host, with all arrays shaped (..., step, chain)."""
@@ -50,4 +51,5 @@ class ControlVariates(QuickModule):
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
-        return cls(**saved | {"groups": tuple(Group(*group) for group in saved["groups"])})
+        arrays = {name: array for name, array in saved.items() if name != "groups"}
+        return cls(tuple(Group(*group) for group in saved["groups"]), **arrays)

@@ -75,10 +75,10 @@ def _level_flow(z: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _plane_first(matrix: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centre of the flow's fastest rotation, and axes in whose first two it makes circles."""
     rates, vectors = np.linalg.eig(matrix)
-    i = rates.imag.argmax()
-    if not rates.imag[i] > 0:
+    i = np.imag(rates).argmax()
+    if not rates[i].imag > 0:
         raise ValueError("The flow does not turn.")
     right, left = vectors[:, i], np.linalg.inv(vectors)[i]
     others = linalg.null_space(np.vstack([left.real, left.imag]))
     centre = -2 * (right * (left @ offset) / rates[i]).real
-    return centre, np.column_stack([right.real, right.imag, others])
+    return centre, np.column_stack([np.real(right), np.imag(right), others])
