@@ -77,13 +77,12 @@ def choose(
     if controls.variates is None:
         return Choice(controls, own, no_gains, controls.obstacle)
     count, deviation = plain.batches.num_draws, own.standard_deviation
-    at_edges, at_divergences = (
-        _EDGE_BIAS * events.sum() / count * deviation
-        for events in (counts.nonfinite_moves, counts.divergences)
-    )
-    # The error also covers what divergences may hide, and the last digit of the summed values.
+    at_edges = _EDGE_BIAS * counts.nonfinite_moves.sum() / count * deviation
+    # The error also covers what divergences or a distant wall may hide, and the last digit of the
+    # summed values.
+    hidden = _EDGE_BIAS * (counts.divergences.sum() / count + controls.wall_share) * deviation
     rounding = np.finfo(dtype).eps * (np.abs(own.mean) + deviation)
-    error = np.hypot(controlled.estimates.standard_error, np.hypot(at_divergences, rounding))
+    error = np.hypot(controlled.estimates.standard_error, np.hypot(hidden, rounding))
     other = controlled.estimates._replace(
         standard_error=error, asymptotic_variance=count * error**2, ess=(deviation / error) ** 2
     )

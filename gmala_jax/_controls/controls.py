@@ -5,17 +5,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gmala_jax._controls.fit import fit_controls
-from gmala_jax._controls.obstacles import Obstacle, find_obstacle
+from gmala_jax._controls.obstacles import Obstacle, survey
 from gmala_jax._controls.training import Target, Training
 from gmala_jax._controls.variates import ControlVariates
 
 
 class Controls(NamedTuple):
-    """`variates` is None if none helps, or if an `obstacle` forbids them."""
+    """`variates` is None if none helps, or if an `obstacle` forbids them.
+
+    `wall_share` is that of the `Survey`.
+    """
 
     variates: ControlVariates | None
     obstacle: Obstacle | None
     num_draws: int
+    wall_share: float = 0.0
 
     def stored(self) -> dict[str, Any]:
         variates, obstacle = self.variates and self.variates.stored(), self.obstacle
@@ -24,7 +28,8 @@ class Controls(NamedTuple):
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
         variates = saved["variates"] and ControlVariates.restored(saved["variates"])
-        return cls(variates, saved["obstacle"] and Obstacle[saved["obstacle"]], saved["num_draws"])
+        obstacle = saved["obstacle"] and Obstacle[saved["obstacle"]]
+        return cls(variates, obstacle, saved["num_draws"], saved.get("wall_share", 0.0))
 
 
 def train(
@@ -32,7 +37,8 @@ def train(
 ) -> tuple[Controls, np.ndarray]:
     """Return the controls, and the gain that they predict for each value."""
     count = training.lowest.size
-    if obstacle := find_obstacle(training, target.evaluate, rng):
+    obstacle, wall_share = survey(training, target.evaluate, rng)
+    if obstacle:
         return Controls(None, obstacle, count), np.ones(training.draws.values.shape[2])
     variates, gains = fit_controls(training)
-    return Controls(variates, None, count), gains
+    return Controls(variates, None, count, wall_share), gains

@@ -5,28 +5,27 @@ Gradients alone cannot show them: inside its edge, a truncated Gaussian has thos
 """
 
 import enum
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from gmala_jax._controls.segments import Ends, Evaluate, Segments, integration_errors
 from gmala_jax._controls.training import Rows, Training
+from gmala_jax._controls.walls import cut_at_walls, is_steep
 from gmala_jax._statistics.tails import heavy_series
 
 _MOST_CROSSINGS = 16  # From one extreme of a coordinate to the other.
 _NUM_PIECES = 15  # An odd number, so that the middle of a segment lies inside a piece.
 _NUM_FOLLOWED = 8  # Of the segments of each kind.
-_NUM_HALVINGS = (
-    14  # After these a smooth density has no mismatch left, and a jump has all of its own.
-)
+# After these a smooth density has no mismatch left, and a jump has all of its own.
+_NUM_HALVINGS = 14
 _NEIGHBOURHOOD = 2**10  # Around a jump, in lengths of the last half.
 _NUM_INTEGRALS = 5  # A wrong gradient shows on most segments, so a few are enough.
 _LEAST_JUMP = 1e-3  # A smaller mismatch may be an ODE solver's error.
 _LARGEST_JUMP = 30.0  # Beyond a larger one no mass is left, so it is an edge.
-# Runs seldom enter the thin skin of a steep wall, so it acts as an edge. A wall counts if ℓ there
-# is at most this far below the lowest draw's.
+# A wall is an edge if ℓ falls by less than this on the way to it from a draw. One that is further
+# out only widens the error bars.
 _WALL_DEPTH = 3.0
-_WALL_STEEPNESS = 8.0  # Its gradient over the largest of any draw.
 
 
 class Obstacle(enum.StrEnum):
@@ -39,22 +38,34 @@ class Obstacle(enum.StrEnum):
     DISAGREEMENT = "they disagree with the plain estimates"
 
 
+class Survey(NamedTuple):
+    """`wall_share` is about the share of all steps that a distant wall would turn back."""
+
+    obstacle: Obstacle | None
+    wall_share: float = 0.0
+
+
 @np.errstate(all="ignore")
-def find_obstacle(
-    training: Training, evaluate: Evaluate, rng: np.random.Generator
-) -> Obstacle | None:
+def survey(training: Training, evaluate: Evaluate, rng: np.random.Generator) -> Survey:
     """It takes two gradients for each coordinate, and a few hundred more."""
     draws = training.draws.flat()
     if not np.isfinite(draws.g).all():
-        return Obstacle.NONFINITE_GRADIENT
+        return Survey(Obstacle.NONFINITE_GRADIENT)
     if heavy_series(np.moveaxis(training.draws.g, 2, 0), checks_variance=False):
-        return Obstacle.HEAVY_TAILS
+        return Survey(Obstacle.HEAVY_TAILS)
     tolerance = _LEAST_JUMP + _rounding(draws, evaluate)
-    if obstacle := _bisect(_suspects(training, evaluate, rng), draws, evaluate, tolerance):
-        return obstacle
+    steepest = np.abs(draws.g).max(axis=0)
+    suspects, depth = cut_at_walls(_suspects(training, evaluate, rng), steepest, evaluate)
+    if depth < _WALL_DEPTH:
+        return Survey(Obstacle.EDGE)
+    if obstacle := _bisect(suspects, steepest, evaluate, tolerance):
+        return Survey(obstacle)
     starts, ends = draws.z[rng.integers(len(draws.z), size=(2, _NUM_INTEGRALS))].astype(float)
     mismatch, error = integration_errors(starts, ends, evaluate)
-    return Obstacle.JUMP if np.mean(mismatch > tolerance + error) > 0.5 else None
+    if np.mean(mismatch > tolerance + error) > 0.5:
+        return Survey(Obstacle.JUMP)
+    # The segments that were followed start among the few outermost draws.
+    return Survey(None, float(np.exp(-depth)) * _NUM_FOLLOWED / len(draws.z))
 
 
 def _rounding(draws: Rows, evaluate: Evaluate) -> float:
@@ -72,20 +83,20 @@ def _suspects(training: Training, evaluate: Evaluate, rng: np.random.Generator) 
     extremes = np.column_stack([x.argmin(axis=0), x.argmax(axis=0)])
     kinds = (
         _crossings(draws, rng.permutation(extremes)[:_MOST_CROSSINGS], evaluate),
-        Segments(draws, copies, training.lowest.ravel()),
+        Segments(draws, copies, draws.logdensity, training.lowest.ravel()),
         _rays(draws, np.unique(extremes), evaluate),
     )
     worst = [kind.select(np.argsort(-kind.mismatch)[:_NUM_FOLLOWED]) for kind in kinds]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *worst)
+    return Segments.joined(worst)
 
 
 def _crossings(draws: Ends, pairs: np.ndarray, evaluate: Evaluate) -> Segments:
     """Between pairs of draws, in pieces so short that curvature cannot hide a small jump."""
     starts, ends = draws.z[pairs.T]
     pieces = Segments.in_pieces(starts, ends, _NUM_PIECES, evaluate)
-    lowest = draws.logdensity.min() - _WALL_DEPTH
-    pieces = pieces._replace(lowest=np.full(len(pieces.lowest), lowest))
-    return pieces.select(pieces.start.logdensity > lowest)
+    level = np.full(len(pieces.level), draws.logdensity.min())
+    pieces = pieces._replace(level=level, lowest=level - _WALL_DEPTH)
+    return pieces.select(pieces.start.logdensity > pieces.lowest)
 
 
 def _rays(draws: Ends, chosen: np.ndarray, evaluate: Evaluate) -> Segments:
@@ -94,21 +105,19 @@ def _rays(draws: Ends, chosen: np.ndarray, evaluate: Evaluate) -> Segments:
     offsets = start.z - draws.z.mean(axis=0)
     gaussian_fall = 1.5 * np.abs(np.sum(offsets * start.g, axis=1))
     lowest = start.logdensity - 2 * gaussian_fall - _WALL_DEPTH
-    return Segments(start, Ends.at(start.z + offsets, evaluate), lowest)
+    return Segments(start, Ends.at(start.z + offsets, evaluate), start.logdensity, lowest)
 
 
 def _bisect(
-    segments: Segments, draws: Rows, evaluate: Evaluate, tolerance: float
+    segments: Segments, steepest: np.ndarray, evaluate: Evaluate, tolerance: float
 ) -> Obstacle | None:
     """Close in on each segment's mismatch, and say what is there."""
-    wall_foot, steepest = draws.logdensity.min() - _WALL_DEPTH, np.abs(draws.g).max(axis=0)
     for _ in range(_NUM_HALVINGS):
         segments = segments.select(segments.mismatch > tolerance)
         if not len(segments.lowest):
             return None
         middle = Ends.at((segments.start.z + segments.end.z) / 2, evaluate)
-        is_steep = (np.abs(middle.g) > _WALL_STEEPNESS * steepest).any(axis=1)
-        if (is_steep & (middle.logdensity > wall_foot)).any():
+        if (is_steep(middle, steepest) & (segments.level - middle.logdensity < _WALL_DEPTH)).any():
             return Obstacle.EDGE
         segments = segments.worse_halves(middle)
     if (segments.jump > _LARGEST_JUMP).any():

@@ -27,10 +27,16 @@ class Ends(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """Each starts where the density has mass. Where ℓ is below `lowest` it has none to speak of."""
+    """Each starts where the density has mass.
+
+    Attributes:
+        level: ℓ at the draw that the segment leads away from.
+        lowest: Where ℓ is below this, the density has no mass to speak of.
+    """
 
     start: Ends
     end: Ends
+    level: np.ndarray
     lowest: np.ndarray
 
     @classmethod
@@ -42,7 +48,11 @@ class Segments(NamedTuple):
         points = Ends.at(nodes.reshape(-1, starts.shape[1]), evaluate)
         firsts = np.flatnonzero(np.arange(len(points.z)) % (count + 1) < count)
         start, end = (Ends._make(a[rows] for a in points) for rows in (firsts, firsts + 1))
-        return cls(start, end, start.logdensity)
+        return cls(start, end, start.logdensity, start.logdensity)
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
     def select(self, chosen: np.ndarray) -> Self:
         return jax.tree.map(lambda a: a[chosen], self)
@@ -64,6 +74,10 @@ class Segments(NamedTuple):
         """The half with more mismatch, or the first half if the second starts beyond the mass."""
         first, second = self._replace(end=middle), self._replace(start=middle)
         is_second = (middle.logdensity >= self.lowest) & (second.mismatch > first.mismatch)
+        return self.halves(middle, is_second)
+
+    def halves(self, middle: Ends, is_second: np.ndarray) -> Self:
+        first, second = self._replace(end=middle), self._replace(start=middle)
         return jax.tree.map(lambda a, b: np.where(is_second, b.T, a.T).T, first, second)
 
     def _along(self, vectors: np.ndarray) -> np.ndarray:

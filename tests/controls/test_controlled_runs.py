@@ -149,7 +149,7 @@ def test_a_jump_is_warned_of_and_gets_plain_estimates():
     ],
 )
 def test_the_run_itself_shows_what_the_checks_before_it_missed(logdensity_fn, exact, reason):
-    with mock.patch.object(controls, "find_obstacle", return_value=None):
+    with mock.patch.object(controls, "survey", return_value=(None, 0.0)):
         starts, options = -np.ones((64, 2)), {"num_steps": 1000, "control_variates": True}
         result = gj.run(gj.MALA(logdensity_fn, 0.5), starts, key=0, burn_in=50, **options)
     assert_right(result, exact)
@@ -162,10 +162,20 @@ def test_the_error_bar_covers_what_divergences_may_hide():
     def walled(x):
         return -x @ x / 2 - 1e10 * (x[0] > 3)
 
-    with mock.patch.object(controls, "find_obstacle", return_value=None):
+    with mock.patch.object(controls, "survey", return_value=(None, 0.0)):
         result = sample(walled, num_steps=2000)
     assert result.num_divergences
     assert_right(result, [stats.truncnorm.mean(-np.inf, 3), 0])
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_the_error_bar_covers_a_wall_that_no_chain_reaches(key):
+    def walled(x):
+        return -x @ x / 2 - 500 * jnp.maximum(x[0] - 5, 0) ** 2
+
+    grid = np.linspace(-10, 10, 200_001)
+    weights = np.exp(-(grid**2) / 2 - 500 * np.maximum(grid - 5, 0) ** 2)
+    assert_right(sample(walled, key=key), [np.average(grid, weights=weights), 0])
 
 
 @pytest.mark.parametrize("step", [100, 300])

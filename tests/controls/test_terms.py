@@ -65,7 +65,6 @@ NORMALS = np.random.default_rng(0).normal(size=(1024, 3))
     [
         (lambda x: jnp.where(x[1] < 5, gaussian(x), -jnp.inf), Obstacle.EDGE),
         (lambda x: jnp.where(x[1] > -5, gaussian(x), -1e10), Obstacle.EDGE),
-        (lambda x: gaussian(x) - 1e6 * jnp.maximum(x[0] - 4.5, 0) ** 2, Obstacle.EDGE),
         (lambda x: gaussian(x) - 1e3 * jnp.maximum(x[0] - 3.5, 0) ** 2, Obstacle.EDGE),
         (lambda x: gaussian(x) - 0.01 * (x[0] > 0), Obstacle.JUMP),
         (lambda x: gaussian(x) - jnp.abs(x[0]) - 0.05 * (x[0] > 0), Obstacle.JUMP),
@@ -90,6 +89,15 @@ def test_one_coordinate_among_many_is_enough(fall):
     x = np.random.default_rng(0).normal(size=(1024, 100))
     x = x[x[:, 37] < 3][:1000]
     assert trained(lambda x: gaussian(x) - fall * (x[37] > 3), x)[0].obstacle is not None
+
+
+@pytest.mark.parametrize("dimension", [3, 30])
+def test_a_distant_wall_is_no_edge_but_its_share_is_known(dimension):
+    x = np.random.default_rng(0).normal(size=(1024, dimension))
+    x[:, 0] = np.clip(x[:, 0], -3, 3)
+    controls, _ = trained(lambda x: gaussian(x) - 1e6 * jnp.maximum(x[0] - 4.7, 0) ** 2, x)
+    assert controls.variates is not None
+    assert stats.norm.sf(4.7) < controls.wall_share < 1e-4
 
 
 def test_a_smooth_wall_that_the_draws_know_is_no_edge():

@@ -83,10 +83,13 @@ class LeanEnsemble(Ensemble):
     def target(self) -> Target:
         """What a fit of control variates asks of the density and the observable."""
         map, dtype = self.workload.kernel.dynamics.map, self.problem.layout.dtype
-        return Target(
-            lambda z: _entered(map, self.points_at(_left(map, z.astype(dtype)))),
-            self._observable or np.asarray,
-        )
+
+        def evaluate(z: np.ndarray) -> Point:
+            """Deep in a funnel's neck, rounding keeps x from leading back to the z it came from."""
+            z = z.astype(dtype)
+            return _entered(map, self.points_at(_left(map, z)))._replace(position=z)
+
+        return Target(evaluate, self._observable or np.asarray)
 
     def evaluate(self, positions: np.ndarray) -> tuple[Chain, Offsets]:
         point = _transposed(

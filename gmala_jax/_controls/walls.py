@@ -1,0 +1,39 @@
+"""Steep walls in the density. Runs seldom enter a wall's thin skin, so it acts as a hard edge."""
+
+import numpy as np
+
+from gmala_jax._controls.segments import Ends, Evaluate, Segments
+
+_STEEPNESS = 8.0  # A wall's gradient over the largest of any draw.
+_NUM_HALVINGS = 10
+
+
+def is_steep(points: Ends, steepest: np.ndarray) -> np.ndarray:
+    """`steepest` is the largest gradient of any draw, in each coordinate."""
+    return (np.abs(points.g) > _STEEPNESS * steepest).any(axis=1)
+
+
+def cut_at_walls(
+    segments: Segments, steepest: np.ndarray, evaluate: Evaluate
+) -> tuple[Segments, float]:
+    """Shorten each segment that ends in a wall, so that it ends where the wall begins.
+
+    Also return the depth of the nearest wall, which is how far ℓ there lies below the segment's
+    `level`. It is infinite if there is no wall.
+    """
+
+    def is_blocked(points: Ends) -> np.ndarray:
+        """Deep inside a wall ℓ may overflow."""
+        return is_steep(points, steepest) | ~np.isfinite(points.logdensity)
+
+    may_have_wall = is_blocked(segments.end)
+    if not may_have_wall.any():
+        return segments, np.inf
+    blocked = brackets = segments.select(may_have_wall)
+    for _ in range(_NUM_HALVINGS):
+        middle = Ends.at((brackets.start.z + brackets.end.z) / 2, evaluate)
+        brackets = brackets.halves(middle, is_second=~is_blocked(middle))
+    has_wall = np.isfinite(brackets.end.logdensity)  # The others meet a hard edge, and stay whole.
+    cut = blocked._replace(end=brackets.start).select(has_wall)
+    depth = float(np.min(cut.level - cut.end.logdensity, initial=np.inf))
+    return Segments.joined([segments.select(~may_have_wall), blocked.select(~has_wall), cut]), depth
