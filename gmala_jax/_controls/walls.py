@@ -10,7 +10,7 @@ _NUM_HALVINGS = 10
 
 def is_steep(points: Ends, steepest: np.ndarray) -> np.ndarray:
     """`steepest` is the largest gradient of any draw, in each coordinate."""
-    return (np.abs(points.g) > _STEEPNESS * steepest).any(axis=1)
+    return np.max(np.abs(points.g) / steepest, axis=1) > _STEEPNESS
 
 
 def cut_at_walls(
