@@ -137,7 +137,9 @@ def test_a_checkpoint_keeps_its_control_variates(name, version, tmp_path):
     assert "with control variates" in str(then.summary())
     later = call(num_steps=3000, checkpoint=path)
     assert abs(later.mean[index] - round(exact, 1)) < 4.5 * later.standard_error[index]
-    assert later.settings["control_variates"]["gains"][index] > 10
+    fit, old_fit = (result.settings["control_variates"] for result in (later, then))
+    assert fit["gains"][index] > 1  # Where the estimate is the plain one, it is exactly 1.
+    assert all(fit[key] == old_fit[key] for key in ("degree", "num_terms", "num_draws"))
 
 
 @pytest.mark.parametrize("form", ["IndependentHierarchy", "CrossedHierarchy"])

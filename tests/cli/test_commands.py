@@ -317,11 +317,11 @@ def test_compare_tunes_each_sampler_when_given_no_setting(model):
 
 
 def test_sample_takes_control_variates_and_records_their_gain(capsys):
-    assert main(["sample", "quartic", "--control-variates", "--steps", "500", "--out", "o"]) == 0
+    assert main(["sample", "warped", "--control-variates", "--steps", "500", "--out", "o"]) == 0
     report = read_json("o/sample.json")
     assert_near(report["estimates"][0], report["exact_mean"])
     (gain,) = report["settings"]["control_variates"]["gains"]
-    assert gain > 1000 and f"{gain:,.0f}" in capsys.readouterr().out
+    assert gain > 1e6 and f"{gain:.1e}" in capsys.readouterr().out
 
 
 @pytest.mark.slow
