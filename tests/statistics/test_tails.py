@@ -51,6 +51,7 @@ def test_the_mean_of_a_rare_excess_is_not_flagged():
 @pytest.mark.fires("heavy_tails")
 def test_sample_flags_the_variance_of_a_heavy_tailed_coordinate(name):
     target = curved_targets.load(name)
-    result = gj.sample(target.logdensity_fn, target.initial_position)
+    # Only under a map do the chains reach the tails, so it is not left to the budget.
+    result = gj.sample(target.logdensity_fn, target.initial_position, learn_map=True)
     assert [warning.code for warning in result.warnings] == ["heavy_tails"]
     assert "x[0]" not in result.warnings[0]

@@ -133,7 +133,10 @@ def test_chains_in_another_mode_of_a_hyperparameter_stay_there_and_the_run_warns
 
     result = gj.sample(logdensity_fn, np.zeros(10), key=key, num_steps=600)
     assert 0 < np.mean(result.draws[..., 0] > 0) < 1
-    assert "separate_modes" in codes(result)
+    # A lone chain in the narrower mode moves less than the others, and is reported for that.
+    is_lone = np.sum(result.draws[:, -1, 0] < 0) == 1
+    assert "separate_modes" in codes(result) or (is_lone and "stuck_chains" in codes(result))
+    assert any("tempering=True" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow
