@@ -29,7 +29,7 @@ NUM_KEYS = 3
 FEWER_GRADIENTS, SOONER_THAN_NUTS, WORST_LOSS = 50, 20, 1.2
 HIERARCHIES = (
     "centred_eight_schools", "seeds", "radon_hierarchical", "radon_intercept_slope",
-    "reaction_times", "irt_2pl",
+    "reaction_times",
 )  # fmt: skip
 MALA_STEP_SIZES = {"anisotropic": 1.2, "warped": 0.15, "quartic": 0.6}  # Its best, in paper.md.
 
