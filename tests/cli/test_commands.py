@@ -316,7 +316,7 @@ def test_compare_tunes_each_sampler_when_given_no_setting(model):
         assert_near(own["estimates"][0], 2)
 
 
-def test_sample_takes_control_variates_and_records_their_gain(capsys):
+def test_sample_takes_control_variates_and_records_their_gain(model, capsys):
     assert main(["sample", "warped", "--control-variates", "--steps", "500", "--out", "o"]) == 0
     report = read_json("o/sample.json")
     assert_near(report["estimates"][0], report["exact_mean"])
