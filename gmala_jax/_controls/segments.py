@@ -70,6 +70,9 @@ class Segments(NamedTuple):
         explained = np.abs(self._along(self.end.g - self.start.g)) / 2
         return self.mismatch - np.nan_to_num(explained, posinf=0)
 
+    def middle(self, evaluate: Evaluate) -> Ends:
+        return Ends.at((self.start.z + self.end.z) / 2, evaluate)
+
     def worse_halves(self, middle: Ends) -> Self:
         """The half with more mismatch, or the first half if the second starts beyond the mass."""
         first, second = self._replace(end=middle), self._replace(start=middle)

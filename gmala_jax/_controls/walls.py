@@ -10,7 +10,7 @@ _NUM_HALVINGS = 10
 
 def is_steep(points: Ends, steepest: np.ndarray) -> np.ndarray:
     """`steepest` is the largest gradient of any draw, in each coordinate."""
-    return np.max(np.abs(points.g) / steepest, axis=1) > _STEEPNESS
+    return np.count_nonzero(np.abs(points.g) > _STEEPNESS * steepest, axis=1) > 0
 
 
 def cut_at_walls(
@@ -31,7 +31,7 @@ def cut_at_walls(
         return segments, np.inf
     blocked = brackets = segments.select(may_have_wall)
     for _ in range(_NUM_HALVINGS):
-        middle = Ends.at((brackets.start.z + brackets.end.z) / 2, evaluate)
+        middle = brackets.middle(evaluate)
         brackets = brackets.halves(middle, is_second=~is_blocked(middle))
     has_wall = np.isfinite(brackets.end.logdensity)  # The others meet a hard edge, and stay whole.
     cut = blocked._replace(end=brackets.start).select(has_wall)

@@ -12,7 +12,9 @@ from scipy import stats
 from gmala_jax._controls.basis import affordable_groups, stein_terms
 from gmala_jax._controls.controls import train
 from gmala_jax._controls.obstacles import Obstacle
+from gmala_jax._controls.segments import Ends
 from gmala_jax._controls.training import Target, Training
+from gmala_jax._controls.walls import is_steep
 from gmala_jax._density.density import Point
 
 
@@ -98,6 +100,11 @@ def test_a_distant_wall_is_no_edge_but_its_share_is_known(dimension):
     controls, _ = trained(lambda x: gaussian(x) - 1e6 * jnp.maximum(x[0] - 4.7, 0) ** 2, x)
     assert controls.variates is not None
     assert stats.norm.sf(4.7) < controls.wall_share < 1e-4
+
+
+def test_a_coordinate_with_no_gradient_hides_no_wall_in_another():
+    points = Ends(np.zeros((2, 2)), np.zeros(2), np.array([[100, 0], [100, np.nan]]))
+    assert is_steep(points, steepest=np.array([3.0, 0.0])).all()
 
 
 def test_a_smooth_wall_that_the_draws_know_is_no_edge():
