@@ -116,7 +116,7 @@ def _bisect(
         segments = segments.select(segments.mismatch > tolerance)
         if not len(segments.lowest):
             return None
-        middle = Ends.at((segments.start.z + segments.end.z) / 2, evaluate)
+        middle = segments.middle(evaluate)
         if (is_steep(middle, steepest) & (segments.level - middle.logdensity < _WALL_DEPTH)).any():
             return Obstacle.EDGE
         segments = segments.worse_halves(middle)
