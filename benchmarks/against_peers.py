@@ -4,8 +4,11 @@
 
 Seconds, errors and warnings are those of the default call. Gradients are in thousands, and ours are
 with `min_ess=1000`. Each run is a fresh process with no compiler options, on either side. A cell is
-the median over the seeds, or one seed where a run lasts over 25 seconds. NUTS and `learn_map=False`
-are stopped at the cap, which then stands for their seconds. A ">" marks such a NUTS.
+the median over the seeds, or one seed where a run lasts over 25 seconds. Every run is stopped at the
+cap. If that stops NUTS or `learn_map=False`, the cap stands for their seconds, and a ">" marks such
+a NUTS. If it stops our own call, the row says that it failed.
+
+With no name, it runs the 25 general posteriors. `latent` runs the nine with a latent structure.
 
 The peers' gradients do not depend on the machine, so they are read from peer_gradients.json, and
 measured and added where it lacks them. A null there is a peer that failed or ran out of time.
@@ -26,10 +29,10 @@ from benchmarks.repeats import Runner, gradients, kept_runs, median, pooled, sec
 
 NUTPIES = "nutpie", "low_rank_nutpie"
 RIVALS = "nuts", *NUTPIES
-LATENT = (
-    *structured_posteriors.MODELS,
-    "level_and_season", "reaction_times", "irt_2pl", "accel_gp", "stochastic_volatility",
-)  # fmt: skip
+SUITES = {
+    "general": [name for name in POSTERIORS if name not in structured_posteriors.MODELS],
+    "latent": list(structured_posteriors.MODELS),
+}
 HEADINGS = (
     "posterior", "d", "seconds", "NUTS", "NUTS ÷ ours", "ours ÷ `learn_map=False`",
     "gradients", "best peer", "best peer ÷ ours", "worst error", "warnings",
@@ -90,9 +93,10 @@ class Row(NamedTuple):
 
 def compare(name: str, runner: Runner, cap: int, renews_peers: bool) -> Row:
     target = load(name)
-    default = runner.runs(name, "ours_default")
+    default = runner.runs(name, "ours_default", cap)
     nuts = _capped_runs(name, "nuts", runner, cap)
-    linear, counted = _capped_runs(name, "ours_linear", runner, cap), runner.runs(name, "ours")
+    linear = _capped_runs(name, "ours_linear", runner, cap)
+    counted = runner.runs(name, "ours", cap)
     peers = peer_gradients(name, runner, nuts, renews_peers)
     truth = target.truth or _reference(name, runner, nuts, cap)
     return Row(
@@ -161,7 +165,6 @@ def print_means(rows: Sequence[Row]) -> None:
     bound = "> " * any(row.is_capped for row in rows)
     print("\n| ratio | posteriors | geometric mean | least | greatest |\n|---|--:|--:|--:|--:|")
     line("NUTS's seconds ÷ ours", times, bound)
-    line("the same, on the latent ones", {n: times[n] for n in LATENT if n in times}, bound)
     line("our seconds ÷ `learn_map=False`", {row.name: row.price_of_maps for row in rows})
     line("best peer's gradients ÷ ours", gains)
 
@@ -170,7 +173,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("targets", nargs="*", default=POSTERIORS, metavar="TARGET")
+    parser.add_argument("targets", nargs="*", default=["general"], metavar="TARGET")
     parser.add_argument("--seeds", type=int, default=3, help="runs for each cell (3)")
     parser.add_argument("--cap", type=int, default=180, help="seconds for a run (180)")
     parser.add_argument("--peers", action="store_true", help="measure all peers' gradients again")
@@ -180,7 +183,7 @@ def main() -> None:
         parser.error("--seeds and --cap must be at least 1")
     runner, rows = Runner(options.seeds, options.resume), []
     print(f"| {' | '.join(HEADINGS)} |\n|---|{'--:|' * (len(HEADINGS) - 2)}---|", flush=True)
-    for name in options.targets:
+    for name in (name for target in options.targets for name in SUITES.get(target, [target])):
         try:
             rows.append(compare(name, runner, options.cap, options.peers))
             cells = rows[-1].cells()
