@@ -172,7 +172,7 @@ class History(NamedTuple):
         has_edge: Whether the support has a hard edge among them, which gradients do not show.
         evaluate: Asks the density for the points at more rows.
         most_terms: A fit that searches for its terms gives up when it needs more than this.
-        most_probes: A fit that explores raises `TooDear` when it needs more points than this.
+        most_probes: A fit that explores raises `OverBudget` when it needs more points than this.
         most_entries: So it does when its Cholesky factors would have more entries in all.
     """
 
@@ -199,7 +199,7 @@ class History(NamedTuple):
         return cls(nothing, nothing, dtype, False, evaluate, rng)
 
 
-class TooDear(Exception):
+class OverBudget(Exception):
     """A first fit would go beyond its history's `most_probes` or `most_entries`."""
 
 

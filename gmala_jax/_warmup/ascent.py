@@ -39,37 +39,39 @@ def ascend(
     step moves a coordinate by more than `reach`.
     """
     x, height, g = _finite(*(np.asarray(a, float) for a in evaluate(starts)[:3]))
-    moves, bends = np.zeros((2, len(x), _MEMORY, x.shape[1]))
+    moves, gradient_changes = np.zeros((2, len(x), _MEMORY, x.shape[1]))
     variance = _FIRST_STEP / np.maximum(np.linalg.norm(g, axis=1), _FIRST_STEP)
     longest, num_idle = np.full(len(x), _FIRST_STEP), np.zeros(len(x))
     for _ in range(_MOST_ITERATIONS):
         num_idle[height >= ceiling] = 2
         if not len(active := np.flatnonzero(num_idle < 2)):
             break
-        step = _newton_step(g[active], moves[active], bends[active], variance[active])
+        step = _newton_step(g[active], moves[active], gradient_changes[active], variance[active])
         step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / reach)
         length = np.linalg.norm(step, axis=1) + np.finfo(float).tiny
         step *= np.minimum(1, longest[active] / length)[:, None]
-        length, promise = np.minimum(length, longest[active]), _dot(step, g[active])
+        length, predicted_gain = np.minimum(length, longest[active]), _dot(step, g[active])
         new_x, new_height, new_g = (np.asarray(a, float) for a in evaluate(x[active] + step)[:3])
         has_risen = are_finite(new_height, new_g) & (new_height > height[active])
         longest[active] = length * np.where(has_risen, _MOST_GROWTH, 1 / 4)
-        num_idle[active] = np.where(promise > small_gain, 0, num_idle[active] + 1)
+        num_idle[active] = np.where(predicted_gain > small_gain, 0, num_idle[active] + 1)
 
-        bend = g[active] - new_g
-        is_concave = has_risen & (_dot(step, bend) > 0)
+        change = g[active] - new_g
+        is_concave = has_risen & (_dot(step, change) > 0)
         learned, risen = active[is_concave], active[has_risen]
-        for history, latest in (moves, step), (bends, bend):
+        for history, latest in (moves, step), (gradient_changes, change):
             history[learned] = np.hstack([latest[is_concave, None], history[learned, :-1]])
         variance[active[has_risen & ~is_concave]] *= _MOST_GROWTH
-        variance[learned] = (_dot(step, bend) / _dot(bend, bend))[is_concave]
+        variance[learned] = (_dot(step, change) / _dot(change, change))[is_concave]
         x[risen], height[risen], g[risen] = (a[has_risen] for a in (new_x, new_height, new_g))
     return Summits(x, height, np.sqrt(variance), num_idle >= 2)
 
 
-def _newton_step(g: np.ndarray, moves: np.ndarray, bends: np.ndarray, variance: np.ndarray) -> Any:
+def _newton_step(
+    g: np.ndarray, moves: np.ndarray, gradient_changes: np.ndarray, variance: np.ndarray
+) -> Any:
     """The two-loop recursion. The latest pair comes first, and one of zeros does nothing."""
-    pairs = list(zip(moves.swapaxes(0, 1), bends.swapaxes(0, 1), strict=True))
+    pairs = list(zip(moves.swapaxes(0, 1), gradient_changes.swapaxes(0, 1), strict=True))
     rates = [np.nan_to_num(1 / _dot(s, y), posinf=0.0)[:, None] for s, y in pairs]
     step, shares = g.copy(), []
     for (s, y), rate in zip(pairs, rates, strict=True):

@@ -9,8 +9,8 @@ from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.starts import far_apart
 from gmala_jax._warmup.tuned import Tuned
 
-_MOST_TIMES = 20  # Copies that have not parted by then are left for a run's nested R-hat to show.
-_LEAST_TIMES = 3
+_MOST_BATCHES = 20  # Copies that have not parted by then are left for a run's nested R-hat to show.
+_FEWEST_BATCHES = 3
 
 
 def fan_out(few: TuningChains, tuned: Tuned) -> Tuned:
@@ -26,17 +26,18 @@ def fan_out(few: TuningChains, tuned: Tuned) -> Tuned:
     chains = TuningChains(few.request, tuned._replace(positions=x[origins]), few.show)
     chains.use(tuned.settings, x[origins])
     time = max(tuned.time, tuned.trip_time / 5)  # A ladder's hot rungs remember for longer.
-    longest = most_steps(few.request.costs, count, tuned.settings.step_cost) / _MOST_TIMES
+    longest = most_steps(few.request.costs, count, tuned.settings.step_cost) / _MOST_BATCHES
     length = int(np.ceil(min(time, longest)))
-    for times in range(1, _MOST_TIMES + 1):
+    for batch in range(1, _MOST_BATCHES + 1):
         totals = chains.advance(length)
-        if times >= _LEAST_TIMES and _have_parted(np.sum(totals.sums, axis=0), origins):
-            chains.advance(length * times // 2)  # What is too small to see still adds up in a run.
+        if batch >= _FEWEST_BATCHES and _have_decorrelated(np.sum(totals.sums, axis=0), origins):
+            # What is too small to see still adds up in a run.
+            chains.advance(length * batch // 2)
             break
     return chains.tuned()
 
 
-def _have_parted(values: np.ndarray, origins: np.ndarray) -> bool:
+def _have_decorrelated(values: np.ndarray, origins: np.ndarray) -> bool:
     """The F test on every series. `values` are shaped (series, chain)."""
     sizes, values = np.bincount(origins), values - values.mean(axis=1, keepdims=True)
     degrees = len(sizes) - 1, len(origins) - len(sizes)

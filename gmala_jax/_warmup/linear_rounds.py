@@ -34,14 +34,14 @@ def reach_bulk(chains: TuningChains, tuned: Tuned) -> Tuned:
     round = run_round(
         chains, max(SHORTEST_ROUND, 2 * count + 2), most_substeps, sizes, QUARTER_TURN
     )
-    is_lost = stragglers(round.points.original)
-    if count and not (_is_far(round, ~is_lost) or _is_drifting(round, ~is_lost)):
-        fitted = _regroup(chains, round, _refit(chains, round, ~is_lost), is_lost)
-        return _judged(chains, fitted, Status.UNSETTLED)
+    is_straggler = stragglers(round.points.original)
+    if count and not (_is_far(round, ~is_straggler) or _is_drifting(round, ~is_straggler)):
+        fitted = _select_chains(chains, round, _refit(chains, round, ~is_straggler), is_straggler)
+        return _with_status(chains, fitted, Status.UNSETTLED)
     if count == LONG_CLIMB and (begun := begin_again(chains)):
         return begun._replace(num_rounds=count + 1)
     is_ahead = round.points.logdensity[-1] >= np.median(round.points.logdensity[-1])
-    return _judged(chains, _refit(chains, round, ~is_lost | is_ahead), Status.CLIMBING)
+    return _with_status(chains, _refit(chains, round, ~is_straggler | is_ahead), Status.CLIMBING)
 
 
 def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
@@ -50,14 +50,16 @@ def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
     chains.use(tuned.settings, tuned.positions)
     first_heights = np.asarray(chains.ensemble.chain().point.original.logdensity)
     round = run_round(chains, length, min(2 * length, MOST_SUBSTEPS), tuned.step_sizes)
-    is_lost = stragglers(round.points.original)
-    fitted = _refit(chains, round, ~is_lost)._replace(round_length=length)
-    if _is_far(round, ~is_lost):
-        return _judged(chains, fitted._replace(round_length=0), Status.CLIMBING)
-    if is_lost.any() or chains.num_chains > chains.request.num_tuning_chains:
-        return _judged(chains, _regroup(chains, round, fitted, is_lost), Status.UNSETTLED)
-    is_moving = _is_drifting(round, ~is_lost) or _has_leapt(round, first_heights)
-    return _judged(chains, fitted, Status.UNSETTLED if is_moving else Status.STEADY)
+    is_straggler = stragglers(round.points.original)
+    fitted = _refit(chains, round, ~is_straggler)._replace(round_length=length)
+    if _is_far(round, ~is_straggler):
+        return _with_status(chains, fitted._replace(round_length=0), Status.CLIMBING)
+    if is_straggler.any() or chains.num_chains > chains.request.num_tuning_chains:
+        return _with_status(
+            chains, _select_chains(chains, round, fitted, is_straggler), Status.UNSETTLED
+        )
+    is_moving = _is_drifting(round, ~is_straggler) or _has_leapt(round, first_heights)
+    return _with_status(chains, fitted, Status.UNSETTLED if is_moving else Status.STEADY)
 
 
 def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
@@ -90,7 +92,7 @@ def _refit(chains: TuningChains, round: Round, used: np.ndarray) -> Tuned:
     return round.outcome(chains)._replace(settings=matched_to(settings, z, score))
 
 
-def _judged(chains: TuningChains, tuned: Tuned, status: Status) -> Tuned:
+def _with_status(chains: TuningChains, tuned: Tuned, status: Status) -> Tuned:
     """Give it a status. Chains that have escaped get only a short run, which will say so."""
     x, _, gradient, _ = chains.ensemble.chain().point.original
     if not escaped(np.asarray(x), np.asarray(gradient), tuned.has_edge).any():
@@ -101,15 +103,17 @@ def _judged(chains: TuningChains, tuned: Tuned, status: Status) -> Tuned:
     return tuned._replace(settings=settings, time=1.0, wanted_ess=0.0, status=Status.ESCAPED)
 
 
-def _regroup(chains: TuningChains, round: Round, tuned: Tuned, is_lost: np.ndarray) -> Tuned:
+def _select_chains(
+    chains: TuningChains, round: Round, tuned: Tuned, is_straggler: np.ndarray
+) -> Tuned:
     """Drop the stragglers, and go on with as many chains as the later rounds need."""
-    kept = np.flatnonzero(~is_lost)
+    kept = np.flatnonzero(~is_straggler)
     z = np.asarray(round.points.position)[:, kept].mean(axis=0)
     kept = kept[far_apart(z, chains.request.num_tuning_chains)]
     return tuned._replace(positions=tuned.positions[kept], step_sizes=round.step_sizes[kept])
 
 
-def _gains(round: Round, used: np.ndarray) -> np.ndarray:
+def _logdensity_changes(round: Round, used: np.ndarray) -> np.ndarray:
     """What ℓ gained between the halves of the round, in those of the chains that moved."""
     early, late = (
         part.mean(axis=0) for part in np.array_split(round.points.logdensity[:, used], 2)
@@ -121,13 +125,13 @@ def _is_far(round: Round, used: np.ndarray) -> bool:
     """Whether the typical chain is still rising fast, or pulled inwards far harder than at rest."""
     z, gradient = (np.asarray(a)[-1, used] for a in (round.points.position, round.points.gradient))
     virial = np.nan_to_num(np.sum((np.median(z, axis=0) - z) * gradient, axis=1))
-    gains, limit = _gains(round, used), far_beyond_chance(z.shape[1])
+    gains, limit = _logdensity_changes(round, used), far_beyond_chance(z.shape[1])
     return bool(not len(gains) or np.median(gains) > limit or np.median(virial) > 2 * limit)
 
 
 def _is_drifting(round: Round, used: np.ndarray) -> bool:
     """Whether ℓ still moves one way in nearly all chains, by more than its usual spread."""
-    gains, spread = _gains(round, used), np.sqrt(round.positions.shape[1] / 2)
+    gains, spread = _logdensity_changes(round, used), np.sqrt(round.positions.shape[1] / 2)
     is_large = len(gains) and abs(np.median(gains)) > 2 + spread
     return bool(is_large and abs(np.sign(gains).mean()) > 0.7)
 

@@ -9,7 +9,7 @@ from gmala_jax._maps.curved.fit import fit_curved
 from gmala_jax._maps.latent.fit import LatentFitter
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.map import Fitter
-from gmala_jax._warmup.thresholds import GOOD_COST, TELLING_ROUND
+from gmala_jax._warmup.thresholds import GOOD_COST, INFORMATIVE_ROUND
 from gmala_jax._warmup.tuned import Tuned
 
 
@@ -43,7 +43,7 @@ LATENT = MapFamily(
     LatentFitter,
     applies=lambda d: d > 2,
     price=Costs.latent_fit,
-    round_length=TELLING_ROUND,
+    round_length=INFORMATIVE_ROUND,
     explores=True,
 )
 CURVED = MapFamily(

@@ -8,7 +8,7 @@ from gmala_jax._density.density import are_finite
 from gmala_jax._maps.fisher import divergence_after_shift, divergence_by_row
 from gmala_jax._maps.linear.fit import fit_linear
 from gmala_jax._maps.linear.map import LinearMap
-from gmala_jax._maps.map import FittedMap, Fitter, History, TooDear
+from gmala_jax._maps.map import FittedMap, Fitter, History, OverBudget
 from gmala_jax._maps.tail_check import check_tails
 from gmala_jax._warmup import map_families, schedule
 from gmala_jax._warmup.chains import TuningChains
@@ -41,13 +41,13 @@ class _Attempt(NamedTuple):
 def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     """Try the family that the schedule named, and move to its map if a draw then costs less."""
     family, budget = map_families.named(tuned.decisions[-1].subject), chains.budget
-    rival = tuned._replace(tried=(*tuned.tried, family.name))
+    fallback = tuned._replace(tried=(*tuned.tried, family.name))
     is_forced, visited = bool(chains.request.learn_map), tuned.last_round
     if visited is None or (visited.length < family.round_length and not family.explores):
         chains.use(tuned.settings, tuned.positions)
         round = run_round(chains, family.round_length, FEW_SUBSTEPS)
         visited = Visited(round.length, *round.rows()[:2])
-        rival = rival._replace(positions=round.positions, last_round=visited)
+        fallback = fallback._replace(positions=round.positions, last_round=visited)
     history = chains.history(visited.positions, visited.gradients, tuned.has_edge)
     price, num_before = family.price(budget.costs), chains.num_gradients
     if not is_forced:
@@ -55,36 +55,38 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
     fit = family.new_fitter()
     try:
         map, why_none = fit(history, None), "no such structure was found"
-    except TooDear:
+    except OverBudget:
         map, why_none = None, "its fit would cost too much, unless `learn_map=True` asks for it"
     price = max(price, budget.costs.probes(chains.num_gradients - num_before))
     if map is None:
-        return _dropped(chains, rival, family, why_none, price)
+        return _dropped(chains, fallback, family, why_none, price)
 
-    attempt = _Attempt(family, fit, map, history, rival.positions)
-    gathered = None if tuned.has_modes else _gather_strays(chains, attempt)
-    is_needed = is_forced or bool(gathered) or map.neck_rate > NECK_RATE
+    attempt = _Attempt(family, fit, map, history, fallback.positions)
+    relocated = None if tuned.has_modes else _move_strays(chains, attempt)
+    is_needed = is_forced or bool(relocated) or map.neck_rate > NECK_RATE
     rounds_price = price + 2 * budget.steps(
         tuned.settings.but(map=map, num_substeps=4), visited.length
     )
-    closeness = 0 if gathered or (is_forced and map.num_curved) else _closeness(map, tuned, history)
-    if reason := schedule.why_drop_first_fit(closeness, is_needed, rounds_price, budget):
-        return _dropped(chains, rival, family, reason, price)
+    divergence_ratio = (
+        0 if relocated or (is_forced and map.num_curved) else _divergence_ratio(map, tuned, history)
+    )
+    if reason := schedule.why_drop_first_fit(divergence_ratio, is_needed, rounds_price, budget):
+        return _dropped(chains, fallback, family, reason, price)
 
     best, gain = _refine(
-        chains, gathered or attempt, budget.sampling * (HIDDEN_COST if is_needed else 1)
+        chains, relocated or attempt, budget.sampling * (HIDDEN_COST if is_needed else 1)
     )
     if best is None:
-        return _dropped(chains, rival, family, "it could not hold every chain", rounds_price)
-    is_ordered = is_forced and map.num_curved and tuned.settings.is_linear
-    if gain >= CLEAR_GAIN and not is_ordered:
-        return _dropped(chains, rival, family, "it mixed no better", rounds_price)
-    reason = f"a draw costs {best.cost:,.1f} gradients, where it cost {rival.cost:,.1f}"
-    best = _thinned(chains, best)._replace(tried=rival.tried, status=Status.SETTLED)
+        return _dropped(chains, fallback, family, "it could not hold every chain", rounds_price)
+    must_keep = is_forced and map.num_curved and tuned.settings.is_linear
+    if gain >= CLEAR_GAIN and not must_keep:
+        return _dropped(chains, fallback, family, "it mixed no better", rounds_price)
+    reason = f"a draw costs {best.cost:,.1f} gradients, where it cost {fallback.cost:,.1f}"
+    best = _with_fewer_chains(chains, best)._replace(tried=fallback.tried, status=Status.SETTLED)
     return chains.with_spending(best).after(Decision(Stage.KEEP, reason, family.name))
 
 
-def _gather_strays(chains: TuningChains, attempt: _Attempt) -> _Attempt | None:
+def _move_strays(chains: TuningChains, attempt: _Attempt) -> _Attempt | None:
     """Move the chains that are still far from the mass which the fit has found, if any are."""
     map, positions = attempt.map, attempt.positions
     if not (is_stray := map.strays(positions)).any():
@@ -101,7 +103,7 @@ def _gather_strays(chains: TuningChains, attempt: _Attempt) -> _Attempt | None:
 
 
 def _refine(
-    chains: TuningChains, attempt: _Attempt, rival_cost: float
+    chains: TuningChains, attempt: _Attempt, fallback_cost: float
 ) -> tuple[Tuned | None, float]:
     """Sample and fit in turn. Return the best state, and its run's cost ÷ the rival's."""
     family, fit, map, history, positions = attempt
@@ -115,7 +117,7 @@ def _refine(
             positions=positions, valid_radius=tails.valid_radius
         )
         budget = chains.budget._replace(tuned=latest._replace(wanted_ess=wanted_ess))
-        gains.append(budget.sampling / rival_cost)
+        gains.append(budget.sampling / fallback_cost)
         # An early map may look good only because the chains have not found its flaws.
         if len(gains) <= 2 or gains[-1] < 2 * min(gains[1:]):
             best, best_gain = latest, gains[-1]
@@ -129,7 +131,7 @@ def _refine(
     return best, best_gain
 
 
-def _thinned(chains: TuningChains, tuned: Tuned) -> Tuned:
+def _with_fewer_chains(chains: TuningChains, tuned: Tuned) -> Tuned:
     """A map that is learned during the climb finds more chains than the later rounds need."""
     map, count = tuned.settings.map, chains.request.num_tuning_chains
     if chains.num_chains <= count:
@@ -146,24 +148,24 @@ def _enter(chains: TuningChains, map: FittedMap, history: History, positions: np
     return all(np.isfinite(a).all() for a in chains.ensemble.chain().point[:3])
 
 
-def _closeness(map: FittedMap, tuned: Tuned, history: History) -> float:
+def _divergence_ratio(map: FittedMap, tuned: Tuned, history: History) -> float:
     """Its Fisher divergence ÷ that of the present kind of map, fitted to the same points."""
-    rival = tuned.settings.map
-    assert isinstance(rival, FittedMap)
-    if isinstance(rival, LinearMap):
-        rival = fit_linear(history, rival) or rival
+    present = tuned.settings.map
+    assert isinstance(present, FittedMap)
+    if isinstance(present, LinearMap):
+        present = fit_linear(history, present) or present
     z, _, score = map.transform_rows(history.positions, history.gradients)
-    rival_z, _, rival_score = rival.transform_rows(history.positions, history.gradients)
+    present_z, _, present_score = present.transform_rows(history.positions, history.gradients)
     errors = np.nan_to_num(divergence_by_row(z, score), nan=np.inf)
     kept = np.argsort(errors)[
         : min(int(_TYPICAL_SHARE * len(z)), np.isfinite(z + score).all(1).sum())
     ]
-    own, other = (z[kept], score[kept]), (rival_z[kept], rival_score[kept])
+    own, other = (z[kept], score[kept]), (present_z[kept], present_score[kept])
     return divergence_after_shift(*own) / divergence_after_shift(*other)
 
 
 def _dropped(
-    chains: TuningChains, rival: Tuned, family: MapFamily, reason: str, price: float
+    chains: TuningChains, fallback: Tuned, family: MapFamily, reason: str, price: float
 ) -> Tuned:
-    rival = chains.with_spending(rival)._replace(lost=rival.lost + price)
-    return rival.after(Decision(Stage.DROP, reason, family.name))
+    fallback = chains.with_spending(fallback)._replace(lost=fallback.lost + price)
+    return fallback.after(Decision(Stage.DROP, reason, family.name))

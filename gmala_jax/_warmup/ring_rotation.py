@@ -12,7 +12,7 @@ from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
 
 # hα for 105°. A simple share of a turn would keep returning to the same few places.
 _WIDEST_TURN = 2.6
-_DRAWS_A_FIT = 512
+_DRAWS_PER_FIT = 512
 
 
 def rotate_along_ring(chains: TuningChains, tuned: Tuned) -> Tuned:
@@ -24,7 +24,7 @@ def rotate_along_ring(chains: TuningChains, tuned: Tuned) -> Tuned:
         if (ring := find_ring(x, g, positions.dtype)) is None:
             return _dropped(chains, tuned, "the ring did not close")
         settings = adapted(chains, _rotating(settings, ring), positions)
-        points = chains.snapshots(_DRAWS_A_FIT, stride=1).original
+        points = chains.snapshots(_DRAWS_PER_FIT, stride=1).original
         pair = points.position, points.gradient
         x, g = (np.reshape(a, (-1, x.shape[1])).astype(float) for a in pair)
         positions = chains.positions

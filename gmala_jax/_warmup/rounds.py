@@ -16,13 +16,13 @@ from gmala_jax._warmup import step_size
 from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.settings import QUARTER_TURN, Settings
 from gmala_jax._warmup.thresholds import (
-    ACCEPTANCE,
     CLEAR_GAIN,
     DIVERGENCE_RATE,
     EDGE_RATE,
     EDGE_SHARE,
     NECK_ACCEPTANCE,
     SHORTEST_ROUND,
+    TARGET_ACCEPTANCE,
 )
 from gmala_jax._warmup.tuned import Peak, Tuned, Visited
 
@@ -111,7 +111,7 @@ def run_round(
     """
     settings, d = chains.settings, chains.problem.layout.size
     may_have_neck = isinstance(settings.map, FittedMap) and settings.map.governors
-    wanted = NECK_ACCEPTANCE if may_have_neck else ACCEPTANCE
+    wanted = NECK_ACCEPTANCE if may_have_neck else TARGET_ACCEPTANCE
     duration = longest = longest or settings.duration
     sizes = np.full(chains.num_chains, settings.step_size) if step_sizes is None else step_sizes
     sizes = sizes.clip(max=min(duration, settings.quarter_turn))

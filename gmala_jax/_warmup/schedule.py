@@ -15,6 +15,7 @@ from gmala_jax._warmup.thresholds import (
     CONTROL_DRAWS,
     CONTROL_SHARE,
     GOOD_COST,
+    INFORMATIVE_ROUND,
     LONGEST_ROUND,
     MOST_CLIMBS,
     MOST_FITS,
@@ -27,7 +28,6 @@ from gmala_jax._warmup.thresholds import (
     ROUND_GROWTH,
     ROUND_SHARE,
     SHORTEST_SEARCH,
-    TELLING_ROUND,
     USUAL_OVERRUN,
 )
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
@@ -64,7 +64,8 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
         return exploration
     if last.status is Status.CLIMBING and last.num_rounds <= MOST_CLIMBS:
         return Decision(Stage.BULK, last.status)
-    if last.status in (Status.CLIMBING, Status.UNSETTLED, Status.IMPROVING) and not _is_spent(last):
+    is_changing = last.status in (Status.CLIMBING, Status.UNSETTLED, Status.IMPROVING)
+    if is_changing and not _is_out_of_rounds(last):
         return Decision(Stage.WHITENING, last.status)
     return (
         _try_map(last, budget, options)
@@ -81,7 +82,7 @@ def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
     if options.control_variates and last.controls is None:  # They may shorten the run by far.
         return False
     is_known = last.is_settled or (
-        last.status is Status.STEADY and last.round_length > TELLING_ROUND
+        last.status is Status.STEADY and last.round_length > INFORMATIVE_ROUND
     )
     may_change = any(_why_try(f, last, budget, options) for f in _untried(last, budget, options))
     num_steps = budget.sampling_steps * (USUAL_OVERRUN if last.settings.is_linear else 1)
@@ -90,18 +91,19 @@ def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
 
 
 def why_drop_first_fit(
-    closeness: float, is_needed: bool, rounds_price: float, budget: Budget
+    divergence_ratio: float, is_needed: bool, rounds_price: float, budget: Budget
 ) -> str | None:
     """Judge a map before any chain has tried it.
 
     Args:
-        closeness: Its Fisher divergence ÷ that of the present coordinates, on the same points.
+        divergence_ratio: Its Fisher divergence ÷ that of the present map, on the same points.
         is_needed: Whether it may show a region that those hide. That is no matter of budget.
     """
-    if not closeness < CLOSER_FIT:
+    if not divergence_ratio < CLOSER_FIT:
         return "it fits little better"
     if not (
-        is_needed or budget.repays((1 - closeness) * budget.sampling, rounds_price * closeness)
+        is_needed
+        or budget.repays((1 - divergence_ratio) * budget.sampling, rounds_price * divergence_ratio)
     ):
         return "it would cost more than it could save"
     return None
@@ -173,7 +175,9 @@ def _try_ring(last: Tuned, budget: Budget, options: Options) -> Decision | None:
     rotating = last.settings.but(family=ROTATION, map=ring.map, num_substeps=1)
     price = Budget(budget.costs, last._replace(settings=rotating, time=RING_COST)).sampling
     if price + budget.compilation(rotating) < budget.sampling:
-        return Decision(Stage.RING, f"{_mixing(last)}, and the density is level along a ring", RING)
+        return Decision(
+            Stage.RING, f"{_cost_in_words(last)}, and the density is level along a ring", RING
+        )
     return None
 
 
@@ -207,7 +211,7 @@ def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -
     if last.cost <= max(POOR_COST, family.usual_cost) or budget.costs.dimension > family.largest:
         return None
     if family.explores and not last.tried:
-        return f"{_mixing(last)}, so there may be a neck"
+        return f"{_cost_in_words(last)}, so there may be a neck"
     if last.has_diverged and not family.explores:
         return "trajectories diverge, so there may be a ridge that the chains cannot follow"
     # Only a first fit is at risk. If that is good, about three more follow, each with a round.
@@ -215,7 +219,7 @@ def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -
     learning = 3 * (price + budget.steps(under_map, family.round_length))
     saving = budget.sampling * (1 - family.usual_cost / last.cost) - learning
     if budget.repays(saving / 2, price):
-        return f"{_mixing(last)}, so a map could repay its fit"
+        return f"{_cost_in_words(last)}, so a map could repay its fit"
     return None
 
 
@@ -224,9 +228,11 @@ def _whiten_further(last: Tuned) -> Decision | None:
     draws = ROUND_GROWTH * last.round_length * num_chains / last.time
     # More than 20 effective draws for each coordinate would not improve a fit.
     is_useful = draws < min(ROUND_SHARE * last.wanted_ess, 20 * (dimension + 5))
-    is_open = last.status is Status.STEADY and not (last.has_jumps or _is_spent(last))
+    is_open = last.status is Status.STEADY and not (last.has_jumps or _is_out_of_rounds(last))
     if is_open and is_useful and last.cost > GOOD_COST:
-        return Decision(Stage.WHITENING, f"{_mixing(last)}, and a better fit could repay a round")
+        return Decision(
+            Stage.WHITENING, f"{_cost_in_words(last)}, and a better fit could repay a round"
+        )
     return None
 
 
@@ -240,7 +246,9 @@ def _fit_controls(last: Tuned, options: Options) -> Decision | None:
 
 
 def _enough_tuning(last: Tuned) -> Decision:
-    return Decision(Stage.FAN_OUT, f"{_mixing(last)}, and more tuning would not repay its price")
+    return Decision(
+        Stage.FAN_OUT, f"{_cost_in_words(last)}, and more tuning would not repay its price"
+    )
 
 
 def _search(last: Tuned, budget: Budget, options: Options) -> Decision | None:
@@ -261,10 +269,10 @@ def _next_for_ladder(last: Tuned) -> Decision:
     return Decision(Stage.RUNGS, "the rungs or the modes are still changing")
 
 
-def _is_spent(last: Tuned) -> bool:
+def _is_out_of_rounds(last: Tuned) -> bool:
     """Rounds that have settled nothing by now never will."""
     return last.num_rounds >= MOST_ROUNDS or last.round_length > LONGEST_ROUND
 
 
-def _mixing(last: Tuned) -> str:
+def _cost_in_words(last: Tuned) -> str:
     return f"an effective draw costs {last.cost:,.1f} gradients"

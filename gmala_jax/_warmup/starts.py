@@ -20,20 +20,21 @@ FIRST_STEP_SIZE = 0.25  # In coordinates whose scale is roughly known.
 def first_state(request: Request, show: Show) -> Tuned:
     """Scattered chains, each of which has climbed as high as the best start."""
     positions = np.tile(request.position, (NUM_STARTS, 1))
-    chains = TuningChains(request, Tuned(_blank(request), positions, stage=Stage.BULK), show)
+    tuned = Tuned(_initial_settings(request), positions, stage=Stage.BULK)
+    chains = TuningChains(request, tuned, show)
     starts = scatter(chains, request.position)
-    return _begun_at(chains, _off_the_walls(chains, starts, float(starts.logdensity.max())))
+    return _begun_at(chains, _optimise_starts(chains, starts, float(starts.logdensity.max())))
 
 
 def begin_again(chains: TuningChains) -> Tuned | None:
     """Climb with no ceiling, and begin there if even the best chain was on a wall."""
     starts = chains.evaluate(chains.positions)
-    ends = _off_the_walls(chains, starts, np.inf)
+    ends = _optimise_starts(chains, starts, np.inf)
     gain = ends.logdensity.max() - starts.logdensity.max()
     return _begun_at(chains, ends) if gain > _most_log_volume(chains) else None
 
 
-def _blank(request: Request) -> Settings:
+def _initial_settings(request: Request) -> Settings:
     map = request.precondition
     if isinstance(map, bool):
         map = unit_map(request.position) if map else None
@@ -42,7 +43,7 @@ def _blank(request: Request) -> Settings:
 
 def _begun_at(chains: TuningChains, points: Point) -> Tuned:
     """Take a first scale and step sizes from the slopes that the chains stand on."""
-    request, settings = chains.request, _blank(chains.request)
+    request, settings = chains.request, _initial_settings(chains.request)
     slopes = np.nan_to_num(np.abs(points.gradient), nan=0.0)
     if request.precondition is True:
         # A first substep then moves each coordinate by about ε², however steep the density is.
@@ -77,7 +78,7 @@ def scatter(chains: TuningChains, position: np.ndarray) -> Point:
     return chains.evaluate(np.resize(found or position, (count, len(position))))
 
 
-def _off_the_walls(chains: TuningChains, starts: Point, ceiling: float) -> Point:
+def _optimise_starts(chains: TuningChains, starts: Point, ceiling: float) -> Point:
     """Let each start climb to the `ceiling`, while ℓ rises faster than it does in the bulk.
 
     Chains share their coordinates, and none suit both a wall where ℓ is −10⁵⁰ and the bulk. A low

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmala_jax._warmup.thresholds import GAIN, KEPT_RANK, SHORTEST_ROUND
+from gmala_jax._warmup.thresholds import ADAPTATION_RATE, KEPT_RANK, SHORTEST_ROUND
 
 
 def factor(excess: np.ndarray | float, step: int, num_steps: int = 1) -> np.ndarray:
@@ -11,7 +11,7 @@ def factor(excess: np.ndarray | float, step: int, num_steps: int = 1) -> np.ndar
     `excess` is their acceptance rate less the wanted one. The first steps move fast, since the
     coordinates have just changed.
     """
-    gain = GAIN * (4 if step <= SHORTEST_ROUND / 2 else 1)
+    gain = ADAPTATION_RATE * (4 if step <= SHORTEST_ROUND / 2 else 1)
     return np.exp(gain * num_steps * excess)
 
 

@@ -12,7 +12,8 @@ ROUND_GROWTH = 1.5  # Each round is this much longer than the last, so the last 
 LONG_CLIMB, MOST_CLIMBS = 10, 30
 # Warm-up ends after so many rounds, or one so long, on a target where nothing settles (a Cauchy).
 MOST_ROUNDS, LONGEST_ROUND = 45, 450
-TELLING_ROUND = 30  # A shorter one says too little of how chains mix, or of a hierarchy (seeds).
+# A shorter one says too little of how chains mix, or of a hierarchy (seeds).
+INFORMATIVE_ROUND = 30
 MOST_SUBSTEPS = 256  # The longest mean trajectory. accel_gp and horseshoe come near it.
 FEW_SUBSTEPS = 32  # The longest in a climb or under a new map, where longer ones repay nothing.
 
@@ -21,12 +22,12 @@ LONGEST_SNAPSHOTS = 0.05
 
 # The step size.
 
-ACCEPTANCE = 0.8  # As in Stan. The kept step is shorter, and accepts about 0.9.
+TARGET_ACCEPTANCE = 0.8  # As in Stan. The kept step is shorter, and accepts about 0.9.
 # A latent Gaussian map is least exact where a short round seldom goes. With 0.8, correlated_slopes
 # diverges there on most keys.
 NECK_ACCEPTANCE = 0.9
 # log ε moves by this × the excess acceptance at each step, and four times as fast at first.
-GAIN = 0.4
+ADAPTATION_RATE = 0.4
 # Of the step sizes that suited the chains in a round, the one of this rank from below is kept, to
 # serve the tighter regions. A longer run meets tighter ones, and follows a longer round.
 KEPT_RANK = 12

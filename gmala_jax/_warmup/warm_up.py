@@ -62,11 +62,12 @@ def warm_up(
     while tuned.stage is not Stage.DONE:
         if tuned.last_round is None:
             keep(tuned)
-        tuned = _decided(_STAGES[tuned.stage](TuningChains(request, tuned, pause), tuned), request)
+        tuned = _STAGES[tuned.stage](TuningChains(request, tuned, pause), tuned)
+        tuned = _with_next_stage(tuned, request)
     return tuned
 
 
-def _decided(last: Tuned, request: Request) -> Tuned:
+def _with_next_stage(last: Tuned, request: Request) -> Tuned:
     budget, options = Budget(request.costs, last), request.options
     decision = next_stage(last, budget, options)
     if is_time_to_compile(last, budget, options):

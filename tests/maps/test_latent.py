@@ -20,7 +20,7 @@ from gmala_jax._maps.latent.laplace import Laplace, Node
 from gmala_jax._maps.latent.partial_sums import PartialSums
 from gmala_jax._maps.latent.probes import together
 from gmala_jax._maps.latent.sparsity import find_sparsity
-from gmala_jax._maps.map import History, TooDear
+from gmala_jax._maps.map import History, OverBudget
 from tests.maps.test_curved import random_map
 
 NUM_POINTS = 256
@@ -198,13 +198,13 @@ def test_a_gaussian_or_chains_that_stood_still_give_no_map():
 def test_a_fit_that_would_cost_more_than_is_allowed_stops_within_that(most_probes):
     history = fitted("groups")[1]
     evaluate = mock.Mock(side_effect=history.evaluate)
-    with pytest.raises(TooDear):
+    with pytest.raises(OverBudget):
         LatentFitter()(history._replace(evaluate=evaluate, most_probes=most_probes), None)
     assert sum(len(call.args[0]) for call in evaluate.call_args_list) <= most_probes
 
 
 def test_a_fit_whose_factors_would_be_too_large_is_not_begun():
-    with pytest.raises(TooDear):
+    with pytest.raises(OverBudget):
         LatentFitter()(fitted("level")[1]._replace(most_entries=1000), None)
 
 

@@ -44,8 +44,8 @@ def test_a_search_finds_each_mode_once_with_its_mass_and_a_second_finds_no_news(
     centres, weights = 5 * np.eye(3, 6), np.array([0.6, 0.3, 0.1])
     history = history_of(centres, np.array([0.3, 0.4, 0.5]), weights)
     starts = history.rng.normal(0, 4, (600, 6))
-    modes, has_news, is_crowded = mode_search.search((), starts[:300], history)
-    assert has_news and not is_crowded
+    modes, has_new_modes, is_crowded = mode_search.search((), starts[:300], history)
+    assert has_new_modes and not is_crowded
     np.testing.assert_allclose([mode.map.centre for mode in modes], centres, atol=1e-3)
     np.testing.assert_allclose(shares(modes), weights, atol=1e-3)
     assert mode_search.search(modes, starts[300:], history) == (modes, False, False)

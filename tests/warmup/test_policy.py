@@ -26,6 +26,7 @@ from gmala_jax._warmup.settings import HAMILTONIAN, LANGEVIN, Settings
 from gmala_jax._warmup.thresholds import (
     CLOSER_FIT,
     GOOD_COST,
+    INFORMATIVE_ROUND,
     KEPT_RANK,
     LONGEST_ROUND,
     MOST_CLIMBS,
@@ -34,7 +35,6 @@ from gmala_jax._warmup.thresholds import (
     POOR_COST,
     ROUND_SHARE,
     SHORTEST_ROUND,
-    TELLING_ROUND,
 )
 from gmala_jax._warmup.tuned import Stage, Status, Tuned
 
@@ -76,7 +76,7 @@ def state(cost=1, **changes):
         stage=Stage.STEP_SIZE,
         status=Status.SETTLED,
         num_rounds=5,
-        round_length=TELLING_ROUND,
+        round_length=INFORMATIVE_ROUND,
         wanted_ess=1000,
     )._replace(**changes)
 
@@ -364,8 +364,8 @@ def test_steps_are_compiled_only_for_a_run_that_repays_it():
 @pytest.mark.parametrize(
     ("status", "round_length", "expected"),
     [
-        (Status.STEADY, TELLING_ROUND + 1, True),
-        (Status.STEADY, TELLING_ROUND, False),
+        (Status.STEADY, INFORMATIVE_ROUND + 1, True),
+        (Status.STEADY, INFORMATIVE_ROUND, False),
         (Status.UNSETTLED, LONGEST_ROUND, False),
         (Status.CLIMBING, LONGEST_ROUND, False),
         (Status.SETTLED, SHORTEST_ROUND, True),
@@ -455,9 +455,9 @@ def test_the_forecast_does_not_depend_on_the_goal_so_that_a_run_can_be_extended(
 
 
 @pytest.mark.parametrize("is_needed", [False, True])
-@pytest.mark.parametrize("closeness", [CLOSER_FIT, 1, np.inf, np.nan])
-def test_a_first_fit_that_is_little_closer_is_dropped_even_if_free(closeness, is_needed):
-    assert "little better" in why_drop_first_fit(closeness, is_needed, 0, budget(state(POOR)))
+@pytest.mark.parametrize("ratio", [CLOSER_FIT, 1, np.inf, np.nan])
+def test_a_first_fit_that_is_little_closer_is_dropped_even_if_free(ratio, is_needed):
+    assert "little better" in why_drop_first_fit(ratio, is_needed, 0, budget(state(POOR)))
 
 
 def test_a_close_first_fit_goes_on_only_if_its_rounds_can_be_repaid():

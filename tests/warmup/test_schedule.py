@@ -13,7 +13,7 @@ from benchmarks import far_hierarchy
 from gmala_jax import _sample
 from gmala_jax._warmup import warm_up
 from gmala_jax._warmup.chains import TuningChains
-from gmala_jax._warmup.fan_out import _have_parted
+from gmala_jax._warmup.fan_out import _have_decorrelated
 from gmala_jax._warmup.linear_rounds import whiten
 from gmala_jax._warmup.starts import far_apart
 from gmala_jax._warmup.tuned import Stage, Status
@@ -115,8 +115,8 @@ def test_many_chains_have_parted_before_they_are_sampled():
 def test_the_test_of_parting_sees_what_copies_still_share():
     rng, origins = np.random.default_rng(0), np.arange(1024) // 64
     noise, shared = rng.normal(size=(9, 1024)), rng.normal(size=(9, 16))[:, origins]
-    assert _have_parted(noise, origins)
-    assert not _have_parted(noise + 0.3 * shared, origins)
+    assert _have_decorrelated(noise, origins)
+    assert not _have_decorrelated(noise + 0.3 * shared, origins)
 
 
 def test_thinning_the_starts_keeps_a_chain_in_a_mode_that_only_one_found():

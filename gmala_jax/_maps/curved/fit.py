@@ -39,7 +39,7 @@ def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | No
         return np.log1p(fisher_divergence(map, x, g).clip(max=1e4)).mean()
 
     maps = [previous, fitted := _try_fit(x[rows], g[rows], previous, history)]
-    if fitted is not None and _may_mimic(fitted, divergence(fitted)):
+    if fitted is not None and _may_extrapolate_badly(fitted, divergence(fitted)):
         # Far points draw the search to terms that only mimic a polynomial, and fail beyond the
         # data. The central points give it a second chance.
         radii = np.linalg.norm((x[rows] - np.median(x, axis=0)) / x.std(axis=0), axis=1)
@@ -49,7 +49,7 @@ def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | No
     return best if best is None or best is previous else _shallowest(best, divergence)
 
 
-def _may_mimic(map: LearnedMap, divergence: float) -> bool:
+def _may_extrapolate_badly(map: LearnedMap, divergence: float) -> bool:
     return bool(map.kinds) and divergence > (_NEGLIGIBLE if map.kinds <= _POLYNOMIALS else _EXACT)
 
 

@@ -22,9 +22,9 @@ def term_value(kind: str, coefficient: Any, p: Any, q: Any) -> Any:
     """One term along the ridge coordinate p, where q = tanh p."""
     match kind:
         case "square" | "cube":
-            near = _near(p)
-            factor = 2 * p - near if kind == "square" else near * (3 * p - 2 * near)
-            return coefficient * near * factor
+            clipped = _clipped(p)
+            factor = 2 * p - clipped if kind == "square" else clipped * (3 * p - 2 * clipped)
+            return coefficient * clipped * factor
         case "gate":
             return coefficient * q
         case "slope":
@@ -42,9 +42,9 @@ def term_with_slope(
     """A term and its derivative in p. A spline is given by its `spline_table`."""
     match kind:
         case "square":
-            slope = 2 * coefficient * _near(p)
+            slope = 2 * coefficient * _clipped(p)
         case "cube":
-            slope = 3 * coefficient * _near(p) ** 2
+            slope = 3 * coefficient * _clipped(p) ** 2
         case "gate":
             slope = coefficient * (1 - q * q)
         case "slope":
@@ -77,7 +77,7 @@ def _cubic_at(table: Any, q: Any) -> tuple[Any, Any]:
     return [cubics[..., power] for power in range(4)], t
 
 
-def _near(p: Any) -> Any:
+def _clipped(p: Any) -> Any:
     xp = p.__array_namespace__()
     return xp.minimum(xp.maximum(p, -_POLYNOMIAL_RANGE), _POLYNOMIAL_RANGE)
 

@@ -14,11 +14,11 @@ from gmala_jax._maps.latent.map import LatentGaussianMap
 from gmala_jax._maps.latent.marginal import MarginalMap, fit_marginal
 from gmala_jax._maps.latent.nodes import Nodes
 from gmala_jax._maps.latent.partial_sums import PartialSums
-from gmala_jax._maps.latent.probes import Meter, conditional_widths, probe, together
+from gmala_jax._maps.latent.probes import ProbeCounter, conditional_widths, probe, together
 from gmala_jax._maps.latent.structure import find_structure
 from gmala_jax._maps.latent.trials import Trials, draw_latent
 from gmala_jax._maps.linear.fit import fit_linear
-from gmala_jax._maps.map import History, TooDear
+from gmala_jax._maps.map import History, OverBudget
 
 _FEWEST_POINTS = 32
 _NUM_STARTS = 6  # Nodes at the chains' own points.
@@ -49,19 +49,19 @@ class LatentFitter:
         return dataclasses.replace(fitted, sums=self._sums) if fitted else previous
 
     def _begin(self, history: History) -> LatentGaussianMap | None:
-        history = history._replace(evaluate=(meter := Meter(history)))
+        history = history._replace(evaluate=(counter := ProbeCounter(history)))
         if (structure := find_structure(history)) is None:
             return None
         self._sums, laplace = structure
         history, p = self._summed(history), len(laplace.hyperparameters)
-        num_nodes, before = p * (3 * p + 20), meter.count  # About as many as a first fit needs.
-        meter.require(num_nodes * laplace.cost)
+        num_nodes, before = p * (3 * p + 20), counter.count  # About as many as a first fit needs.
+        counter.require(num_nodes * laplace.cost)
         if num_nodes * laplace.sparsity.factor.num_entries > history.most_entries:
-            raise TooDear
+            raise OverBudget
         widths = conditional_widths(history)[laplace.sparsity.latent]
         if not (nodes := _nodes_at(history, laplace, _starts(history.positions), widths)).found:
             return None
-        meter.require(num_nodes * (meter.count - before) / len(nodes.found))
+        counter.require(num_nodes * (counter.count - before) / len(nodes.found))
         if (copula := explore(nodes)) is None:
             return None
         self._nodes, self._copula, self._interpolator = nodes, copula, Interpolator(nodes)
@@ -80,7 +80,7 @@ class LatentFitter:
         x = conditional.inverse_rows(draw_latent(conditional, h, rng)).x
         self._draws = history._replace(positions=x, gradients=probe(history, x)[1])
         map = _complete(conditional, radius, self._draws, None)
-        meter.most = np.inf  # The map is paid for, and the schedule decides on later fits.
+        counter.most = np.inf  # The map is paid for, and the schedule decides on later fits.
         if map is not None and self._may_have_another_mode(map, history):
             return dataclasses.replace(map, reach=np.asarray(np.inf))
         return map

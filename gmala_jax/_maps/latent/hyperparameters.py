@@ -14,7 +14,7 @@ _MOST_HYPERPARAMETERS = 12
 _NUM_PROBES = 48
 # Effects that are not Gaussian all move one another a little. A hyperparameter has to stand out
 # from that crowd, for which the coordinate of this rank speaks.
-_CROWD_RANK = 16
+_BACKGROUND_RANK = 16
 
 
 def find_hyperparameters(history: History, widths: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ def _weak_hyperparameter(
         return np.array([strongest])
     influence = _joint_influence(history, is_free, widths)
     # Chains that lie much wider than the target give every coordinate more influence than a scale.
-    is_meaningful = _crowd(influence, is_free) < 1
+    is_meaningful = _background(influence, is_free) < 1
     return _standing_out(influence, is_free, least=0.3, margin=10)[: int(is_meaningful)]
 
 
@@ -59,13 +59,13 @@ def _standing_out(
     influence: np.ndarray, is_free: np.ndarray, least: float, margin: float
 ) -> np.ndarray:
     """The strongest first. One that is weak must stand out all the more."""
-    influence, crowd = influence * is_free, _crowd(influence, is_free)
-    limit = max(least, margin * crowd, crowd**0.5, influence.max() / 10)
+    influence, background = influence * is_free, _background(influence, is_free)
+    limit = max(least, margin * background, background**0.5, influence.max() / 10)
     return np.argsort(-influence)[: np.sum(influence > limit)]
 
 
-def _crowd(influence: np.ndarray, is_free: np.ndarray) -> float:
-    return np.sort(influence[is_free])[-1 - min(_CROWD_RANK, is_free.sum() // 2)]
+def _background(influence: np.ndarray, is_free: np.ndarray) -> float:
+    return np.sort(influence[is_free])[-1 - min(_BACKGROUND_RANK, is_free.sum() // 2)]
 
 
 def _local_influence(history: History, widths: np.ndarray) -> np.ndarray:

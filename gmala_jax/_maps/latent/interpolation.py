@@ -38,7 +38,7 @@ class _Entries(NamedTuple):
     def pattern(self) -> Pattern:
         return Pattern(self.rows, self.columns, self.scales.shape[1])
 
-    def stakes(self, rng: np.random.Generator) -> np.ndarray:
+    def sensitivities(self, rng: np.random.Generator) -> np.ndarray:
         """What a squared error in each weight costs: the mean of (wⱼ/scaleᵢ)², from a few draws."""
         solve = self.pattern.solver(self.weights)
         noise = rng.normal(size=(4, self.scales.shape[1] - 1))
@@ -82,14 +82,14 @@ class Interpolator:
         nodes = [node for node in self._nodes.found if node.height > self.lowest]
         (t, entries), rng = self._entries(nodes), self._nodes.history.rng
         anchors = _anchor(entries, self._nodes.laplace.sparsity.num_dense)
-        stakes = entries.stakes(rng)
+        sensitivities = entries.sensitivities(rng)
         falls = np.maximum([self._bulk_height - node.height for node in nodes], 0)
         smoother = Smoother(t, np.exp(falls / 2), self._nodes.laplace.dtype, self._settings)
-        forms = _best_forms(entries, stakes, smoother)
+        forms = _best_forms(entries, sensitivities, smoother)
         sums = rng.normal(size=(forms.smoothed.shape[1], _SKETCH))
         smoother.tune(forms.smoothed @ sums, (4, 2) if self._settings is None else (1,))
         if self._settings is None:
-            forms = _best_forms(entries, stakes, smoother)
+            forms = _best_forms(entries, sensitivities, smoother)
         self._settings = smoother.settings
 
         functions, duals = _principal_functions(forms.smoothed, smoother.noise)
@@ -144,7 +144,7 @@ def _anchor(entries: _Entries, num_dense: int) -> np.ndarray:
     return anchors
 
 
-def _best_forms(entries: _Entries, stakes: np.ndarray, smoother: Smoother) -> _Forms:
+def _best_forms(entries: _Entries, sensitivities: np.ndarray, smoother: Smoother) -> _Forms:
     precision, shares = smoother.precision(), 1 / smoother.noise / np.sum(1 / smoother.noise)
     own, other = entries.scales[:, entries.rows], entries.scales[:, entries.columns]
     findings = []
@@ -154,7 +154,8 @@ def _best_forms(entries: _Entries, stakes: np.ndarray, smoother: Smoother) -> _F
         # The limit is the one that leaves the smoothest shape.
         limits = np.einsum("ne,ne->e", pulls, shapes) / np.einsum("ne,ne->e", pulls, divisors)
         shapes -= limits * divisors
-        costs, left_out = stakes / divisors**2, precision / precision.diagonal()[:, None] @ shapes
+        costs = sensitivities / divisors**2
+        left_out = precision / precision.diagonal()[:, None] @ shapes
         findings.append((limits, shares @ costs, shares @ (left_out**2 * costs)))
     limits, costs, errors = np.swapaxes(findings, 0, 1)
     best = np.nan_to_num(errors, nan=np.inf).argmin(axis=0), np.arange(errors.shape[1])

@@ -78,15 +78,15 @@ class Laplace(NamedTuple):
             if factor is None:
                 break
             step = factor.solve(point.gradient[latent])
-            promise, start = step @ point.gradient[latent], point
-            if promise > _TOLERANCE**2:
+            decrement, start = step @ point.gradient[latent], point
+            if decrement > _TOLERANCE**2:
                 point = yield from self._climb(point, step, _MOST_HALVINGS)
                 if point is start:
                     break
             # What a Newton step leaves undone tells how much the Hessian changed along it.
             step = factor.solve(point.gradient[latent])
             left = step @ point.gradient[latent]
-            if point is start or left * len(latent) < _TOLERANCE * min(promise, len(latent)):
+            if point is start or left * len(latent) < _TOLERANCE * min(decrement, len(latent)):
                 return self._node(point, step, widths, factor) if not damping else _failed(x, near)
         return _failed(x, near)
 

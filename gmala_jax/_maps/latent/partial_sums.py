@@ -38,7 +38,7 @@ class PartialSums(RowMap):
         return jnp.asarray(x).at[self.indices].set(self._sums(x[self.indices]))
 
     def inverse(self, z: Vector) -> tuple[Vector, Scalar]:
-        x = jnp.asarray(z).at[self.indices[1:]].add(-z[self.indices[:-1]] * self._goes_on)
+        x = jnp.asarray(z).at[self.indices[1:]].add(-z[self.indices[:-1]] * self._shares_block)
         return x, jnp.zeros((), z.dtype)
 
     def forward_rows(self, x: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class PartialSums(RowMap):
 
     def inverse_rows(self, z: np.ndarray) -> Preimage:
         x, map = z.copy(), self.on_host
-        x[:, map.indices[1:]] -= z[:, map.indices[:-1]] * map._goes_on
+        x[:, map.indices[1:]] -= z[:, map.indices[:-1]] * map._shares_block
         return Preimage(x, np.zeros(len(z), z.dtype), self._score_rows)
 
     def seen_from(self, history: History) -> History:
@@ -62,7 +62,7 @@ class PartialSums(RowMap):
         return history._replace(positions=z, gradients=score, evaluate=evaluate)
 
     @property
-    def _goes_on(self) -> Any:
+    def _shares_block(self) -> Any:
         """Whether each coordinate is in the same block as the next."""
         return self.starts[1:] == self.starts[:-1]
 
@@ -72,5 +72,5 @@ class PartialSums(RowMap):
 
     def _score_rows(self, g: np.ndarray) -> Any:
         score, map = g.copy(), self.on_host
-        score[:, map.indices[:-1]] -= g[:, map.indices[1:]] * map._goes_on
+        score[:, map.indices[:-1]] -= g[:, map.indices[1:]] * map._shares_block
         return score

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from gmala_jax._density.density import Point
-from gmala_jax._maps.map import History, TooDear
+from gmala_jax._maps.map import History, OverBudget
 
 Answer = TypeVar("Answer")
 # A computation that yields rows of positions, and is sent ℓ and the gradients there.
@@ -17,7 +17,7 @@ Task: TypeAlias = Generator[np.ndarray, tuple[np.ndarray, np.ndarray], Answer]
 _TASKS_AT_ONCE = 16
 
 
-class Meter:
+class ProbeCounter:
     """Takes the place of a history's `evaluate`, and holds a fit to its `most_probes`."""
 
     def __init__(self, history: History) -> None:
@@ -30,7 +30,7 @@ class Meter:
 
     def require(self, count: float) -> None:
         if self.count + count > self.most:
-            raise TooDear
+            raise OverBudget
 
 
 def probe(history: History, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ _FEWEST_KEPT, _MOST_KEPT, _MOST_NUMBERS = 4, 64, 2**18  # Every rung evaluates e
 _NEGLIGIBLE = 1e-4  # A mode that holds at most this share of the mass is dropped.
 _NOTABLE = 0.005  # A share of the mass that a user would miss.
 _SHORTFALL = 0.05  # Of the draws that such a mode should get, below which it counts as missed.
-_TOWERING = 5.0  # In ℓ.
+_SPIKE_HEIGHT = 5.0  # In ℓ.
 _BULK_WIDTH = 0.5
 
 
@@ -32,7 +32,7 @@ class Findings(NamedTuple):
     """
 
     modes: tuple[Mode, ...]
-    has_news: bool
+    has_new_modes: bool
     is_crowded: bool
 
 
@@ -64,7 +64,7 @@ def _fits_at_highest(summits: Summits, is_open: np.ndarray, history: History) ->
     i = np.where(is_open, summits.heights, -np.inf).argmax()
     summit, height, width = summits.positions[i], float(summits.heights[i]), summits.widths[i]
     mode = fit_mode(summit, height, width / 10, history)
-    if not height - mode.logdensity(summit[None])[0] > _TOWERING:
+    if not height - mode.logdensity(summit[None])[0] > _SPIKE_HEIGHT:
         return [mode]
     resolution = 100 * np.finfo(history.dtype).eps * np.abs(summit).max()
     return [mode, fit_mode(summit, height, max(width / 3000, resolution), history)]
@@ -89,7 +89,7 @@ def _keep_notable(modes: list[Mode], num_known: int, unfitted_heights: np.ndarra
     is_rival = unfitted_heights > max(mode.height for mode in modes) + np.log(_NOTABLE)
     return Findings(
         tuple(modes[i] for i in kept),
-        has_news=bool(masses[num_known:].sum() > _NOTABLE),
+        has_new_modes=bool(masses[num_known:].sum() > _NOTABLE),
         is_crowded=bool(masses[ranked[room:]].sum() > _NOTABLE or is_rival.any()),
     )
 

@@ -16,7 +16,7 @@ from gmala_jax._maps.linear.fit import fit_linear, unit_map
 from gmala_jax._maps.linear.map import DenseMap, LowRankMap
 from gmala_jax._maps.map import History
 
-_MOST_FITS, _FITS_TO_A_HESSIAN, _MOST_POINTS = 8, 2, 1088
+_MOST_FITS, _NUM_LAPLACE_FITS, _MOST_POINTS = 8, 2, 1088
 _APART = 3.0  # In standard deviations. Summits that are nearer belong to one mode.
 _EVEN_SHARE = 0.1  # Of the weight, so that a mode whose mass was understated is still proposed.
 _WIDTH_SHARES = {True: (0.98, 0.01, 0.01), False: (0.5, 0.25, 0.25)}  # By whether the fit is good.
@@ -67,7 +67,7 @@ def fit_mode(
     map, d, bounds, laplace = unit_map(summit, width), len(summit), [-math.inf], -math.inf
     mode = Mode(map, -math.inf, -math.inf, summit, height)
     for count in range(_MOST_FITS):
-        if count < _FITS_TO_A_HESSIAN:
+        if count < _NUM_LAPLACE_FITS:
             laplace = max(laplace, height - _log_normal(map, np.asarray(map.centre)[None])[0])
         noise = history.rng.standard_normal((min(2 * d + 16, _MOST_POINTS // 2), d))
         points = history.evaluate(map.position_rows(np.vstack([noise, -noise])))

@@ -26,14 +26,14 @@ from gmala_jax._warmup.tuned import Status, Tuned
 _ROUND_LENGTHS = 24, 32, 48, 64, 96  # The last is repeated while the ladder still changes.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 12
 # The frozen ladder runs in parts, until it has made enough round trips to time them.
-_PART, _FEWEST_STEPS, _MOST_STEPS, _ENOUGH_TRIPS = 32, 128, 768, 16
+_BATCH_LENGTH, _FEWEST_STEPS, _MOST_STEPS, _ENOUGH_TRIPS = 32, 128, 768, 16
 _STRIDE = 2  # Step sizes adapt after every so many steps.
 # Long trajectories are for shapes that the fitted reference misses, whose tails need a short step.
 _ACCEPTANCE, _ACCEPTANCE_IF_LONG, _LONG = 0.75, 0.92, 2 * QUARTER_TURN
 _MOST_SUBSTEPS = 16
 _SLACK = 1.5  # A quarter turn serves a mode up to this much wider than the scale.
 _GOOD_FIT = 0.5  # As the barrier of the fitted leg.
-_UNEVEN = 0.8  # A pair that refuses more swaps than this holds the whole ladder up.
+_MOST_REJECTION = 0.8  # A pair that refuses more swaps than this holds the whole ladder up.
 
 
 class Scans(NamedTuple):
@@ -60,7 +60,7 @@ def space_rungs(chains: TuningChains, tuned: Tuned) -> Tuned:
     chains.use(tuned.settings, tuned.positions)
     scans = _adapt_steps(chains, _ROUND_LENGTHS[min(count, len(_ROUND_LENGTHS) - 1)])
     old, rejection = scans.ladder, scans.means.rejection
-    modes, has_news, is_crowded = _better_modes(chains, tuned.modes, scans)
+    modes, has_new_modes, is_crowded = _better_modes(chains, tuned.modes, scans)
 
     num_rungs = spacing.num_rungs(old, rejection) if count else old.num_rungs
     legs = spacing.respaced(old, rejection, num_rungs)
@@ -71,14 +71,14 @@ def space_rungs(chains: TuningChains, tuned: Tuned) -> Tuned:
     nearest = spacing.carried_over(old, np.arange(old.num_rungs), legs).round()
     positions = chains.positions[..., nearest.clip(1, old.num_rungs - 2).astype(int)]
 
-    is_even = num_rungs == old.num_rungs and rejection[1:-1].max() < _UNEVEN
-    has_settled = count + 1 >= _FEWEST_ROUNDS and is_even and not has_news
+    is_even = num_rungs == old.num_rungs and rejection[1:-1].max() < _MOST_REJECTION
+    has_settled = count + 1 >= _FEWEST_ROUNDS and is_even and not has_new_modes
     is_last = has_settled or count + 1 == _MOST_ROUNDS
     return chains.tuned(
-        settings=_with_substeps(tuned.settings.but(ladder=ladder), _widest(scans, modes)),
+        settings=_with_substeps(tuned.settings.but(ladder=ladder), _mode_width(scans, modes)),
         positions=positions,
         modes=modes,
-        has_more_modes=tuned.has_more_modes or is_crowded or (is_last and has_news),
+        has_more_modes=tuned.has_more_modes or is_crowded or (is_last and has_new_modes),
         num_rounds=count + 1,
         status=Status.STEADY if is_last else Status.UNSETTLED,
     )
@@ -102,11 +102,11 @@ def _times(chains: TuningChains, num_rungs: int) -> tuple[float, float]:
     """One ladder's steps for an effective draw, and for a round trip from the wide reference."""
     rows, parts, trips = chains.problem.rows, [], 0.0
     wide_trips = LadderSeries.rows(num_rungs, rows.ladder.start).round_trips.start
-    while len(parts) * _PART < (_FEWEST_STEPS if trips >= _ENOUGH_TRIPS else _MOST_STEPS):
-        parts.append(chains.advance(_PART))
-        trips += parts[-1].mean[wide_trips] * _PART * chains.num_chains
+    while len(parts) * _BATCH_LENGTH < (_FEWEST_STEPS if trips >= _ENOUGH_TRIPS else _MOST_STEPS):
+        parts.append(chains.advance(_BATCH_LENGTH))
+        trips += parts[-1].mean[wide_trips] * _BATCH_LENGTH * chains.num_chains
     time = slowest(times_from_batches(parts)[: rows.position.stop])
-    return max(time, 1), float(len(parts) * _PART * chains.num_chains / (trips + 1))
+    return max(time, 1), float(len(parts) * _BATCH_LENGTH * chains.num_chains / (trips + 1))
 
 
 def _adapt_steps(chains: TuningChains, length: int) -> Scans:
@@ -150,7 +150,7 @@ def _with_substeps(settings: Settings, width: float) -> Settings:
     return settings.but(num_substeps=count, step_size=min(duration / count, QUARTER_TURN))
 
 
-def _widest(scans: Scans, modes: tuple[Mode, ...]) -> float:
+def _mode_width(scans: Scans, modes: tuple[Mode, ...]) -> float:
     """How far local moves must carry a state, in units of the target rung's scale.
 
     That is across a mode, unless the fitted reference is so good that its draws do the carrying.

@@ -13,7 +13,7 @@ from gmala_jax._maps.linear.map import DenseMap, DiagonalMap
 LARGEST_DENSE = 64  # Beyond this dimension a rung's scale is diagonal.
 # Pairs for each unit of the barrier Λ. The fitted leg brings most of the effective draws, and is
 # short, so more pairs there cost little.
-_PAIRS_A_BARRIER = np.array([2, 4])
+_PAIRS_PER_BARRIER = np.array([2, 4])
 _RUNG_STEP, _MOST_RUNGS = 4, 128
 # Another number of rungs is another compilation, so one within these factors of the best will do.
 _TOO_FEW, _TOO_MANY = 0.8, 1.35
@@ -101,7 +101,7 @@ def measured_scales(ladder: Ladder, rungs: Rungs) -> Scales:
 
 def _wanted_pairs(ladder: Ladder, rejection: np.ndarray) -> np.ndarray:
     totals = [leg.sum() for leg in ladder.legs(barriers(rejection))]
-    return np.maximum(_PAIRS_A_BARRIER * totals, [2, 1])
+    return np.maximum(_PAIRS_PER_BARRIER * totals, [2, 1])
 
 
 def _at_equal_steps(betas: np.ndarray, barrier: np.ndarray, num_pairs: int) -> np.ndarray:
