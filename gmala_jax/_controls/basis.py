@@ -24,7 +24,10 @@ class Group(NamedTuple):
 
 
 def affordable_groups(dimension: int, most_degree: int, most_terms: float) -> list[Group]:
-    """By degree, and within one by the number of factors. A group that is too large is skipped."""
+    """Groups with at most `most_terms` terms in all, by degree and then by number of factors.
+
+    Once a group does not fit, no later one with as many factors is tried.
+    """
     groups, most_factors = list[Group](), dimension
     for degree in range(1, most_degree + 1):
         for num_factors in range(1, min(degree, most_factors) + 1):
@@ -63,7 +66,7 @@ def _hermite(degree: int, z: Vector, g: Vector) -> tuple[list[Vector], list[Vect
 
 @functools.lru_cache(maxsize=256)
 def _factors(group: Group, dimension: int) -> np.ndarray:
-    """Where each polynomial's factors lie among those of `_hermite`, shaped (factor, term)."""
+    """The index of each factor in the concatenated values of `_hermite`, shaped (factor, term)."""
     cuts = itertools.combinations(range(1, group.degree), group.num_factors - 1)
     degrees = np.array([np.diff([0, *cut, group.degree]) for cut in cuts])
     coordinates = np.array(list(itertools.combinations(range(dimension), group.num_factors)))

@@ -13,10 +13,10 @@ from gmala_jax._statistics.estimates import Estimates
 from gmala_jax._statistics.running_sums import Counts
 from gmala_jax._statistics.stationarity import furthest_from_zero
 
-# A place that turns back a share r of the steps shifts a controlled mean by up to this many times r
-# standard deviations. HMC at the edge of a Gaussian reaches 3.
+# If an edge rejects a share r of the proposals, a controlled mean is biased by up to
+# `_EDGE_BIAS`·r standard deviations. HMC on a truncated Gaussian reaches 3r.
 _EDGE_BIAS = 5
-_CONTROLLED = "mean", "standard_error", "asymptotic_variance", "ess"
+_CONTROLLED_FIELDS = "mean", "standard_error", "asymptotic_variance", "ess"
 
 
 class Estimator(NamedTuple):
@@ -27,11 +27,12 @@ class Estimator(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """`gains` are in asymptotic variance, and 1 where the estimate is the plain one.
+    """The estimates that a run reports: controlled where that helps, and plain elsewhere.
 
     Attributes:
-        disputed: If the two estimates disagree, the value for which they do so most, with its
-            controlled mean.
+        gains: Each value's plain asymptotic variance over that of its chosen estimate.
+        disputed: If the plain and controlled estimates disagree, the index of the value on which
+            they disagree most, and its controlled mean.
     """
 
     controls: Controls
@@ -72,14 +73,17 @@ class Choice(NamedTuple):
 def choose(
     plain: Estimator, controlled: Estimator, controls: Controls, counts: Counts, dtype: np.dtype
 ) -> Choice:
-    """`counts` are the run's own, and `dtype` is that of its chains."""
+    """Take the controlled estimate of each value that gains by it, unless the run suggests a bias.
+
+    `counts` are the run's events after burn-in, and `dtype` is that of its chains.
+    """
     own, no_gains = plain.estimates, np.ones(len(plain.estimates.mean))
     if controls.variates is None:
         return Choice(controls, own, no_gains, controls.obstacle)
     count, deviation = plain.batches.num_draws, own.standard_deviation
     at_edges = _EDGE_BIAS * counts.nonfinite_moves.sum() / count * deviation
-    # The error also covers what divergences or a distant wall may hide, and the last digit of the
-    # summed values.
+    # The error bar is widened by the bias that divergences or a distant wall could cause, and by
+    # the rounding of the summed values.
     hidden = _EDGE_BIAS * (counts.divergences.sum() / count + controls.wall_share) * deviation
     rounding = np.finfo(dtype).eps * (np.abs(own.mean) + deviation)
     error = np.hypot(controlled.estimates.standard_error, np.hypot(hidden, rounding))
@@ -93,6 +97,8 @@ def choose(
     differences = plain.batches.units() - controlled.batches.units()
     if (i := furthest_from_zero(np.where(is_helped[:, None], differences, np.nan))) is not None:
         return Choice(controls, own, no_gains, Obstacle.DISAGREEMENT, (i, float(other.mean[i])))
-    chosen = {k: np.where(is_helped, getattr(other, k), getattr(own, k)) for k in _CONTROLLED}
+    chosen = {
+        k: np.where(is_helped, getattr(other, k), getattr(own, k)) for k in _CONTROLLED_FIELDS
+    }
     chosen["chain_means"] = np.where(is_helped[:, None], other.chain_means, own.chain_means)
     return Choice(controls, own._replace(**chosen), np.where(is_helped, gains, 1), None)

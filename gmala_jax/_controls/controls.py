@@ -11,9 +11,11 @@ from gmala_jax._controls.variates import ControlVariates
 
 
 class Controls(NamedTuple):
-    """`variates` is None if none helps, or if an `obstacle` forbids them.
+    """The outcome of fitting control variates to `num_draws` draws.
 
-    `wall_share` is that of the `Survey`.
+    Attributes:
+        variates: None if none helps, or if an `obstacle` forbids them.
+        wall_share: Roughly the share of the proposals that a distant wall would reject.
     """
 
     variates: ControlVariates | None

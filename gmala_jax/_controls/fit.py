@@ -1,4 +1,4 @@
-"""The basis that the draws afford, and by cross-validation how much of it each value gets."""
+"""Fitting control variates. Cross-validation chooses how many polynomials each value gets."""
 
 import itertools
 import math
@@ -17,9 +17,10 @@ from gmala_jax._statistics.autocorrelation import times_from_first_lag
 LEAST_GAIN = 1.2
 _DRAWS_A_TERM = 3  # With fewer, the coefficients' own noise would undo the gain.
 _MOST_DEGREE = 4  # With 6, intervals for Student's t(5) cover under 90%.
-_MOST_TERMS = 1024  # They cost a step about as much as a small model's gradient does.
-_MOST_TERMS_IF_WIDE = 2048  # Where the linear terms and the squares alone are more than that.
-_MOST_DRAWS, _MOST_NUMBERS = 2**14, 2**23  # In one fit, and in one of its arrays.
+_MOST_TERMS = 1024  # Evaluating this many costs about as much as a small model's gradient.
+_MOST_TERMS_IF_WIDE = 2048  # The limit if the linear terms and squares alone exceed `_MOST_TERMS`.
+_MOST_DRAWS = 2**14  # In one fit.
+_MOST_NUMBERS = 2**23  # In one array of a fit's draws or values.
 _NUM_FOLDS = 4
 
 
@@ -31,7 +32,7 @@ class Fit(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    """The fields of `ControlVariates` but for the coefficients, and the values' own `mean`."""
+    """`ControlVariates` without coefficients. `mean` is each value's mean over the draws."""
 
     groups: list[Group]
     coordinates: np.ndarray
@@ -50,7 +51,7 @@ class _Basis(NamedTuple):
 
     @property
     def sizes(self) -> list[int]:
-        """Of the nested candidates: no term at first, and then one more group each time."""
+        """The number of terms in each candidate basis. Candidate k has the first k groups."""
         return [0, *itertools.accumulate(g.size(len(self.coordinates)) for g in self.groups)]
 
     def terms_and_values(self, rows: Rows, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +61,7 @@ class _Basis(NamedTuple):
         return _finite(np.asarray(terms).T), _finite(rows.values[chosen] - self.mean)
 
     def with_coefficients(self, regression: Regression, counts: np.ndarray) -> ControlVariates:
-        """Each value gets as many of the groups as `counts` says."""
+        """The control variates in which value i uses the first `counts[i]` groups."""
         coefficients = np.zeros((len(counts), self.sizes[counts.max()]), self.scale.dtype)
         for count in np.unique(counts):
             size, is_chosen = self.sizes[count], counts == count
@@ -70,18 +71,18 @@ class _Basis(NamedTuple):
 
 
 def most_draws(dimension: int, num_values: int) -> int:
-    """The most that one fit takes."""
+    """The largest number of draws that one fit uses."""
     return min(_MOST_DRAWS, _MOST_NUMBERS // max(dimension, num_values))
 
 
 @np.errstate(all="ignore")
 def fit_controls(training: Training) -> Fit:
-    """Fit to the stretched copies, and judge by the draws."""
+    """Fit the coefficients to the stretched copies, and cross-validate on the draws."""
     draws, copies = training.draws.flat(), training.plausible()
     basis = _Basis.for_draws(draws)
     # Rows lie chain by chain, so a fold is nearly independent of the others.
     folds = np.array_split(np.arange(len(draws.z)), _NUM_FOLDS)
-    copies = copies._replace(values=copies.values + _trace(draws, copies, basis.coordinates))
+    copies = copies._replace(values=copies.values + _noise_floor(draws, copies, basis.coordinates))
     sums = [Sums.of(*basis.terms_and_values(copies, fold)) for fold in folds]
 
     variances = _held_out_variances(basis, training.draws, folds, sums)
@@ -91,9 +92,10 @@ def fit_controls(training: Training) -> Fit:
     return Fit(variates, gains)
 
 
-def _trace(draws: Rows, copies: Rows, coordinates: np.ndarray) -> np.ndarray:
-    """A tiny multiple of one gradient for each value, which the fit will leave behind as noise.
+def _noise_floor(draws: Rows, copies: Rows, coordinates: np.ndarray) -> np.ndarray:
+    """A tiny multiple of one coordinate's gradient, to add to each value before the fit.
 
+    The fitted variates then include it, so the controlled series keeps a little noise of mean 0.
     Otherwise all noise could cancel, as on a Gaussian, and leave a rounding error that no error bar
     measures.
     """
@@ -105,7 +107,7 @@ def _trace(draws: Rows, copies: Rows, coordinates: np.ndarray) -> np.ndarray:
 def _held_out_variances(
     basis: _Basis, draws: Rows, folds: list[np.ndarray], sums: list[Sums]
 ) -> np.ndarray:
-    """Rough asymptotic variances, shaped (candidate, value). No fold is fitted to itself."""
+    """Rough asymptotic variances, shaped (candidate, value). Each fold uses the others' fit."""
     fits = [Regression.of(sums[:i] + sums[i + 1 :]) for i in range(len(folds))]
     tables = [basis.terms_and_values(draws.flat(), fold) for fold in folds]
 
@@ -129,5 +131,5 @@ def _most_relevant(g: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _finite(numbers: np.ndarray) -> np.ndarray:
-    """With 0 for what is not finite or could not be squared. That costs gain, and adds no bias."""
+    """Zero the numbers that are not finite or too large to square. That costs gain, not bias."""
     return np.where(np.abs(numbers) < 1e100, numbers, 0)

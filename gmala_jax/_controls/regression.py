@@ -1,4 +1,4 @@
-"""Least squares on the first so many terms, for any number of them from one factorisation."""
+"""Nested least squares: one Cholesky factor gives the fit on the first k terms, for every k."""
 
 from typing import NamedTuple, Self
 
@@ -9,7 +9,7 @@ _RIDGE = 1e-10  # Terms can be collinear, as they are for Student's t.
 
 
 class Sums(NamedTuple):
-    """Over some rows of terms h and values f."""
+    """The sufficient statistics for regressing values f on terms h: hᵀf, hᵀh and column sums."""
 
     hh: np.ndarray
     hf: np.ndarray
@@ -31,7 +31,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, parts: list[Sums]) -> Self:
-        """With an intercept, over the rows of all the parts."""
+        """Regress on the rows of all the parts together, with an intercept."""
         hh, hf, h, f, count = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         scale = np.sqrt(np.where(hh.diagonal() > 0, hh.diagonal(), 1))
         gram = (hh - np.outer(h, h / count)) / np.outer(scale, scale) + _RIDGE * np.eye(len(h))
@@ -40,6 +40,6 @@ class Regression(NamedTuple):
         return cls(root, linalg.solve_triangular(root, right, lower=True), scale)
 
     def coefficients(self, size: int) -> np.ndarray:
-        """Those of the first `size` terms, shaped (term, value)."""
+        """The coefficients of the fit on only the first `size` terms, shaped (term, value)."""
         root, right = self.root[:size, :size], self.right[:size]
         return linalg.solve_triangular(root, right, lower=True, trans=1) / self.scale[:size, None]

@@ -27,7 +27,7 @@ class Ends(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """Each starts where the density has mass.
+    """Line segments, one a row. Each starts where the density has mass.
 
     Attributes:
         level: ℓ at the draw that the segment leads away from.
@@ -59,7 +59,7 @@ class Segments(NamedTuple):
 
     @property
     def mismatch(self) -> np.ndarray:
-        """Between the change of ℓ and the trapezoid rule. It is infinite if ℓ is not finite."""
+        """|Δℓ − ∫g·dz| by the trapezoid rule, or infinity if ℓ is not finite at the end."""
         rise = self._along(self.start.g + self.end.g) / 2
         error = np.abs(self.end.logdensity - self.start.logdensity - rise)
         return np.where(np.isfinite(self.end.logdensity), np.nan_to_num(error), np.inf)
@@ -74,7 +74,7 @@ class Segments(NamedTuple):
         return Ends.at((self.start.z + self.end.z) / 2, evaluate)
 
     def worse_halves(self, middle: Ends) -> Self:
-        """The half with more mismatch, or the first half if the second starts beyond the mass."""
+        """The half with more mismatch, or the first half if ℓ at the middle is below `lowest`."""
         first, second = self._replace(end=middle), self._replace(start=middle)
         is_second = (middle.logdensity >= self.lowest) & (second.mismatch > first.mismatch)
         return self.halves(middle, is_second)
@@ -90,7 +90,7 @@ class Segments(NamedTuple):
 def integration_errors(
     starts: np.ndarray, ends: np.ndarray, evaluate: Evaluate
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How far ℓ strays from a Chebyshev quadrature, and a bound on that one's own error."""
+    """Each segment's largest |Δℓ − ∫g·dz| by Chebyshev quadrature, and the quadrature's error."""
     halves = (ends - starts) / 2
     nodes = starts[:, None] + (_NODES + 1)[:, None] * halves[:, None]
     _, heights, g = Ends.at(nodes.reshape(-1, starts.shape[1]), evaluate)

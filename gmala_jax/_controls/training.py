@@ -12,12 +12,13 @@ import numpy as np
 from gmala_jax._density.density import Point
 
 _STRETCH = 1.75  # With 1.5, intervals for the log of an exponential variable are still too narrow.
-_LEAST_CORRELATION = 0.3  # Weaker ones may be chance, which adds up over many coordinates.
-_SLACK = 5.0  # A copy is plausible if ℓ falls by no more than this beyond twice a Gaussian's fall.
+_LEAST_CORRELATION = 0.3  # A weaker one may be noise, which adds up over many coordinates.
+# A copy is plausible if ℓ(draw) − ℓ(copy) is at most twice what it is for a Gaussian, plus this.
+_SLACK = 5.0
 
 
 class Target(NamedTuple):
-    """What a fit may ask for, of rows.
+    """The functions that a fit may call. Each takes positions as rows.
 
     Attributes:
         evaluate: The points at positions in the coordinates that the chains move in.
@@ -82,7 +83,10 @@ class Training(NamedTuple):
         return self._make((*rows, *others))
 
     def plausible(self) -> Rows:
-        """The copies, flat. One that left a ridge would swamp the fit, so its draw stands in."""
+        """The copies as flat rows, with each implausible one replaced by its draw.
+
+        A copy that has left a ridge of the density has a huge gradient, and would dominate the fit.
+        """
         is_kept = np.ravel(self.copies.logdensity >= self.lowest)
         pairs = zip(self.copies.flat(), self.draws.flat(), strict=True)
         return Rows._make(np.where(is_kept, copy.T, draw.T).T for copy, draw in pairs)

@@ -29,14 +29,14 @@ class ControlVariates(QuickModule):
     coefficients: Float[np.ndarray | Array, "value term"]
 
     def __call__(self, z: Vector, g: Vector) -> Vector:
-        """At one point, in compiled code."""
+        """Each value's control variate at one point, in compiled code."""
         if len(self.coordinates) < len(z):
             z, g = z[self.coordinates], g[self.coordinates]
         terms = stein_terms(self.groups, (z - self.centre) / self.scale, g * self.scale)
         return matvec(jnp.asarray(self.coefficients), terms)
 
     def of_steps(self, z: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """On the host, with all arrays shaped (..., step, chain)."""
+        """The control variates of many points, in NumPy. Arrays are shaped (..., step, chain)."""
         centre, scale = self.centre[:, None, None], self.scale[:, None, None]
         z, g = (z[self.coordinates] - centre) / scale, g[self.coordinates] * scale
         room, blocks = max(1, _BLOCK_NUMBERS // (self.coefficients.shape[1] * z.shape[2])), []

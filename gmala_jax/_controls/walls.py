@@ -1,15 +1,15 @@
-"""Steep walls in the density. Runs seldom enter a wall's thin skin, so it acts as a hard edge."""
+"""Walls: places where ℓ falls so steeply that chains seldom enter, which act as hard edges."""
 
 import numpy as np
 
 from gmala_jax._controls.segments import Ends, Evaluate, Segments
 
-_STEEPNESS = 8.0  # A wall's gradient over the largest of any draw.
+_STEEPNESS = 8.0  # In a wall, some coordinate's gradient is this many times the draws' largest.
 _NUM_HALVINGS = 10
 
 
 def is_steep(points: Ends, steepest: np.ndarray) -> np.ndarray:
-    """`steepest` is the largest gradient of any draw, in each coordinate."""
+    """Whether each point is in a wall. `steepest` is the draws' largest |g| in each coordinate."""
     return np.count_nonzero(np.abs(points.g) > _STEEPNESS * steepest, axis=1) > 0
 
 
@@ -23,7 +23,7 @@ def cut_at_walls(
     """
 
     def is_blocked(points: Ends) -> np.ndarray:
-        """Deep inside a wall ℓ may overflow."""
+        """An ℓ that is not finite counts too, since ℓ may overflow deep inside a wall."""
         return is_steep(points, steepest) | ~np.isfinite(points.logdensity)
 
     may_have_wall = is_blocked(segments.end)

@@ -1,1 +1,1 @@
-"""Checks after the last step that ask the density for more points."""
+"""Checks that follow a run, and evaluate the density at further points."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gmala_jax._postchecks.lost_mass import Sample, lost_mass, towers_over
+from gmala_jax._postchecks.lost_mass import Sample, is_far_above, lost_mass
 from gmala_jax._postchecks.prior_mass import prior_mass
 from gmala_jax._results.result import Result
 from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
@@ -14,8 +14,16 @@ from gmala_jax._warmup.tempering.mode_search import unvisited
 from gmala_jax._warmup.tuned import Tuned
 
 _DRAWS_FOR_MODES = 20_000  # Enough to tell a notable mode that was missed.
-# After these the draws say nothing of where the mass is, or the remedy is the same.
-_UNSETTLED = {"runaway", "stuck", "stuck_coordinate", "rounding", "separate_modes", "interrupted"}
+# With one of these warnings, either the draws do not show where the mass is, or a warning of lost
+# mass would only repeat the remedy.
+_SKIPS_LOST_MASS = {
+    "runaway",
+    "stuck",
+    "stuck_coordinate",
+    "rounding",
+    "separate_modes",
+    "interrupted",
+}
 
 
 def checked(result: Result, request: Request, tuned: Tuned) -> Result:
@@ -28,7 +36,7 @@ def checked(result: Result, request: Request, tuned: Tuned) -> Result:
             found += _mode_warnings(result, request, tuned)
         with warning_on_failure("its prior's mass could not be checked", found):
             found += filter(None, [_prior_mass(result, request)])
-    elif not _UNSETTLED & {warning.code for warning in found}:
+    elif not _SKIPS_LOST_MASS & {warning.code for warning in found}:
         with warning_on_failure("it could not be checked for lost mass", found):
             warning, cost = _lost_mass(result, request, tuned)
             found += filter(None, [warning])
@@ -55,7 +63,7 @@ def _lost_mass(result: Result, request: Request, tuned: Tuned) -> tuple[Diagnost
     """The warning, if any, and the gradients that it took to look."""
     assert result.draw_stats is not None
     heights = result.draw_stats["logdensity"]
-    if tuned.peak is None or not towers_over(tuned.peak, heights):
+    if tuned.peak is None or not is_far_above(tuned.peak, heights):
         return None, 0
     chains = TuningChains(request, tuned, show=lambda *_: None)
     sample = Sample(_rows(result, request), heights.ravel(), tuned.settings.map)

@@ -13,18 +13,20 @@ import numpy as np
 from scipy import linalg, special, stats
 
 _NUM_PROPOSED = 4096
-_NUM_PATCHES, _PATCH_SHARE = 32, 1 / 16  # Each is fitted to this share of the draws.
-_WIDTHS = 2.0 ** np.arange(-4, 28, 2)  # Of the copies that look for mass where no draw went.
+_NUM_PATCHES = 32  # A patch is a Gaussian that is fitted to the neighbours of one draw.
+_PATCH_SHARE = 1 / 16  # The share of the draws that count as those neighbours.
+# Factors on the first Gaussian's scale, for components that find mass where no draw went.
+_WIDTHS = 2.0 ** np.arange(-4, 28, 2)
 _STANDARD_ERRORS = 5
-_CLIPPED = 0.005  # The share of the weights that are cut down, which makes their error reliable.
-# However uneven the weights, their mean is 1/chance times too high by no more than this chance.
-_CHANCE = 1e-4
+_CLIPPED_SHARE = 0.005  # The largest weights are clipped, to make the standard error reliable.
+# Markov's inequality: a mean of weights is 1/p times too high with a probability of at most p.
+_MARKOV_LEVEL = 1e-4
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
 class Bound(NamedTuple):
-    """An estimate of the log of an integral, and a value beyond which it hardly lies."""
+    """An estimate of the log of an integral, and a one-sided confidence limit for that log."""
 
     estimate: float
     limit: float
@@ -39,7 +41,10 @@ class Mixture(NamedTuple):
 
     @classmethod
     def fitted(cls, draws: np.ndarray) -> "Mixture":
-        """Half is one Gaussian for all. The rest is patches, which follow modes and funnels."""
+        """Half the weight is on one Gaussian for all draws, and half on local patches.
+
+        The patches follow modes and funnels.
+        """
         ranks, groups = stats.rankdata(draws, axis=0), [draws]
         size = max(int(_PATCH_SHARE * len(draws)), 8 * draws.shape[1])
         for rank in ranks[:_NUM_PATCHES]:
@@ -53,7 +58,7 @@ class Mixture(NamedTuple):
         return cls(np.ones(1), centre[None], np.eye(len(centre))[None])
 
     def widened(self) -> "Mixture":
-        """Give a quarter to copies of the first Gaussian, most of them far wider than it."""
+        """Move a quarter of the weight to rescaled copies of the first Gaussian, most far wider."""
         count = len(_WIDTHS)
         shares = np.append(0.75 * self.shares, np.full(count, 0.25 / count))
         centres = np.vstack([self.centres, np.tile(self.centres[0], (count, 1))])
@@ -75,27 +80,27 @@ class Mixture(NamedTuple):
 
 def lower_bound(logdensity: LogDensity, proposal: Mixture, rng: np.random.Generator) -> Bound:
     x = proposal.draw(_NUM_PROPOSED, rng)
-    return _least_log_mean(logdensity(x) - proposal.logdensity(x))
+    return _log_mean_lower_bound(logdensity(x) - proposal.logdensity(x))
 
 
 def upper_bound(logdensity: LogDensity, proposal: Mixture, draws: np.ndarray) -> Bound:
     """`draws` follow the density exactly, and the proposal was not fitted to them."""
-    estimate, limit = _least_log_mean(proposal.logdensity(draws) - logdensity(draws))
+    estimate, limit = _log_mean_lower_bound(proposal.logdensity(draws) - logdensity(draws))
     return Bound(-estimate, -limit)
 
 
-def _least_log_mean(log_weights: np.ndarray) -> Bound:
+def _log_mean_lower_bound(log_weights: np.ndarray) -> Bound:
     log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
     estimate = np.logaddexp.reduce(log_weights) - math.log(len(log_weights))
-    largest = np.quantile(log_weights, 1 - _CLIPPED, method="lower")
+    largest = np.quantile(log_weights, 1 - _CLIPPED_SHARE, method="lower")
     weights = np.exp(np.minimum(log_weights - largest, 0))
     least = weights.mean() - _STANDARD_ERRORS * weights.std() / math.sqrt(len(weights))
     limit = largest + np.log(least) if least > 0 else -math.inf
-    return Bound(float(estimate), float(max(limit, estimate + math.log(_CHANCE))))
+    return Bound(float(estimate), float(max(limit, estimate + math.log(_MARKOV_LEVEL))))
 
 
 def _factor(rows: np.ndarray) -> np.ndarray:
-    """From QR, which unlike Cholesky's method works however nearly singular the covariance is."""
+    """The Cholesky factor of the rows' covariance, by QR so that a singular one does not fail."""
     factor = np.linalg.qr((rows - rows.mean(axis=0)) / math.sqrt(len(rows))).R.T
     np.fill_diagonal(factor, np.where(np.diag(factor) == 0, 1, np.diag(factor)))
     return factor * np.sign(np.diag(factor))

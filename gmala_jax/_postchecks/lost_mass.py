@@ -22,12 +22,13 @@ from gmala_jax._warmup.tuned import Peak
 
 _TOP_SHARE = 0.01  # The run's highest draws. Their least log density is called the ceiling.
 _FEWEST_DRAWS = 1000  # Fewer do not show where the ceiling is.
-# Under an exponential tail of ℓ, as in a funnel, one draw in 300,000 rises this many times further
-# above the ceiling than the ceiling lies above the 90% quantile.
-_RISES = 3.5
-_NOTABLE = 0.04  # Of the mass above the ceiling: four times what the run shows there.
-_RADII = 10.0 ** -np.arange(16)  # In standard deviations of the draws.
-_NUM_PROBES, _MOST_NUMBERS = 128, 2**22
+# A peak is checked if it exceeds the ceiling by this many times (ceiling − ℓ's 90% quantile). If ℓ
+# has an exponential upper tail, as in a funnel, one draw in 300,000 is that high.
+_PEAK_MARGIN = 3.5
+_LEAST_LOST_SHARE = 0.04  # For a warning: four times the run's own share above the ceiling.
+_RADII = 10.0 ** -np.arange(16)  # Trial widths of the peak, in standard deviations of the draws.
+_NUM_PROBES = 128  # The importance samples at the peak.
+_MOST_NUMBERS = 2**22  # The draws are thinned to about this many numbers, to bound the entropy.
 _BLOCK = 256  # The rows that go through a user's map together.
 
 
@@ -39,19 +40,19 @@ class Sample(NamedTuple):
     map: Map | None
 
 
-def towers_over(peak: Peak, heights: np.ndarray) -> bool:
+def is_far_above(peak: Peak, heights: np.ndarray) -> bool:
     """Whether `peak` is higher than chance would take the run. It costs no gradient to tell."""
     if heights.size < _FEWEST_DRAWS:
         return False
     high, ceiling = np.quantile(heights, [0.9, 1 - _TOP_SHARE])
-    return bool(peak.height > ceiling + _RISES * (ceiling - high))
+    return bool(peak.height > ceiling + _PEAK_MARGIN * (ceiling - high))
 
 
 @np.errstate(all="ignore")
 def lost_mass(peak: Peak, sample: Sample, history: History) -> Diagnostic | None:
     ceiling = float(np.quantile(sample.heights, 1 - _TOP_SHARE))
-    log_odds = _log_mass_above(ceiling, peak, sample, history) - _most_log_mass(sample)
-    if not (share := special.expit(log_odds)) > _NOTABLE:
+    log_odds = _log_mass_above(ceiling, peak, sample, history) - _log_mass_upper_bound(sample)
+    if not (share := special.expit(log_odds)) > _LEAST_LOST_SHARE:
         return None
     place = np.array2string(peak.position, precision=3, threshold=8, max_line_width=200)
     return Diagnostic(
@@ -63,7 +64,10 @@ def lost_mass(peak: Peak, sample: Sample, history: History) -> Diagnostic | None
 
 
 def _log_mass_above(ceiling: float, peak: Peak, sample: Sample, history: History) -> float:
-    """By importance sampling from a Gaussian at the peak, which misses mass more than it adds."""
+    """log ∫exp(ℓ) over the region near the peak where ℓ > `ceiling`.
+
+    It is estimated by importance sampling from a Gaussian at the peak, and tends to be too low.
+    """
     d, rng = len(peak.position), history.rng
     widths = _RADII[:, None] * sample.positions.std(axis=0)
     around = history.evaluate(peak.position + widths * rng.standard_normal(d)).logdensity
@@ -78,23 +82,26 @@ def _log_mass_above(ceiling: float, peak: Peak, sample: Sample, history: History
     return float(np.logaddexp.reduce(log_weights[:-2]) - math.log(_NUM_PROBES))
 
 
-def _most_log_mass(sample: Sample) -> float:
-    """log ∫exp(ℓ) is E[ℓ] plus the entropy, and no law has more entropy than a Gaussian."""
+def _log_mass_upper_bound(sample: Sample) -> float:
+    """An upper bound on log ∫exp(ℓ) over the region that the run covers.
+
+    That is E[ℓ] plus the entropy, and no law has more entropy than a Gaussian with its variances.
+    """
     stride = sample.positions.size // _MOST_NUMBERS + 1
     z, heights, log_volumes = sample.positions[::stride], sample.heights[::stride], 0
     if isinstance(sample.map, RowMap):
         z = sample.map.forward_rows(z)
         log_volumes = sample.map.inverse_rows(z).log_volume + sample.map.omitted_log_volume
     elif sample.map is not None:
-        z, log_volumes = jax.device_get(Compiled(_through_own_map, sample.map)(z))
+        z, log_volumes = jax.device_get(Compiled(_through_user_map, sample.map)(z))
     entropy = np.log(math.tau * math.e * z.var(axis=0, dtype=float)).sum() / 2
     return float(np.mean(heights + log_volumes, dtype=float) + entropy)
 
 
-def _through_own_map(map: Map, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _through_user_map(map: Map, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
     """z and the log volume of each row, for a user's map, which has no form in NumPy.
 
-    Its `inverse` may leave out a constant, so one row's Jacobian sets the level.
+    Its `inverse` may leave out a constant, which is recovered from the first row's Jacobian.
     """
 
     def one(x: jax.Array) -> tuple[jax.Array, jax.Array]:

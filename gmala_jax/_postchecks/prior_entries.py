@@ -18,8 +18,8 @@ from gmala_jax._density.types import Vector
 _LARGEST_ENTRY = 128  # Coordinates. Importance sampling can tell nothing of a larger one.
 _NUM_DRAWS = 2048
 _MOST_NUMBERS = 2**22  # In the positions of one call.
-# A log or a logit is followed until its value is this power of the machine epsilon from its bound.
-_REACH = 0.8
+# A log or a logit is integrated until its constrained value is eps to this power from its bound.
+_BOUND_EXPONENT = 0.8
 
 
 class Entry(NamedTuple):
@@ -29,7 +29,7 @@ class Entry(NamedTuple):
         centre: Its coordinates in that position.
         limits: How far out each coordinate counts. Further out its value may round to a bound,
             where a library's density is wrong.
-        draws: Exact ones, as rows, or None if the library cannot draw the variable.
+        draws: Exact draws from its prior, as rows, or None if the library cannot draw them.
     """
 
     variable: str
@@ -65,7 +65,9 @@ def prior_entries(
             yield Entry(
                 prior.variables[key],
                 position[own].astype(float),
-                np.array([_limit(constrain, position, coordinate) for coordinate in own]),
+                np.array(
+                    [_coordinate_limit(constrain, position, coordinate) for coordinate in own]
+                ),
                 None if draws is None else draws[:, -end],
                 functools.partial(_term, terms, 2 * number + end, position, own),
             )
@@ -99,9 +101,12 @@ def _term(
     return np.concatenate(list(map(at, parts)), dtype=float)
 
 
-def _limit(constrain: Traced, position: np.ndarray, coordinate: int) -> float:
-    """A coordinate is a log or a logit if far enough out it no longer changes any value."""
+def _coordinate_limit(constrain: Traced, position: np.ndarray, coordinate: int) -> float:
+    """How far from 0 a coordinate is integrated: without limit, unless it is a log or a logit.
+
+    It is taken for one of those if, far below 0, it no longer changes any constrained value.
+    """
     far = np.tile(position, (2, 1))
     far[:, coordinate] = -1e4, -2e4
     has_bound = np.array_equal(*over_rows(constrain, far, most_at_once=2), equal_nan=True)
-    return -_REACH * math.log(np.finfo(position.dtype).eps) if has_bound else math.inf
+    return -_BOUND_EXPONENT * math.log(np.finfo(position.dtype).eps) if has_bound else math.inf

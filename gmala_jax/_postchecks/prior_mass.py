@@ -15,7 +15,7 @@ from gmala_jax._postchecks.prior_entries import Entry, prior_entries
 from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.run_record import listed
 
-_ROUNDING = 0.01  # In the log of a mass, or as a share of the draws.
+_TOLERANCE = 0.01  # In the log of a mass, or as a share of the draws.
 _UNBOUNDED = 5.0  # A log mass beyond this may only show how far out the proposal went.
 
 
@@ -26,7 +26,7 @@ def prior_mass(
     """Warn of the variables whose prior has, beyond doubt, another mass than 1."""
     findings: dict[str, str] = {}
     for entry in prior_entries(model, layout, position, rng):
-        if entry.variable not in findings and (fault := _fault(entry, rng)):
+        if entry.variable not in findings and (fault := _mass_problem(entry, rng)):
             findings[entry.variable] = f"{entry.variable} ({fault})"
     if not findings:
         return None
@@ -39,22 +39,22 @@ def prior_mass(
     )
 
 
-def _fault(entry: Entry, rng: np.random.Generator) -> str | None:
+def _mass_problem(entry: Entry, rng: np.random.Generator) -> str | None:
     """Say what is wrong with the entry's mass, if anything."""
     draws = np.zeros((0, len(entry.centre))) if entry.draws is None else entry.draws
     is_outside = np.isnan(draws).any(axis=1)  # The transform has no coordinates for such a value.
-    if is_outside.sum() > _ROUNDING * len(draws):
+    if is_outside.sum() > _TOLERANCE * len(draws):
         return f"its transform leaves out about {is_outside.mean():.0%} of it"
     usable = draws[entry.is_resolved(draws)]
     fitted, held_out = np.array_split(usable, 2)
     can_fit = len(fitted) > 2 * len(entry.centre) + 10
     proposal = Mixture.fitted(fitted) if can_fit else Mixture.around(entry.centre)
-    if (mass := lower_bound(entry.logdensity, proposal.widened(), rng)).limit > _ROUNDING:
+    if (mass := lower_bound(entry.logdensity, proposal.widened(), rng)).limit > _TOLERANCE:
         is_vast = mass.estimate > _UNBOUNDED
         return "its mass is large, and may be infinite" if is_vast else _in_words(mass.estimate)
-    if can_fit:  # The usable draws stand for their own share of the mass.
+    if can_fit:  # The bound is on the mass within the limits, so divide by the draws' share there.
         mass = upper_bound(entry.logdensity, proposal, held_out)
-        if mass.limit - (log_share := math.log(len(usable) / len(draws))) < -_ROUNDING:
+        if mass.limit - (log_share := math.log(len(usable) / len(draws))) < -_TOLERANCE:
             return _in_words(mass.estimate - log_share)
     return None
 

@@ -10,7 +10,7 @@ import gmala_jax as gj
 from gmala_jax._density.density import Point
 from gmala_jax._maps.linear.map import DiagonalMap
 from gmala_jax._maps.map import History
-from gmala_jax._postchecks.lost_mass import Sample, lost_mass, towers_over
+from gmala_jax._postchecks.lost_mass import Sample, is_far_above, lost_mass
 from gmala_jax._warmup.tuned import Peak
 
 NUM_DRAWS = 4000
@@ -39,7 +39,7 @@ def verdict(evaluate, draws, position, map=None):
     """The warning for a run of these draws, after a warm-up that stood at `position`."""
     heights = evaluate(draws).logdensity
     peak = Peak(float(evaluate(position[None]).logdensity[0]), position)
-    assert towers_over(peak, heights)
+    assert is_far_above(peak, heights)
     history = History.blank(len(position), draws.dtype, evaluate, np.random.default_rng(1))
     return lost_mass(peak, Sample(draws, heights, map), history)
 
