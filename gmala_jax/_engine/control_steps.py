@@ -16,9 +16,10 @@ from gmala_jax._engine.ensemble import Ensemble
 from gmala_jax._engine.lean.ensemble import LeanEnsemble
 from gmala_jax._engine.workload import Problem
 
-_FEWEST_STEPS, _USUAL_STEPS = 64, 1024  # Many chains take the first number, and a few the second.
-_FEWEST_SNAPSHOTS = 4  # They show how a series is correlated in time.
-_DRAWS_A_COORDINATE = 8  # For these, a few chains take more than the usual steps.
+_USUAL_STEPS = 1024  # Of each chain, unless that gives more draws than a fit uses.
+_FEWEST_STEPS = 64  # Many chains need few snapshots, which are spread over at least this many.
+_FEWEST_SNAPSHOTS = 4  # Of each chain, so that the fit can estimate autocorrelation.
+_DRAWS_A_COORDINATE = 8  # If `_USUAL_STEPS` would give fewer, the chains take more steps.
 _ROWS_A_CALL = 8
 
 
@@ -62,7 +63,7 @@ class ControlSteps:
             store[:, -1 - num_later] = row
 
     def fit(self, ensemble: Ensemble, seed: Seed) -> Controls:
-        """Use up the snapshots. The fit's gradients are added to those of the ensemble."""
+        """Fit controls to the snapshots, and free those. The ensemble counts the gradients."""
         points, self.snapshots = self.snapshots, None
         assert points is not None
         rng = seed.child("control variates").generator()

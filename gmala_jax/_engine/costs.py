@@ -11,20 +11,23 @@ from gmala_jax._density.program_size import ProgramSize
 from gmala_jax._maps.curved.map import MOST_CURVED
 from gmala_jax._maps.map import FittedMap, Map
 
-OPERATION = 2.5e-10  # One of `ProgramSize.work`.
-FACTOR_ENTRY = 3e-6  # Of one node of a latent fit: to factorise, to interpolate and to try it.
+OPERATION = 2.5e-10  # One of the operations that `ProgramSize.work` counts.
+# One entry of a Cholesky factor at one node of a latent fit: to compute, interpolate and test it.
+FACTOR_ENTRY = 3e-6
 _NUM_THREADS = 2
 _COORDINATE_WORK = 20  # What an integrator does to each coordinate in a substep.
 _COMPILED_SUBSTEP = 1e-6  # For each chain, apart from the arithmetic.
 _HOST_SUBSTEP = 120e-6  # For all chains: the call of the gradient, and the integrator in NumPy.
-_ARRAY_CALL = 1e-6  # One of NumPy's, on a few rows.
+_ARRAY_CALL = 1e-6  # One call of NumPy, on a few rows.
 _LAUNCH = 0.1e-6  # Of one equation, in compiled code that is no loop.
-_HOST_STEP, _COMPILED_STEP = 300e-6, 30e-6  # Noise, the Metropolis test and the sums.
-_STEPS_PROGRAM, _LADDER_PROGRAM = 0.65, 4.0  # What compiling adds around the density.
+_HOST_STEP = 300e-6  # A step's noise, Metropolis test and sums, in NumPy.
+_COMPILED_STEP = 30e-6  # The same in compiled code.
+_STEPS_PROGRAM = 0.65  # Compiling a kernel's steps, apart from the density and the map.
+_LADDER_PROGRAM = 4.0  # The same for a tempering ladder.
 
 
 class Costs(NamedTuple):
-    """Those of one density, for a few chains on a CPU."""
+    """The predicted costs of sampling one density, with a few chains on a CPU."""
 
     density: ProgramSize
     dimension: int
@@ -62,7 +65,7 @@ class Costs(NamedTuple):
 
     @property
     def gradient_compilation(self) -> float:
-        """What every call begins with."""
+        """Compiling the gradient, which every call must do first."""
         return _compilation(self.density.length)
 
     def steps_compilation(self, map: Map | None, has_ladder: bool = False) -> float:

@@ -1,7 +1,7 @@
-"""Running sums that stay on an accelerator, from which every fetch is a copy.
+"""Running sums that stay on an accelerator, to save copying them to the host.
 
-A window is closed where it lies, in float64 whatever the chains' dtype. What has an entry for each
-chain remains there. Only a few numbers for each series go to the host.
+A window is closed on its device, in float64 whatever the chains' dtype. Arrays with an entry for
+each chain remain there. Only a few numbers for each series go to the host.
 """
 
 import dataclasses
@@ -32,7 +32,7 @@ class DeviceArray:
 
 
 class _Moments(NamedTuple):
-    """Of one group's chains, or stacked along a last axis of groups."""
+    """The pooled statistics of one group's chains, or of several groups along a last axis."""
 
     count: Any
     mean: Any
@@ -77,7 +77,7 @@ def _close(window: Window, count: Array, length: Array) -> tuple[tuple[Array, Co
     )
     shift = sums / length
     means = origin + shift
-    # Taken about the first chain's, the mean of a constant has no rounding.
+    # Averaging the differences from the first chain's mean keeps a constant's mean exact.
     mean = means[:, 0] + total(means - means[:, :1]) / jnp.maximum(count, 1)
     within = jnp.maximum(total(squares - length * shift**2), 0)
     scatter = within + length * total((means - mean[:, None]) ** 2)

@@ -10,8 +10,8 @@ from gmala_jax._engine import hosts
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._system.hardware import require_memory
 
-# What a run of unknown length may keep.
-_BUDGET_BYTES, _MOST_DRAWS = 2**28, 2**20
+_BUDGET_BYTES = 2**28  # For the draws of a run of unknown length.
+_MOST_DRAWS = 2**20  # Of such a run, over all its chains.
 
 
 @dataclasses.dataclass
@@ -41,7 +41,10 @@ class Draws:
     def within_budget(
         cls, layout: Layout, sampler: Sampler, num_chains: int, num_extra: int
     ) -> Self:
-        """Every draw at first, then ever fewer. Each will bring `num_extra` more numbers."""
+        """A store that keeps every draw at first, and thins them to stay within the budget.
+
+        The budget allows for `num_extra` more numbers a draw, which are computed later.
+        """
         size = (_width(layout, sampler) + num_extra) * layout.dtype.itemsize
         room = min(_BUDGET_BYTES // size, _MOST_DRAWS)
         draws = cls.empty(layout, sampler, num_chains, 1, 2 * max(1, room // (2 * num_chains)))

@@ -1,4 +1,4 @@
-"""Chains that advance together: all that runs and warm-up know of where the steps are taken."""
+"""The interface through which runs and warm-up advance chains, on the host or on devices."""
 
 import abc
 import time
@@ -20,7 +20,7 @@ from gmala_jax._statistics.running_sums import (
 )
 
 EPOCH = 2**30  # Steps that one 32-bit counter serves.
-# Short enough for progress and interrupts, long enough to hide the cost of a call.
+# The aim for one `advance`: short enough for progress and interrupts, long enough to hide overhead.
 _CALL_SECONDS = 0.25
 
 

@@ -10,7 +10,7 @@ from gmala_jax._statistics.running_sums import RunningSums
 
 
 def estimation(simulation: Simulation, totals: RunningSums) -> tuple[Estimator, Choice | None]:
-    """The plain estimates and, with control variates, those that take their place."""
+    """The plain estimates and, if the run has controls, the `Choice` that is reported instead."""
     problem, controls = simulation.problem, simulation.controls
 
     def estimator(summed: Batches) -> Estimator:

@@ -127,7 +127,10 @@ class FusedEnsemble(Ensemble):
         return self._join_own([self._first_draws(buffer, num_draws) for buffer in buffers])
 
     def _first_draws(self, buffer: jax.Array, count: int) -> np.ndarray:
-        """An accelerator sends only these, in pieces of a few sizes since each size compiles."""
+        """Copy the first `count` draws to the host.
+
+        On an accelerator each size of slice compiles, so the slices' sizes are powers of two.
+        """
         if not self.placement.is_accelerated:
             return np.asarray(buffer)[:count]
         sizes = [1 << bit for bit in range(count.bit_length()) if count >> bit & 1]

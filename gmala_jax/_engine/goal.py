@@ -9,17 +9,21 @@ from gmala_jax._arguments import checks
 from gmala_jax._engine.costs import Costs
 
 USUAL_ESS = 1000  # What the call with no option reaches, in the bulk and in the tails.
-AMPLE_ESS = 12_800  # What it goes on towards, while that is cheap.
-# However soon control variates reach a precision, a run has this plain ESS, to meet the tails.
+AMPLE_ESS = 12_800  # That call goes on towards this ESS, while the extra steps are cheap.
+# A run with control variates takes steps for at least this plain ESS, so that it visits the tails.
 CONTROLLED_ESS = 2000
-_SPARE_SHARE = 0.04  # What going on may cost, of a call that compiles. A refit has less to spare.
-LEAST_TIMES_A_CHAIN = 25  # A shorter run could not vouch for its own error bars.
+# Going on towards `AMPLE_ESS` may add this share to the cost of a call that compiles. It is small
+# because the same steps are a larger share of a repeated call, which compiles nothing.
+_EXTRA_COST_SHARE = 0.04
+LEAST_TIMES_A_CHAIN = 25  # Autocorrelation times. A shorter run's error bars are unreliable.
 _FEWEST_STEPS = 48
-# The call with no option may spend ten minutes of two cores, within these limits in gradients.
-_MOST_SECONDS, _GRADIENT_LIMITS = 1200, (2**21, 2**25)
-# Progress is judged only after so many steps, autocorrelation times and seconds.
-_PATIENT_STEPS, _PATIENT_TIMES, _PATIENT_SECONDS = 1024, 200, 1.0
-_MOST_PATIENCE = 100_000  # In steps. A given `num_steps` gets this.
+_MOST_SECONDS = 1200  # The budget of the call with no option: ten minutes of two cores.
+_GRADIENT_LIMITS = 2**21, 2**25  # That budget, counted in gradients, is clipped to this range.
+# A run's patience is how long it goes before it can be given up as stalled.
+_PATIENT_STEPS = 1024  # The least patience, in steps.
+_PATIENT_TIMES = 200  # The patience wanted, in autocorrelation times.
+_PATIENT_SECONDS = 1.0  # The patience wanted, in predicted seconds. The longer of the two counts.
+_MOST_PATIENCE = 100_000  # In steps. A run whose `num_steps` is given always gets this much.
 
 
 class Goal(NamedTuple):
@@ -70,7 +74,7 @@ class Forecast(NamedTuple):
 
 
 class Lengths(NamedTuple):
-    """In steps after burn-in.
+    """The lengths that the stopping rule goes by, in steps after burn-in.
 
     Attributes:
         first_look: The steps to take before any look at the estimates.
@@ -88,11 +92,11 @@ class Lengths(NamedTuple):
         least = max(LEAST_TIMES_A_CHAIN * run.time, _FEWEST_STEPS, run.least_steps)
         if not goal.is_precision:
             ample = AMPLE_ESS * run.time / run.num_chains
-            spare = _SPARE_SHARE * run.call_cost / run.step_cost
+            spare = _EXTRA_COST_SHARE * run.call_cost / run.step_cost
             least = max(2 * least, min(spare, ample))
         elif run.is_controlled:
             least = max(least, CONTROLLED_ESS * run.time / run.num_chains)
-        # Chains that hardly move have no end of autocorrelation time, and must not wait for it.
+        # Chains that hardly move have a huge autocorrelation time, so the waits are capped.
         longest_wait = max(min(run.most_steps // 16, _MOST_PATIENCE), _FEWEST_STEPS)
         first_look = int(min(least, longest_wait))
         wait = min(max(_PATIENT_TIMES * run.time, _PATIENT_SECONDS / run.step_cost), longest_wait)

@@ -21,7 +21,7 @@ def is_first() -> bool:
 
 
 def own_chains(num_chains: int) -> np.ndarray:
-    """This process's chains. All have as many: the last ones fill up with the last chain."""
+    """The indices of this process's chains. The last chain is repeated to make all shares equal."""
     share = -(-num_chains // jax.process_count())
     return np.minimum(np.arange(share) + share * jax.process_index(), num_chains - 1)
 

@@ -86,8 +86,8 @@ def advance(
 ) -> tuple[Carry, Array, Array | None]:
     """Take the scheduled steps.
 
-    Also returns the gradients of one chain, which are those of each since they wait for one
-    another, and the draws shaped (draw, coordinate + stats, chain).
+    Returns the new carry, the number of gradients that one chain took, and the draws shaped
+    (draw, coordinate + stats, chain). Chains wait for one another, so all take as many gradients.
     """
     schedule = Schedule(*words)
     kernel, z = workload.kernel, carry.chain.point.position

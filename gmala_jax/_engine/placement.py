@@ -32,13 +32,15 @@ from gmala_jax._system.hardware import (
 CHAINS = "chains"
 _CACHE_BYTES = 2**21  # A group's arrays, of which a step touches a part at a time.
 _CPU_GROUP_BYTES = 2**28  # The most memory for one group's intermediate arrays.
-# A CPU draws the noise of several steps at once up to this size, and returns draws up to that.
-_CPU_NOISE_BYTES, _CPU_DRAW_BYTES = 2**16, 2**20
-# The same three on an accelerator, as shares of its own memory.
-_GROUP_SHARE, _NOISE_SHARE, _DRAW_SHARE = 1 / 8, 1 / 256, 1 / 64
+_CPU_NOISE_BYTES = 2**16  # The most noise that a group draws at once, for several steps.
+_CPU_DRAW_BYTES = 2**20  # The most draws that a group returns from one call.
+# An accelerator's budgets are shares of its own memory.
+_GROUP_SHARE = 1 / 8
+_NOISE_SHARE = 1 / 256
+_DRAW_SHARE = 1 / 64
 _VECTOR_LANES = 16  # Of float32, in 512 bits.
-# These counts share one compilation by sharing one size of group.
-_FEW_CHAINS, _SMALL_GROUP = (4, 8, 12, 16), 4
+_FEW_CHAINS = 4, 8, 12, 16  # These all run in groups of `_SMALL_GROUP`, to share one compilation.
+_SMALL_GROUP = 4
 _ROW_BYTES = 4096  # One coordinate of a group: enough to hide the cost of starting an operation.
 
 
@@ -95,13 +97,15 @@ def place(
     keeps_draws: bool,
     is_sharded: bool = True,
 ) -> Placement:
-    """Unless they are sharded, the chains all go to the first device."""
+    """Choose the groups, threads and buffers. Without `is_sharded`, only one device is used."""
     devices = local_devices() if is_sharded else local_devices()[:1]
     traced = problem.density.value_and_gradient
     density, itemsize = traced.size, problem.layout.dtype.itemsize
     kernel = workload.kernel
     copies = kernel.num_rungs * (problem.layout.size if kernel.needs_jacobian else 1)
-    chain_bytes = itemsize * (copies * _scratch(problem, density) + 4 * problem.num_series(kernel))
+    chain_bytes = itemsize * (
+        copies * _intermediate_size(problem, density) + 4 * problem.num_series(kernel)
+    )
     require_memory(
         chain_bytes,
         "One chain's intermediate arrays, with any Hessian,",
@@ -126,7 +130,7 @@ def place(
     most_by_tape = max(1, budget // (itemsize * max(copies * density.peak, kernel.own_peak)))
     size = _even_share(share, most_by_tape) if size > most_by_tape else size
     num_groups = -(-share // size)
-    # A density can hold a batch of its own that is too large. Two at once would deadlock.
+    # If one chain's own batch of factorisations is unsafe, two threads could deadlock.
     is_alone = is_accelerator or lapack_batches.excess(traced.program.jaxpr) > 1
     threads = 1 if is_alone else min(num_groups, max(1, num_cores() // len(devices)))
     step_bytes = size * (problem.layout.size + len(kernel.draw_stats)) * itemsize
@@ -140,7 +144,7 @@ def place(
 
 
 def release_freed_memory() -> None:
-    """glibc keeps the groups' small blocks after they are freed, and no large array fits there."""
+    """Have glibc release the groups' freed blocks, which are too small for large arrays."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
         libc.malloc_trim(0)
 
@@ -160,11 +164,12 @@ def _resident_bytes(problem: Problem, kernel: Kernel) -> int:
 
 
 def _even_share(num_chains: int, most: int) -> int:
+    """The group size that splits the chains evenly into the fewest groups of at most `most`."""
     return -(-num_chains // -(-num_chains // most))
 
 
 def _cpu_group_size(num_chains: int, chain_bytes: int, most: int, itemsize: int) -> int:
-    """An even number of groups, in whole vectors, each of which fits in the cache if it can."""
+    """A group size that aims to fit the cache, fill whole vectors and give an even group count."""
     if num_chains in _FEW_CHAINS:
         return min(_SMALL_GROUP, most)
     enough = max(_ROW_BYTES // itemsize, num_chains // 64)
@@ -174,7 +179,7 @@ def _cpu_group_size(num_chains: int, chain_bytes: int, most: int, itemsize: int)
     return size if size < _VECTOR_LANES else -(-size // _VECTOR_LANES) * _VECTOR_LANES
 
 
-def _scratch(problem: Problem, density: ProgramSize) -> int:
+def _intermediate_size(problem: Problem, density: ProgramSize) -> int:
     """The numbers that one point's intermediate arrays hold."""
     widths = [fn.size.width for fn in (problem.observable, problem.log_weight) if fn is not None]
     return 3 * max([density.width, *widths]) + 6 * problem.layout.size

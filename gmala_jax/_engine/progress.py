@@ -38,13 +38,13 @@ def progress_bar(is_wanted: bool | None) -> Iterator[Show]:
 
 
 class Pace:
-    """Rich's own estimate starts afresh whenever the total changes, and a forecast often does."""
+    """Estimates the time left. Rich's own estimate would restart at every change of the total."""
 
     def __init__(self) -> None:
         self._marks = collections.deque[tuple[float, float]]()
 
     def time_left(self, now: float, done: float, total: float | None) -> str:
-        """In words, or "" while it cannot be told."""
+        """Text such as "0:01:30 left", or "" while there is no estimate."""
         marks = self._marks
         if marks and done < marks[-1][1]:  # Sampling counts from 0 again.
             marks.clear()

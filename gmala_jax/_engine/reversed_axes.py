@@ -22,7 +22,7 @@ _REDUCTIONS = "reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or
 
 
 def with_reversed_axes(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`fn(*args)`, computed on transposes. XLA cancels these against the caller's own."""
+    """`fn(*args)`, computed on transposes. XLA cancels them against the caller's transposes."""
     program, outputs = jax.make_jaxpr(fn, return_shape=True)(*args)
     results = _call(program, _transposed(jax.tree.leaves(args)))
     return jax.tree.structure(outputs).unflatten(_transposed(results))
@@ -94,7 +94,7 @@ def _gather(equation: Any, operand: Any, indices: Any) -> list[Any]:
 def _while(
     args: list[Any], *, cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int
 ) -> list[Any]:
-    """If each chain has its own condition, those that are done keep their values."""
+    """A batched `while` loop. Chains whose own condition has failed keep their values."""
     cond_consts, rest = args[:cond_nconsts], args[cond_nconsts:]
     body_consts, start = rest[:body_nconsts], rest[body_nconsts:]
 

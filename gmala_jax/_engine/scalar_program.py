@@ -1,6 +1,6 @@
 """An interpreter that evaluates one chain's program with its tiny arrays written out.
 
-A tiny array is held as a NumPy array of objects, each a JAX scalar; any other array is itself. An
+A tiny array is held as a NumPy array of objects, each a JAX scalar. Larger arrays stay whole. An
 operation with no rule here, or on a larger array, is kept as it is.
 """
 

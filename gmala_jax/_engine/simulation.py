@@ -23,7 +23,7 @@ from gmala_jax._kernels.skews import Skew
 from gmala_jax._kernels.tempering.ladder import Ladder
 from gmala_jax._statistics.running_sums import RunningSums
 
-_FITTED_CHAINS = 1024  # More would not make the flow a better guide.
+_FITTED_CHAINS = 1024  # A `LinearFlow` that is fitted to more would save no more iterations.
 
 
 class Simulation:
@@ -39,7 +39,7 @@ class Simulation:
         burn_in: All the steps that the estimates leave out, with any `control_steps`.
         closed: The sums of the closed windows after burn-in, which may lie on the devices.
         num_gradients: What the steps after burn-in cost.
-        precision: That of the kernel's `LinearFlow`, if one was fitted to the chains.
+        precision: The precision matrix P of the kernel's `LinearFlow`, if one was fitted.
         settings: What the result will say of how it was made.
     """
 
@@ -87,7 +87,7 @@ class Simulation:
     def start(self, positions: np.ndarray, *, is_checked: bool = True) -> None:
         """Load flat positions, shaped (chain, coordinate) or (chain, coordinate, rung).
 
-        Those from warm-up need no check.
+        `is_checked` refuses bad starts and unsuitable targets. Starts from warm-up need no check.
         """
         ensemble = self.ensemble
         chain, candidates = ensemble.evaluate(positions.T)
@@ -103,10 +103,10 @@ class Simulation:
         """Take one call's steps towards `num_steps` after burn-in."""
         before = self.ensemble.num_gradients
         if self.num_steps < 0:
-            self._burn()
+            self._advance_burn_in()
             self.num_warmup_gradients += self.ensemble.num_gradients - before
         else:
-            self._measure(num_steps - self.num_steps)
+            self._advance_sampling(num_steps - self.num_steps)
             self.num_gradients += self.ensemble.num_gradients - before
 
     def totals(self) -> RunningSums:
@@ -146,12 +146,15 @@ class Simulation:
         return chain._replace(direction=directions)
 
     def _fit_flow(self, point: Point) -> None:
-        """It is frozen before the first step that counts, so no chain's past enters its solves."""
+        """Fit the kernel's `LinearFlow` to the chains, if it uses one and there are enough of them.
+
+        It is frozen before the first step that counts, so the kernel does not adapt while sampling.
+        """
         if self.ensemble.num_chains >= LEAST_CHAINS and self.ensemble.workload.kernel.uses_flow:
             z, g = np.asarray(point.position), np.asarray(point.gradient)
             self.use_precision(fitted_precision(z[:, :_FITTED_CHAINS], g[:, :_FITTED_CHAINS]))
 
-    def _burn(self) -> None:
+    def _advance_burn_in(self) -> None:
         ensemble, num_left = self.ensemble, -self.num_steps
         if self.control_steps is None or num_left > self.num_control_steps:
             ensemble.advance(num_left - self.num_control_steps)
@@ -165,7 +168,7 @@ class Simulation:
             self._choose_offsets(ensemble.evaluate(np.asarray(point.original.position))[1])
             self._fit_flow(point)
 
-    def _measure(self, limit: int) -> None:
+    def _advance_sampling(self, limit: int) -> None:
         ensemble, length = self.ensemble, self.closed.window_length
         limit = min(limit, length - ensemble.filled)
         if self.draws is None:

@@ -11,7 +11,7 @@ from gmala_jax._kernels.moves import Chain, Info
 from gmala_jax._maps.linalg import total
 from gmala_jax._statistics.running_sums import Counts
 
-# A gradient that fails only this far below a chain's own ℓ hides no mass to speak of.
+# A nonfinite gradient is not reported where ℓ is this far below the chain's, as no mass lies there.
 _NEGLIGIBLE_DROP = 10
 
 

@@ -28,7 +28,10 @@ def on_threads(fn: Callable[[int], Output], num_groups: int, num_threads: int) -
 
 @contextlib.contextmanager
 def advice_on_raising() -> Iterator[None]:
-    """Compiled code raises only through a callback, as the solvers of Diffrax and Optimistix do."""
+    """Add advice to an error that the density raises from compiled code.
+
+    Such an error comes through a callback, as from the solvers of Diffrax and Optimistix.
+    """
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX uses either.

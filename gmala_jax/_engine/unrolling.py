@@ -32,12 +32,12 @@ class Entries:
 
 
 def unrolling_pays(dimension: int, density: ProgramSize) -> bool:
-    """Over data, the density's own arrays set the pace, and unrolling would only compile slower."""
+    """Whether all arrays are tiny. With larger data, unrolling would only slow the compilation."""
     return dimension <= TINY and density.width <= scalar_program.LARGEST
 
 
 def reversing_pays(positions_shape: tuple[int, ...], density: ProgramSize) -> bool:
-    """Data that outnumber the chains and the coordinates are the better axis to vectorise along."""
+    """False if the data outnumber both chains and coordinates, and so are the better last axis."""
     return density.width <= max(positions_shape)
 
 
@@ -72,7 +72,7 @@ def concatenate(parts: Sequence[Any]) -> Array:
 
 
 def map_chains(fn: Callable[..., Any], *args: Any) -> Any:
-    """Apply `fn` to each chain. Given `Entries`, it returns its tiny vectors so too."""
+    """Apply `fn` to each chain. If an argument has `Entries`, tiny results are `Entries` too."""
     is_tiny = any(map(_is_entries, jax.tree.leaves(args, is_leaf=_is_entries)))
     try:
         return _unrolled(fn, args) if is_tiny else _reversed(fn, args)

@@ -29,7 +29,7 @@ _NO_ROOM = errno.ENOSPC, errno.EDQUOT
 
 
 class Checkpoint:
-    """A path that this job holds.
+    """A checkpoint file whose lock this job holds.
 
     Attributes:
         call: The arguments that make this run what it is, by name.
@@ -84,7 +84,7 @@ class Checkpoint:
         with self._warning_on_failure():
             state = snapshot.capture(simulation)
             positions = state["point"]["position"]
-            if state["rungs"]:  # They reach the tails, on which a normalizer also depends.
+            if state["rungs"]:  # Probe the rungs too: a normalizer also depends on the tails.
                 positions = np.hstack([positions, *state["rungs"]["points"]["position"]])
             self._write(simulation.problem, simulation.sampler, positions, state)
             self._saved_step = simulation.ensemble.step
@@ -154,7 +154,10 @@ def _resolved(path: Any) -> Path:
 
 
 def _claim(path: Path, held: contextlib.ExitStack) -> bytes:
-    """With `flock`, the system frees the lock when its process ends, however that happens."""
+    """Lock `path` until `held` closes, and check that it can be written.
+
+    With `flock`, the system frees the lock when its process ends, however that happens.
+    """
     try:
         if path.exists() and not path.is_file():
             raise OSError("it is not a regular file")

@@ -93,7 +93,8 @@ def _values(problem: Problem, sampler: Sampler) -> Callable[[np.ndarray], dict[s
     functions = {
         "observable": problem.observable,
         "log_weight": problem.log_weight,
-        "reference": problem.reference and jax.tree_util.Partial(_height, problem.reference),
+        "reference": problem.reference
+        and jax.tree_util.Partial(_reference_logdensity, problem.reference),
         "preconditioner": dynamics.map and dynamics.map.forward,
         "skew": flat(skew.fn) if isinstance(skew, Field) else None,
         "integrator": flat(mover.forward) if isinstance(mover, ChangeOfVariables) else None,
@@ -109,14 +110,17 @@ def _values(problem: Problem, sampler: Sampler) -> Callable[[np.ndarray], dict[s
 
 
 def _first_step(kernel: ExternalKernel, x: Any) -> Any:
-    """Another library's kernel shows its settings only in where it goes, and how readily."""
+    """The position and acceptance rate after one step from x, with fixed keys.
+
+    Another library's kernel does not expose its settings, so these are compared instead.
+    """
     key = jnp.zeros(2, jnp.uint32)
     chain = kernel.start(x)._replace(external=kernel.first_state(x, key)[0])
     chain, info, *_ = kernel(chain, Noise(x[:0], x[:0], key=key + 1))
     return jnp.append(chain.point.position, info.acceptance_rate)
 
 
-def _height(reference: Reference, x: Any) -> Any:
+def _reference_logdensity(reference: Reference, x: Any) -> Any:
     return reference.value_and_gradient(x)[0]
 
 

@@ -1,6 +1,6 @@
 """A simulation's state under the names that a checkpoint gives it. See docs/formats.md.
 
-The names are spelled out, since they are a promise and the engine's own are not.
+The names are spelled out, since the file format must not change when the engine's names do.
 """
 
 from typing import Any
@@ -107,7 +107,7 @@ def _with_counts(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """It counted gradients chain by chain, and neither those that fail nor divergences."""
+    """Version 1 counted gradients by chain, and counted no nonfinite gradients or divergences."""
     position, migrated = saved["point"]["position"], saved | {"num_gradients": 0}
     blank = {"position": np.zeros_like(position), "coordinates": np.zeros(position.shape, bool)}
     for name, example in ("ledger", None), ("window", blank):

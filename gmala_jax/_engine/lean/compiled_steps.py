@@ -23,7 +23,8 @@ from gmala_jax._engine.unrolling import CHAIN_AXIS
 from gmala_jax._kernels.kernels import Kernel, Noise
 from gmala_jax._kernels.moves import Chain
 
-_BLOCK_NUMBERS, _MOST_STEPS = 2**13, 256  # Of a group's positions, and of steps, in one block.
+_BLOCK_NUMBERS = 2**13  # In one group's positions, over all the steps of a block.
+_MOST_STEPS = 256  # In one block.
 
 
 class CompiledSteps:

@@ -1,4 +1,4 @@
-"""A few chains, which do not pay for the program that thousands need."""
+"""An ensemble of a few chains, which saves compiling the fused loop."""
 
 import functools
 from collections.abc import Callable
@@ -34,7 +34,8 @@ from gmala_jax._system.hardware import is_accelerated
 
 _MOST_CHAINS = 16
 _STEP_NUMBERS = 2**17  # In the positions of the steps that are held at once.
-_NOISE_NUMBERS, _NOISE_STEPS = 2**13, 32  # Noise is drawn this far ahead, since calls cost.
+_NOISE_STEPS = 32  # Noise is drawn this many steps ahead, to spread the overhead of NumPy's calls.
+_NOISE_NUMBERS = 2**13  # Fewer steps are drawn ahead if their normals would exceed this.
 
 Stepper = Callable[[Chain, Noise, np.ndarray], tuple[Step, int]]
 
@@ -44,7 +45,7 @@ def suits_lean(num_chains: int, ladder: Ladder | None) -> bool:
 
 
 class LeanEnsemble(Ensemble):
-    """The chains, their noise and their sums are NumPy's arrays. It runs no ladder and no weight.
+    """The chains, their noise and their sums are NumPy's arrays. No ladder or `log_weight` runs.
 
     Attributes:
         compiled_from: The step from which the steps are compiled. Those before it are taken in
@@ -85,15 +86,17 @@ class LeanEnsemble(Ensemble):
         map, dtype = self.workload.kernel.dynamics.map, self.problem.layout.dtype
 
         def evaluate(z: np.ndarray) -> Point:
-            """Deep in a funnel's neck, rounding keeps x from leading back to the z it came from."""
+            """The points keep the given z: in a funnel's neck, z → x → z loses it to rounding."""
             z = z.astype(dtype)
-            return _entered(map, self.points_at(_left(map, z)))._replace(position=z)
+            return _to_map_coordinates(map, self.points_at(_to_user_coordinates(map, z)))._replace(
+                position=z
+            )
 
         return Target(evaluate, self._observable or np.asarray)
 
     def evaluate(self, positions: np.ndarray) -> tuple[Chain, Offsets]:
         point = _transposed(
-            _entered(self.workload.kernel.dynamics.map, self.points_at(positions.T))
+            _to_map_coordinates(self.workload.kernel.dynamics.map, self.points_at(positions.T))
         )
         z = point.position
         offsets = Offsets(z[monitored(len(z))], z[:0], z[:0])
@@ -160,7 +163,7 @@ class LeanEnsemble(Ensemble):
         return self._steppers[is_on_host]
 
     def _noise(self, count: int) -> Noise:
-        """That of the next `count` steps, for this process's chains."""
+        """The noise of the next `count` steps, for this process's chains."""
         first, noise = self._noise_ahead or (0, None)
         if noise is None or not first <= self.step <= first + len(noise.normal) - count:
             ahead = min(_NOISE_NUMBERS // self._chain.point.position.size, _NOISE_STEPS)
@@ -209,7 +212,7 @@ def _transposed(point: Point) -> Point:
 
 
 @np.errstate(all="ignore")
-def _entered(map: Map | None, rows: Point) -> Point:
+def _to_map_coordinates(map: Map | None, rows: Point) -> Point:
     """Rows of points in a map's coordinates. Only a user's own map needs compiled code for that."""
     if map is None:
         return rows
@@ -220,8 +223,8 @@ def _entered(map: Map | None, rows: Point) -> Point:
 
 
 @np.errstate(all="ignore")
-def _left(map: Map | None, z: np.ndarray) -> np.ndarray:
-    """Rows of positions in a map's coordinates, in the user's."""
+def _to_user_coordinates(map: Map | None, z: np.ndarray) -> np.ndarray:
+    """Take rows of positions from a map's coordinates to the user's."""
     if map is None:
         return z
     if isinstance(map, RowMap):

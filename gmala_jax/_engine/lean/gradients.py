@@ -10,12 +10,12 @@ from gmala_jax._density.lapack_batches import in_safe_batches
 from gmala_jax._density.over_rows import equal_blocks
 from gmala_jax._density.tracing import Traced
 
-# XLA shares a dear block among the cores by itself, and does so better than threads would.
+# XLA spreads an expensive call over the cores by itself, and does so better than threads would.
 _ROWS_A_CALL = 8
 
 
 class Gradients:
-    """It evaluates blocks of one size, so that no number of rows compiles again.
+    """Evaluates ℓ and g at rows, in blocks of one size so that a new row count compiles nothing.
 
     Attributes:
         count: The points evaluated so far, with those that filled up a last block.

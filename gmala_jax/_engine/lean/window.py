@@ -23,7 +23,7 @@ def add_steps(window: Window, values: np.ndarray, record: Record, is_first: bool
 
 
 def _added(total: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """One step after another, so that the rounding does not depend on where a block ends."""
+    """`total` plus the steps, added in order so that rounding does not depend on the blocks."""
     terms = np.concatenate([total[..., None, :], steps], axis=-2, dtype=total.dtype)
     return np.add.accumulate(terms, axis=-2, dtype=total.dtype)[..., -1, :]
 
