@@ -1,4 +1,4 @@
-"""Angles as points of the plane, which have no cut, and where a periodic density is proper.
+"""Angles as points of the plane, where they have no jump at ±π and a periodic density is proper.
 
 The angle θ of a point has the target's law. Its radius r is independent of all else, with a law of
 mass 1. So means over θ are exact, and a normalizer counts one period.
@@ -26,12 +26,12 @@ _LOG_CONSTANT = math.log(2) + _SHAPE * math.log(_RATE) - math.lgamma(_SHAPE)
 
 @dataclasses.dataclass(frozen=True)
 class Circle:
-    """Between an array of angles and its points, which have one more axis of length 2."""
+    """Converts between angles and points of the plane, which have one more axis of length 2."""
 
     period: float
 
     def angle(self, points: Array) -> Array:
-        """Within half a period of 0."""
+        """The angle of each point, within half a period of 0."""
         radians = namespace(points).arctan2(points[..., 1], points[..., 0])
         return radians * (self.period / math.tau)
 
@@ -55,7 +55,7 @@ class WithAngles:
     """A model's `constrain`, which also says which of its values are angles.
 
     Attributes:
-        periods: By the names of those values.
+        periods: The period of each angle, by the name of its value.
         positions: The layout in which the model holds its angles as points.
     """
 
@@ -68,7 +68,7 @@ class WithAngles:
 
 
 def periods_of(fn: object, positions: Layout) -> dict[str, float]:
-    """Those of the angles among the values of `fn`, at such positions. Most functions have none."""
+    """The periods of the angles that `fn` returns, if it is a `WithAngles` for this layout."""
     if isinstance(fn, WithAngles) and fn.positions.shapes == positions.shapes:
         return fn.periods
     return {}

@@ -64,7 +64,7 @@ class Compiled:
             fixed = treedef.unflatten(next(given) if eqx.is_array(a) else a for a in leaves)
             return self._fn(*fixed, *arguments)
 
-        del flat_fn.__wrapped__  # JAX would read the other signature.
+        del flat_fn.__wrapped__  # Otherwise JAX would take the signature of `self._fn`.
         return jax.jit(flat_fn, donate_argnums=self._donated, compiler_options=self._options)
 
     def _cached_code(self, signature: Hashable, arguments: PyTree) -> Callable[..., PyTree]:
@@ -85,22 +85,25 @@ class Compiled:
 
 
 class _Cache:
-    """It drops the code that was used longest ago. Its `cache_` methods are for JAX."""
+    """A least-recently-used cache of compiled code. JAX calls its `cache_` methods."""
 
     def __init__(self) -> None:
         self._code: dict[Hashable, Callable[..., PyTree]] = {}  # In the order of use.
         self._watchers: dict[Hashable, list[weakref.ref[Any]]] = {}
         self._lock = threading.RLock()
         # Threads that need one program compile it once, and different programs side by side.
-        self._turns = weakref.WeakValueDictionary[Hashable, threading.RLock]()
+        self._compile_locks = weakref.WeakValueDictionary[Hashable, threading.RLock]()
 
     def get(
         self, key: Hashable, compile: Callable[[], Callable[..., PyTree]], holders: list[Any]
     ) -> Callable[..., PyTree]:
-        """Code contains the data of its `holders`, so it is dropped when one of them is freed."""
+        """Return the code for `key`, and compile it if it is not cached.
+
+        The code embeds the data of the jaxprs in `holders`, so it is dropped when one is freed.
+        """
         with self._lock:
-            turn = self._turns.setdefault(key, threading.RLock())
-        with turn:
+            compile_lock = self._compile_locks.setdefault(key, threading.RLock())
+        with compile_lock:
             code = self._code.get(key) or compile()
             self._keep(key, code, holders)
         return code

@@ -1,7 +1,7 @@
 """A way round a deadlock in the batched linear algebra of jaxlib before 0.12, on a CPU.
 
-It splits a large batch of factorisations over its thread pool, and waits for them on a thread of
-that same pool. Once every thread waits, nothing runs. So no batch may be large enough to be split.
+jaxlib splits a large batch of factorisations over its thread pool, and waits on a thread of that
+same pool. Once every thread waits, nothing runs. So no batch may be large enough to be split.
 """
 
 import math
@@ -17,17 +17,18 @@ from gmala_jax._system import jax_internals
 from gmala_jax._system.hardware import is_accelerated, local_devices
 
 _IS_AFFECTED = jax_internals.JAXLIB_RELEASE < (0, 12)
-# jaxlib splits from 200,000 operations, and its costliest routines count about 10n³.
+# The largest safe Σn³ over a batch of n × n matrices. jaxlib splits a batch from 200,000
+# operations, and counts about 10n³ for its costliest routines.
 _MOST_CUBES = 20_000
 
 
 def excess(jaxpr: Any) -> float:
-    """How many times too large its worst batch is. Up to 1 is safe."""
+    """The program's largest batch of factorisations, as a multiple of the largest safe one."""
     return program_size(jaxpr).cubes / _MOST_CUBES if _can_deadlock() else 0
 
 
 def safe_under_vmap(factorise: Callable[..., Any]) -> jax.custom_jvp:
-    """For a function of one matrix and any vectors, which a user's own `vmap` may reach.
+    """Wrap a function of one matrix and any vectors, so that `vmap` runs it in safe batches.
 
     The caller must define the result's derivative.
     """

@@ -14,7 +14,7 @@ _BLOCK_NUMBERS = 2**22  # In the intermediate arrays of one call.
 
 
 class OverRows:
-    """It works in blocks of one size, so that no number of rows compiles again.
+    """Applies `fn` to each row, in blocks of one size so that a new row count compiles nothing.
 
     Build it once for many calls: it holds the code, and the function's data on the device.
     """
@@ -31,7 +31,7 @@ class OverRows:
         return values
 
     def of_several(self, inputs: list[np.ndarray]) -> list[np.ndarray]:
-        """For a program of several inputs and outputs, each with a row for every call."""
+        """Return all outputs of a program that may have several inputs. Each array has n rows."""
         count = len(inputs[0])
         outputs = [np.empty((count, *kind.shape), kind.dtype) for kind in self._types]
         for start in range(0, count, self.block_size):

@@ -18,14 +18,15 @@ from gmala_jax._density.precision import full_precision
 from gmala_jax._density.program_size import ProgramSize, program_size
 from gmala_jax._system import jax_internals
 
-# These hold a derivative rule as a new function at every trace. It has no part in their value.
+# These hold their derivative rule as a new function at every trace, so rules cannot be compared
+# directly. A rule does not affect the operation's value.
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
-_RULE = "a derivative rule"
-_SMALL_TABLE = 1024  # Entries. A table of this size is part of the code, and no data set.
+_DERIVATIVE_RULE = "a derivative rule"  # Stands for any such rule in a fingerprint.
+_SMALL_TABLE = 1024  # Entries. Constants up to this size count as code, and not as a data set.
 
 
 class Program:
-    """A jaxpr of some data and its inputs, mostly one vector. The data are not compared.
+    """A jaxpr whose arguments are data, and then inputs: mostly one vector. Data are not compared.
 
     Attributes:
         jaxpr: A copy of the given one, which takes its data as its first arguments.
@@ -52,7 +53,7 @@ class Program:
     def fingerprint(self) -> Hashable:
         """What is compared. It refers to no array, and to no jaxpr."""
         own = _Outline.of(_operations(self.jaxpr))
-        has_rules = self._is_differentiated and _RULE in own.symbols
+        has_rules = self._is_differentiated and _DERIVATIVE_RULE in own.symbols
         return own, self._jacobian if has_rules else None
 
     @functools.cached_property
@@ -118,7 +119,7 @@ def _operations(jaxpr: Any) -> Iterator[Hashable]:
         params = equation.params
         if equation.primitive.name in _CUSTOM_DERIVATIVES and "call_jaxpr" in params:
             params = {"call_jaxpr": params["call_jaxpr"]}
-            yield _RULE
+            yield _DERIVATIVE_RULE
         yield equation.primitive
         yield from _symbols(sorted(params.items()))
         yield from atoms(equation.invars)

@@ -12,7 +12,7 @@ _FACTORISATIONS = (
 _CALLBACKS = "pure_callback", "io_callback"
 # A program does not say how often a `while` loop runs. A solver's takes about this many iterations.
 _WHILE_ITERATIONS = 30
-# Nor what a callback does, so it is taken to be dear: about a fifth of a millisecond.
+# A callback's cost is unknown, so it is taken to be high: about a fifth of a millisecond.
 _CALLBACK_WORK = 1_000_000
 _LIBRARY_CALL_WORK = 10_000  # Calling LAPACK costs this much, however small the matrix.
 # A matrix product or a factorisation does this many multiplications in the time of one operation.
@@ -21,7 +21,7 @@ _THREADED_SIDE = 128  # Of a matrix. LAPACK factorises a smaller one on one thre
 
 
 class ProgramSize(NamedTuple):
-    """Rough counts, of what depends on the argument. The rest is shared by all chains.
+    """Rough counts of what depends on the position. The rest is computed once for all chains.
 
     Attributes:
         work: The arithmetic operations.
@@ -72,7 +72,10 @@ def _program_size(jaxpr: Any, varying: set[Any]) -> ProgramSize:
 
 
 def _inner_sizes(equation: Any, varying: set[Any]) -> list[ProgramSize]:
-    """A jitted helper's data are shared too. In a loop or a branch, everything is taken to vary."""
+    """The sizes of the jaxprs inside an equation.
+
+    An inner `jit` keeps track of which arguments are data. In any other, all are taken to vary.
+    """
     bodies = list(map(jax_internals.body, jax_internals.inner_jaxprs(equation)))
     if equation.primitive.name != "jit":
         return list(map(program_size, bodies))

@@ -7,8 +7,8 @@ Along a short line a smooth function has no fourth difference, so what shows the
 import numpy as np
 
 _REACH = 4  # The points of a line on each side of its middle.
-_SPREAD_SHARE = 1e-3  # A step along it, as a share of the distance between the points.
-_SHORTEST_STEP = 4  # In units of the last place, where the points all but coincide.
+_SPREAD_SHARE = 1e-3  # A step along a line, as a share of the spread of the probed points.
+_SHORTEST_STEP = 4  # In units of the last place. It applies when the points all but coincide.
 _LAST_BITS = 8  # Units in the last place, by which two machines may differ on any function.
 
 
@@ -24,13 +24,16 @@ def lines_through(points: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def are_the_same(old: np.ndarray, on_lines: np.ndarray) -> bool:
-    """`old` has a row for each point, and `on_lines` the new values on `lines_through` them."""
+    """Whether the new values equal the old ones, up to rounding.
+
+    `old` has a row for each point, and `on_lines` has the new values on `lines_through` the points.
+    """
     new = on_lines[_REACH]
     if old.shape != new.shape:
         return False
     noise = np.abs(np.diff(on_lines.astype(float), 4, axis=0))
     slack = 2 * _or_zero(noise).max(axis=0) + _LAST_BITS * _or_zero(np.spacing(np.abs(new)))
-    # One point's noise can be small by chance, so each also gets a typical point's.
+    # One point's noise can be small by chance, so the median slack is added to its own.
     is_near = np.abs(old - new) <= slack + np.median(slack, axis=0)
     return bool(np.where(np.isfinite(old), is_near, ~np.isfinite(new)).all())
 

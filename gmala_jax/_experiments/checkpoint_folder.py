@@ -14,6 +14,6 @@ def folder_of(checkpoint: str | os.PathLike[str] | None) -> Path | None:
 
 
 def file_name(kind: str, label: object) -> str:
-    """By a digest of the run's label, which may hold any text, and not by its place in a list."""
+    """A name from a hash of the run's label, so any text is safe and runs can be reordered."""
     digest = hashlib.sha256(json.dumps(label, sort_keys=True).encode()).hexdigest()
     return f"{kind}-{digest[:16]}.npz"

@@ -37,7 +37,7 @@ def mean_and_error(estimate: Estimate) -> str:
 
 
 def gradients(run: Measurement) -> str:
-    """Those of one step."""
+    """The gradients that one step of one chain takes."""
     return number(cost_of_step(run, "gradient")) or UNKNOWN
 
 

@@ -184,7 +184,7 @@ def _bind_skew(skew: Skew | Field | None, layout: Layout) -> Skew | Field | None
 
 
 def _bind_map(map: Map | None, layout: Layout) -> Map | None:
-    """Only the built-in maps tell their size."""
+    """Return `map`, or refuse one of the wrong size. Only a built-in map's size is known."""
     size = len(map.centre) if isinstance(map, FittedMap) else layout.size
     if size != layout.size:
         raise ValueError(

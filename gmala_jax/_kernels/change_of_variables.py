@@ -69,8 +69,12 @@ class ChangeOfVariables(Integrator):
         log_ratio = move.point.logdensity - image.logdensity + move.log_correction
         # Where ψ is not one-to-one or not onto, there is no way back.
         x, z = start.original.position, move.point.position
-        is_preimage = max_norm(self.inverse(image.position) - x) <= _slack(x, image.position)
-        is_image = max_norm(self.forward(end.original.position) - z) <= _slack(z, image.position)
+        is_preimage = max_norm(self.inverse(image.position) - x) <= _round_trip_tolerance(
+            x, image.position
+        )
+        is_image = max_norm(self.forward(end.original.position) - z) <= _round_trip_tolerance(
+            z, image.position
+        )
         correction = log_ratio - (end.logdensity - start.logdensity)
         is_reversible = move.is_reversible & is_preimage & is_image
         return Move(end, correction, is_reversible, move.num_gradients)
@@ -120,7 +124,7 @@ def _cayley_move(dynamics: Dynamics, start: Point, step_size: Scalar, direction:
     return Move(dynamics.evaluate(start.position + jnp.where(direction > 0, forth, back)))
 
 
-def _slack(u: Vector, v: Vector) -> Scalar:
+def _round_trip_tolerance(u: Vector, v: Vector) -> Scalar:
     """How far a round trip between u and v may miss by rounding alone."""
     return jnp.finfo(u.dtype).eps ** 0.5 * (max_norm(u) + max_norm(v))
 
@@ -129,7 +133,9 @@ def _round_trip(maps: ChangeOfVariables, dynamics: Dynamics, positions: np.ndarr
     def error_at(x: Vector) -> Scalar:
         z = maps.forward(x)
         error = max_norm(maps.inverse(z) - x)
-        is_wrong = jnp.isfinite(dynamics.density(x).logdensity) & ~(error <= _slack(x, z))
+        is_wrong = jnp.isfinite(dynamics.density(x).logdensity) & ~(
+            error <= _round_trip_tolerance(x, z)
+        )
         return jnp.where(is_wrong, error, 0)
 
     return jax.lax.map(error_at, jnp.asarray(positions))

@@ -85,7 +85,7 @@ class Dynamics(eqx.Module):
         return isinstance(self.skew, Field) or self.value_and_gradient.program.has_jacobian
 
     def _evaluated(self, num_gradients: Any) -> Any:
-        """What a loop really took: chains that share a program all go on until the last is done."""
+        """The largest count over the batched chains, which all loop until the last is done."""
         count = jnp.asarray(num_gradients, jnp.int32)
         return count if self._chain_axis is None else jax.lax.pmax(count, self._chain_axis)
 

@@ -103,7 +103,7 @@ class Kernel(QuickModule):
 
     @property
     def own_peak(self) -> int:
-        """The most numbers that one chain's step holds at once, if its program tells."""
+        """The most numbers that one chain's external step holds at once. Ours give 0."""
         return 0
 
     @property

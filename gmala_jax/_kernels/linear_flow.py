@@ -16,10 +16,10 @@ from gmala_jax._maps.linalg import matvec
 
 LEAST_CHAINS = 16  # Fewer give variances too noisy to help.
 MOST_DENSE = 64  # In more dimensions dense products would cost more than they save.
-_CHAINS_A_COORDINATE = 2  # That a full P needs.
-_STANDARD_ERRORS = 3  # By which an entry of P must differ from 0.
-_EXACT = 1e-30  # The least misfit, as a share of a gradient's variance.
-_FLATTEST = 1e-6  # An eigenvalue of P, as a share of the largest.
+_CHAINS_A_COORDINATE = 2  # With fewer, only the diagonal of P is fitted.
+_STANDARD_ERRORS = 3  # An entry off P's diagonal that is within this many of 0 is set to 0.
+_LEAST_MISFIT = 1e-30  # As a share of a gradient's variance. It keeps the weights finite.
+_LEAST_EIGENVALUE = 1e-6  # Of P, as a share of the largest.
 
 Basis = Matrix | Vector | None
 
@@ -27,10 +27,10 @@ Basis = Matrix | Vector | None
 class LinearFlow(eqx.Module):
     """JP, as rotations of planes between two changes of basis.
 
-    For a diagonal P those are vectors of factors, and for the identity None.
+    A change of basis is a matrix, a vector that stands for a diagonal one, or None for none.
 
     Attributes:
-        is_fitted: Whether P came from the chains. If not, even its size is unknown.
+        is_fitted: Whether P came from the chains. If not, P is I, and each solve finds a scale.
     """
 
     planes: PlaneRotations
@@ -89,15 +89,15 @@ def _regressed(z: np.ndarray, g: np.ndarray) -> np.ndarray:
     slopes, _, rank, _ = np.linalg.lstsq(z, -g, rcond=1e-4)
     if rank < size:
         return slopes * np.nan
-    # Each entry is estimated twice. A gradient that is nearly linear gives the better estimate.
-    misfit = np.sum((g + z @ slopes) ** 2, axis=0) / (count - size) + _EXACT * g.var(axis=0)
+    # Pᵢⱼ is estimated from both gᵢ and gⱼ. The two are weighted by their inverse variances.
+    misfit = np.sum((g + z @ slopes) ** 2, axis=0) / (count - size) + _LEAST_MISFIT * g.var(axis=0)
     weights = 1 / np.outer(np.diag(np.linalg.inv(z.T @ z)), misfit)
     entries = (weights * slopes + (weights * slopes).T) / (weights + weights.T)
     is_clear = entries**2 * (weights + weights.T) > _STANDARD_ERRORS**2
     values, vectors = np.linalg.eigh(np.where(is_clear | np.eye(size, dtype=bool), entries, 0))
     if values[-1] <= 0:
         return slopes * np.nan
-    return vectors * values.clip(_FLATTEST * values[-1]) @ vectors.T
+    return vectors * values.clip(_LEAST_EIGENVALUE * values[-1]) @ vectors.T
 
 
 def _as_matrix(skew: Skew) -> np.ndarray:

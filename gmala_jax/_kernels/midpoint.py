@@ -19,7 +19,8 @@ from gmala_jax._kernels.skews import Field, PlaneRotations, Skew
 from gmala_jax._kernels.solvers import Anderson, Newton, Solution, Solver
 from gmala_jax._maps.linalg import HESSIAN_COLUMN, TINY, identity_minus, log_abs_det, max_norm
 
-# Both solves err, and a slow solver by several times its last correction.
+# The reverse check allows this many times the two solves' tolerances, since a slow solver's error
+# can be several times its last correction.
 RETURN_SLACK = 16
 
 
@@ -85,7 +86,7 @@ class Midpoint(Proposal, Integrator):
         return equation.solve(self._solver(dynamics), explicit_step, self._flow(dynamics))
 
     def _flow(self, dynamics: Dynamics) -> LinearFlow | None:
-        """The one that was fitted to the chains, or else that of a round Gaussian."""
+        """The flow that was fitted to the chains; or else, for plane rotations, that of N(0, I)."""
         if not self._uses_flow(dynamics):
             return None
         is_planar = isinstance(skew := dynamics.skew, PlaneRotations)
@@ -96,7 +97,7 @@ class Midpoint(Proposal, Integrator):
         return self.solver or (Newton() if has_cheap_jacobian else Anderson())
 
     def _uses_flow(self, dynamics: Dynamics) -> bool:
-        """In a few dimensions Anderson's own memory soon holds the whole Jacobian."""
+        """Only Anderson gains, and not in a few dimensions, where it soon learns the Jacobian."""
         skew, dimension = dynamics.skew, dynamics._dimension
         is_cheap = isinstance(skew, Skew if dimension <= MOST_DENSE else PlaneRotations)
         return dimension > TINY and is_cheap and isinstance(self._solver(dynamics), Anderson)

@@ -30,7 +30,7 @@ class MidpointEquation(eqx.Module):
     ) -> tuple[Solution, Scalar]:
         """Return the solution and its tolerance. `explicit_step` is `update(0)`."""
         # No derivative passes through the iterations. The solution gets its own below.
-        equation, explicit_step, flow = _constant((self, explicit_step, flow))
+        equation, explicit_step, flow = _stop_gradient((self, explicit_step, flow))
         x, size = equation.position, max_norm(explicit_step)
         rounding = jnp.minimum(4 * jnp.finfo(x.dtype).eps * max_norm(x), 1e-3 * size)
         tolerance = solver._relative_tolerance(x.dtype) * size + rounding
@@ -44,9 +44,9 @@ class MidpointEquation(eqx.Module):
     def _solve_with_flow(
         self, solver: Solver, explicit_step: Vector, flow: LinearFlow, tolerance: Scalar
     ) -> Solution:
-        """Newton's method with the flow for its Jacobian, which the solver speeds up.
+        """A quasi-Newton iteration that takes −JP for ∇γ, accelerated by `solver`.
 
-        A flow that was not fitted takes its strength from the first gradient.
+        If the flow was not fitted, the scale of P is estimated from the first gradient.
         """
         first = jnp.where(flow.is_fitted, flow.solve(explicit_step, self.time), explicit_step)
         updated, direction = self.update(first), flow(first)
@@ -62,7 +62,7 @@ class MidpointEquation(eqx.Module):
         return found._replace(num_gradients=found.num_gradients + 1)
 
 
-def _constant(tree: Any) -> Any:
+def _stop_gradient(tree: Any) -> Any:
     arrays, others = eqx.partition(tree, eqx.is_inexact_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), others)
 

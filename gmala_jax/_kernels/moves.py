@@ -1,4 +1,4 @@
-"""Moves, the protocols of those who make them, and the one rule that accepts them."""
+"""Moves, the protocols of proposals and integrators, and the one rule that accepts a move."""
 
 import abc
 from collections.abc import Sequence
@@ -91,7 +91,7 @@ class Mover(Displayed):
         return self
 
     def _probe(self, dynamics: Dynamics, positions: np.ndarray) -> None:
-        """Refuse a target on which the move would be wrong, judged at some users' positions."""
+        """Refuse a target on which the move would be wrong, judged at a few flat positions."""
 
     def _probe_cost(self) -> int:
         """The gradients that `_probe` takes for each position."""

@@ -31,7 +31,7 @@ class Trajectory(QuickModule, Mover):
 
     Attributes:
         least_climb: If ℓ rises by more than this, the rise is subtracted from the energy error. It
-            is infinite but in warm-up's first stage, where no ε could make that error small.
+            is finite only while warm-up climbs to the bulk, where no ε could make that error small.
     """
 
     mean_substeps: Scalar
@@ -46,29 +46,29 @@ class Trajectory(QuickModule, Mover):
     def follow(
         self, dynamics: Dynamics, start: Point, momentum: Vector, step_size: Scalar, count: Array
     ) -> Move:
-        """Take `count` substeps. A divergent trajectory halts, so it asks for no wilder point."""
+        """Take `count` substeps. A divergent trajectory stops moving, and goes no further out."""
         xp, least_climb = namespace(momentum), self.least_climb
         angle = xp.sqrt(self.precision) * step_size
         stride = step_size * xp.where(angle > 0, xp.sin(angle) / angle, 1)
         kick = stride / (1 + xp.cos(angle))
         energy = squared_norm(momentum) / 2 - start.logdensity
 
-        def forgiven(point: Point) -> Scalar:
+        def discounted_rise(point: Point) -> Scalar:
             gain = point.logdensity - start.logdensity
             return xp.where(gain > least_climb, gain, 0)
 
         def substep(phase: _Phase) -> _Phase:
-            point, p, is_sound = phase
-            p = xp.where(is_sound, p + kick * dynamics.drift(point), 0)
+            point, p, is_stable = phase
+            p = xp.where(is_stable, p + kick * dynamics.drift(point), 0)
             point = dynamics.evaluate(point.position + stride * p)
             p = p + kick * dynamics.drift(point)
-            error = squared_norm(p) / 2 - point.logdensity - energy - forgiven(point)
-            return point, p, is_sound & xp.isfinite(error) & (error < LARGEST_ENERGY_ERROR)
+            error = squared_norm(p) / 2 - point.logdensity - energy - discounted_rise(point)
+            return point, p, is_stable & xp.isfinite(error) & (error < LARGEST_ENERGY_ERROR)
 
         phase = start, momentum, xp.asarray(True)
-        end, p, is_sound = iterate(substep, phase, count)
-        cooling = (squared_norm(momentum) - squared_norm(p)) / 2
-        return Move(end, cooling + forgiven(end), is_sound, count)
+        end, p, is_stable = iterate(substep, phase, count)
+        kinetic_loss = (squared_norm(momentum) - squared_norm(p)) / 2
+        return Move(end, kinetic_loss + discounted_rise(end), is_stable, count)
 
     def _why_forward_only(self) -> str:
         return "HMC draws the length of each trajectory"

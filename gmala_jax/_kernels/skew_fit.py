@@ -27,8 +27,8 @@ _SQUARES_DECAY = 0.99  # Adam's β₂. Its usual 0.999 would remember the first 
 _NUDGE = 0.1
 # Values that differ by no more than this many roundings count as constant.
 _ROUNDINGS = 8
-# Columns of size 1 lie in a subspace if some combination of them is smaller than this.
-_THINNEST = 1e-6
+# Normalised columns count as dependent if a unit combination has a root mean square below this.
+_RANK_TOLERANCE = 1e-6
 
 
 def best_skew(z: np.ndarray, g: np.ndarray, values: np.ndarray, strength: float) -> np.ndarray:
@@ -63,11 +63,11 @@ def varies(rows: np.ndarray) -> np.ndarray:
 
 
 def spans(rows: np.ndarray) -> bool:
-    """Whether the rows point in every direction, whatever the units of the columns."""
+    """Whether the rows have full column rank, whatever the units of the columns."""
     if not rows.any(axis=0).all():
         return False
     rows = _normalised(rows.astype(float))
-    return bool(np.linalg.eigvalsh(rows.T @ rows / len(rows))[0] > _THINNEST**2)
+    return bool(np.linalg.eigvalsh(rows.T @ rows / len(rows))[0] > _RANK_TOLERANCE**2)
 
 
 def centred(rows: np.ndarray) -> np.ndarray:

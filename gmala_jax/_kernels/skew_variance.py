@@ -56,7 +56,7 @@ class Moments(NamedTuple):
         covariance = unexplained.T @ unexplained / count - (y_on_g + y_on_g.T) / 2
         variances, axes = np.linalg.eigh(covariance)
         sds = np.sqrt(variances.clip(1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION))
-        # Turn to the target's principal axes, so that Adam paces slow and fast ones apart.
+        # Turn to the target's principal axes, so that Adam scales slow and fast ones separately.
         turn = np.linalg.svd(rough @ axes / sds)[2].T
         # Coordinates change by axes/sds, and so a function's coefficients change by axes·sds.
         change = (axes * sds) @ turn

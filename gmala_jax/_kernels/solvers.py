@@ -141,7 +141,7 @@ class Picard(_Iterative):
 class Newton(_Iterative):
     """Newton's method: few iterations, each with a Hessian and a dense solve.
 
-    Where the Hessian is not finite it goes on as `Picard`, or that place would be a wall.
+    Where the Hessian is not finite it falls back on `Picard`, so that chains can still pass there.
 
     Attributes:
         max_iterations: After this many the solve fails. By default 6.

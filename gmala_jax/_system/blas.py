@@ -12,8 +12,9 @@ _IS_LIMITED = threading.Lock()
 
 @contextlib.contextmanager
 def one_blas_thread(is_wanted: bool) -> Iterator[None]:
-    """After each small product, idle threads would spin on the cores that compiled code needs.
+    """Limit BLAS to one thread, if `is_wanted`.
 
+    Otherwise its idle threads spin after each small product, on cores that compiled code needs.
     The limit is the whole process's, so of calls that overlap only the first sets and lifts it.
     """
     with contextlib.ExitStack() as held:

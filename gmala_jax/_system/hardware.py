@@ -26,8 +26,8 @@ def local_devices() -> tuple[Any, ...]:
         return (chosen,)
     devices = tuple(jax.local_devices(backend=chosen))
     # PyMC asks XLA for 100 CPU devices, whatever the machine has.
-    is_pretence = devices[0].platform == "cpu" and len(devices) > max(8, num_cores())
-    return devices[:1] if is_pretence else devices
+    has_surplus_devices = devices[0].platform == "cpu" and len(devices) > max(8, num_cores())
+    return devices[:1] if has_surplus_devices else devices
 
 
 def is_accelerated(device: Any) -> bool:
@@ -70,7 +70,7 @@ def _memory_size() -> float:
 
 
 def _limit_files() -> Iterator[Path]:
-    """The limits of a container or a batch job: those of its cgroup, and of every one above it."""
+    """The files that may limit a container's or a job's memory: its cgroup's and its parents'."""
     groups = {"": "/", "memory": "/"}  # Version 2 names no controller.
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():

@@ -6,7 +6,7 @@ the modules that read jaxprs rely on:
 - the fields of a jaxpr (`constvars`, `invars`, `outvars`, `eqns`, `effects`, `debug_info`,
   `replace`), of an equation (`primitive`, `params`, `effects`), of a variable (`aval`) and of a
   literal (`val`);
-- the names and parameters of primitives. One that they do not know is compiled again
+- the names and parameters of primitives. An unknown primitive is compiled again
   (`program.py`), costed by its size (`program_size.py`) or left whole (`scalar_program.py`).
   `indices/` would pass over it, which its tests would show.
 """
@@ -87,7 +87,7 @@ def setting(name: str) -> Any:
 
 
 def trace_settings() -> tuple[Hashable, ...]:
-    """One that JAX has dropped changes no trace, so it is no error."""
+    """The values of `_TRACE_SETTINGS`. One that JAX has dropped changes no trace, and is None."""
     return tuple(getattr(jax.config, name, None) for name in _TRACE_SETTINGS)
 
 
@@ -124,7 +124,7 @@ def without_constants(jaxpr: Any) -> Any:
 
 
 def pruned(jaxpr: Any, num_optional: int) -> tuple[Any, list[bool]]:
-    """A copy without idle operations, and which of its first arguments that copy still takes."""
+    """A copy without dead code, and which of the first `num_optional` arguments it still takes."""
     needed, kept = {atom for atom in jaxpr.outvars if not is_literal(atom)}, []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not needed.isdisjoint(equation.outvars):
@@ -191,7 +191,7 @@ def apply(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
 
 
 def scan_operands(equation: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """Its constants, its carry and its rows. The ranks tell them apart in every release."""
+    """A scan's constants, carry and scanned inputs, told apart by rank in any release of JAX."""
     inner = body(equation.params["jaxpr"])
 
     def num_unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
@@ -268,7 +268,7 @@ def without_jit(fn: Any) -> Any:
 
 
 def clear_with_jax(cache: object, name: str) -> None:
-    """Have `jax.clear_caches` call `cache.cache_clear`. Without the hook it is only bounded."""
+    """Have `jax.clear_caches` call `cache.cache_clear`. Do nothing if JAX has no such hook."""
     if register := _optional("jax.extend.backend", "register_backend_cache"):
         register(cache, name)
 

@@ -13,7 +13,10 @@ _MODES = jax.lax.GatherScatterMode
 
 
 def disturbed(jaxpr: Any, chosen: set[int], size: float) -> Any:
-    """`chosen` holds the `id` of each operation to disturb, and `size` is added to its floats."""
+    """A copy of `jaxpr` in which some operations give other values where an index is out of range.
+
+    `chosen` holds the `id` of each such operation. A result in floats is changed by adding `size`.
+    """
     if not any(id(equation) in chosen for equation in equations(jaxpr)):
         return jaxpr
 
@@ -28,25 +31,25 @@ def disturbed(jaxpr: Any, chosen: set[int], size: float) -> Any:
         if id(equation) not in chosen:
             return results
         (value,) = results
-        return [jnp.where(_is_outside(equation, operands), _another(value, size), value)]
+        return [jnp.where(_is_outside(equation, operands), _different_value(value, size), value)]
 
     trace = jax.make_jaxpr(lambda *arguments: jax_internals.interpret(jaxpr, arguments, perform))
     return jax_internals.like(jaxpr, trace(*jax_internals.input_shapes(jaxpr)))
 
 
-def _another(value: jax.Array, size: float) -> jax.Array:
+def _different_value(value: jax.Array, size: float) -> jax.Array:
     if jnp.issubdtype(value.dtype, jnp.inexact):
         return value + size
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(
             ~jax.random.key_data(value), impl=jax.random.key_impl(value)
         )
-    # An integer may be an index in its turn, so it must not go past an end itself.
+    # An integer may itself be used as an index, so the new value is 0 or 1, to stay in range.
     return (value == jnp.zeros_like(value)).astype(value.dtype)
 
 
 def _is_outside(operation: Any, operands: list[Any]) -> jax.Array:
-    """For each entry that a gather reads, and for the whole of any other result."""
+    """Whether an index is out of range: for each entry of a gather, and otherwise as one flag."""
     name, shape = operation.primitive.name, jnp.shape(operands[0])
     if name == "gather":
         nowhere, fill = jnp.zeros(shape, bool), _MODES.FILL_OR_DROP

@@ -19,14 +19,14 @@ _LARGEST_MASK = 2**14  # Entries. Larger arrays of floats are data, and not wort
 
 
 def results_of(equation: Any, operands: list[Any]) -> list[np.ndarray] | None:
-    """None where no rule applies."""
+    """The equation's outputs, computed in NumPy, or None if no rule applies."""
     if jax_internals.is_nonzero(equation):
         return _nonzero(np.asarray(operands[0]), equation.outvars[0].aval)
     if (rule := _RULES.get(equation.primitive.name)) is None:
         return None
     inputs, output = [atom.aval for atom in equation.invars], equation.outvars[0].aval
-    is_whole = all(map(_is_whole, [output] if rule is _convert else [output, *inputs]))
-    if not (is_whole or _is_on_mask(equation, operands)):
+    is_integral = all(map(_is_integer_or_bool, [output] if rule is _convert else [output, *inputs]))
+    if not (is_integral or _is_on_mask(equation, operands)):
         return None
     arrays = [np.asarray(a, kind.dtype) for a, kind in zip(operands, inputs, strict=True)]
     with np.errstate(over="ignore"):  # Integers wrap around, as XLA's do.
@@ -36,7 +36,7 @@ def results_of(equation: Any, operands: list[Any]) -> list[np.ndarray] | None:
     return [np.asarray(result).astype(output.dtype, copy=False).reshape(output.shape)]
 
 
-def _is_whole(kind: Any) -> bool:
+def _is_integer_or_bool(kind: Any) -> bool:
     return isinstance(kind.dtype, np.dtype) and kind.dtype.kind in "biu"
 
 
@@ -56,7 +56,7 @@ def _entrywise(fn: np.ufunc) -> Rule:
 
 
 def _convert(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray | None:
-    """Codes often come as floats. Of those, only small whole numbers convert alike everywhere."""
+    """Group codes often come as floats. Only small whole ones convert alike in NumPy and XLA."""
     if x.dtype.kind in "biu":
         return x
     if x.dtype.kind != "f" or new_dtype.kind != "i" or new_dtype.itemsize < 4:
@@ -65,7 +65,7 @@ def _convert(x: np.ndarray, *, new_dtype: np.dtype, **_: Any) -> np.ndarray | No
 
 
 def _nonzero(mask: np.ndarray, output: Any) -> list[np.ndarray] | None:
-    """Only where nothing is padded or cut off."""
+    """`jnp.nonzero`, only if its `size` is the true count, so that nothing is padded or cut off."""
     if not np.isin(mask, (0, 1)).all() or output.shape != (np.count_nonzero(mask),):
         return None
     return [indices.astype(output.dtype) for indices in np.nonzero(mask)]

@@ -1,7 +1,7 @@
-"""A first look at a program's indices, in NumPy, which clears most programs without compiling.
+"""A first check of a program's indices, in NumPy, so that most programs need no compiled one.
 
-It follows `ranges.py`, where None stands for a value that depends on the position. Here a value
-may also be `_UNCOMPUTED`, and an index of that kind leaves the question to the compiled check.
+As in `ranges.py`, None stands for a value that depends on the position. `_UNCOMPUTED` stands for
+one that comes from the data but was not computed here. Such an index needs the compiled check.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ from gmala_jax._system import jax_internals
 _UNCOMPUTED = object()
 
 
-def is_cleared(jaxpr: Any, data: list[Any]) -> bool:
+def are_indices_safe(jaxpr: Any, data: list[Any]) -> bool:
     """True only if every index from the data is in range, or has an explicit `mode`."""
     doubtful: list[Any] = []
     if ranges.has_indexing(jaxpr):
@@ -58,7 +58,7 @@ def _may_overrun(operation: Any, operands: list[Any]) -> bool:
 
 
 def _bodies(equation: Any, operands: list[Any]) -> list[tuple[Any, list[Any]]]:
-    """Those of a loop or a branch, each with what is known of its inputs at every pass."""
+    """The jaxprs inside a loop or a branch, each with what is known of its inputs at every pass."""
     params = equation.params
     match equation.primitive.name:
         case "scan":

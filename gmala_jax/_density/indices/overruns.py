@@ -14,7 +14,7 @@ import numpy as np
 
 from gmala_jax._density.compile_cache import Compiled
 from gmala_jax._density.indices.disturbance import disturbed
-from gmala_jax._density.indices.on_host import is_cleared
+from gmala_jax._density.indices.on_host import are_indices_safe
 from gmala_jax._density.indices.ranges import INDEXING, index_ranges, indexed_axes
 from gmala_jax._density.indices.source import Expression, expression_of, has_no_mode
 from gmala_jax._density.program import equations
@@ -22,7 +22,7 @@ from gmala_jax._density.tracing import Traced
 from gmala_jax._density.types import Vector
 from gmala_jax._system import jax_internals
 
-# At a start of zero an effect times wrong data is still zero, so the test is made around it too.
+# A coefficient of zero hides the wrong data that it multiplies, so points near the start are tried.
 _PROBE_RADII = 0, 1e-3, 0.05, 0.5, 0.5
 # A small change can vanish in the rounding of a large ℓ, and a large one can overflow.
 _DISTURBANCES = 1.0, 1e6
@@ -64,9 +64,9 @@ class Overrun(NamedTuple):
 
 
 def find_overrun(fn: Traced, position: np.ndarray) -> Overrun | None:
-    """The first one that has no explicit `mode`, and on which `fn` depends near `position`."""
+    """The first overrun that has no explicit `mode`, and on which `fn` depends near `position`."""
     fn = fn.for_values()
-    if is_cleared(fn.program.jaxpr, fn.data):
+    if are_indices_safe(fn.program.jaxpr, fn.data):
         return None
     for overrun, numbers in _overruns(fn).items():
         if _matters(fn, frozenset(numbers), position):
@@ -75,7 +75,10 @@ def find_overrun(fn: Traced, position: np.ndarray) -> Overrun | None:
 
 
 def _overruns(fn: Traced) -> dict[Overrun, list[int]]:
-    """Each with the numbers of its operations. A loop in Python makes many of one expression."""
+    """Each overrun, with the places in `_indexing(fn)` of the operations that make it.
+
+    A loop in Python makes many operations of one expression.
+    """
     found: dict[Overrun, list[int]] = {}
     operations = _indexing(fn)
     for number, ranges in jax.device_get(Compiled(_ranges_by_number, fn)()).items():
@@ -114,7 +117,7 @@ def _matters(fn: Traced, numbers: frozenset[int], position: np.ndarray) -> bool:
 
 
 def _values(fn: Traced, numbers: frozenset[int], probes: jax.Array) -> list[jax.Array]:
-    """At each probe: as it is, and then under each disturbance."""
+    """`fn` at the probes: first undisturbed, and then under each of the `_DISTURBANCES`."""
     chosen = {id(operation) for n, operation in enumerate(_indexing(fn)) if n in numbers}
 
     def value(jaxpr: Any, x: Vector) -> jax.Array:

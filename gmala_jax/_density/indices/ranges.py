@@ -31,20 +31,20 @@ def indexed_axes(operation: Any) -> tuple[int, ...]:
 
 
 def index_operands(operation: Any, operands: list[Any]) -> list[Any]:
-    """A slice has one number for each of its `indexed_axes`, and the others one array for all."""
+    """The operands that are indices: a scalar an axis for a slice, and otherwise one array."""
     name = operation.primitive.name
     return operands[_SLICES[name] :] if name in _SLICES else [operands[1]]
 
 
 def indices_of(operation: Any, operands: list[Any]) -> list[Any]:
-    """One array for each of its `indexed_axes`."""
+    """The operation's indices, as one array for each of its `indexed_axes`."""
     if operation.primitive.name in _SLICES:
         return index_operands(operation, operands)
     return [None] if operands[1] is None else list(jnp.unstack(operands[1], axis=-1))
 
 
 def scan_operands(scan: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """Its constants, the start of what it carries, and what it slices."""
+    """Split a scan's operands into its constants, its initial carry and its scanned inputs."""
     step = jax_internals.body(scan.params["jaxpr"])
     # What a scan slices or stacks has one more axis outside than inside.
     end = len(operands) - _num_stacked(scan.invars, step.invars)
@@ -53,7 +53,7 @@ def scan_operands(scan: Any, operands: list[Any]) -> tuple[list[Any], list[Any],
 
 
 def while_constants(loop: Any, operands: list[Any]) -> list[Any]:
-    """Those of its body."""
+    """The operands of a `while` that are the constants of its body."""
     return operands[loop.params["cond_nconsts"] :][: loop.params["body_nconsts"]]
 
 
@@ -120,7 +120,7 @@ def _scan(equation: Any, operands: list[Known], ranges: Ranges) -> None:
 
 
 def _widen(ranges: Ranges, key: int, bounds: list[jax.Array]) -> None:
-    """An operation in a loop, or in a function that is called twice, is met more than once."""
+    """Extend `ranges[key]` to cover `bounds`. A loop or a second call meets an operation again."""
     both = zip(bounds, ranges.get(key, bounds), strict=True)
     joined = (jnp.append(new, old) for new, old in both)
     ranges[key] = [jnp.stack([values.min(), values.max()]) for values in joined]

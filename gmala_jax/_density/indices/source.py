@@ -26,7 +26,7 @@ class Expression(NamedTuple):
 
     @property
     def is_in_library(self) -> bool:
-        """As is all the indexing of a PyMC model, which PyTensor turns into JAX."""
+        """Whether it is in an installed package. All of a PyMC model's indexing is in PyTensor."""
         return Path(self.file).is_relative_to(sysconfig.get_path("purelib"))
 
 

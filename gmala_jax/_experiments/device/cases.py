@@ -1,8 +1,8 @@
 """The targets and samplers of `gmala benchmark`.
 
 Each setting is the best by variance a gradient among the points of a coarse grid that ran without a
-warning. MALA, GMALA and GHMALA on the paper's targets have those of `gmala compare` instead. None
-has a preconditioner.
+warning. On the paper's targets, MALA, GMALA and GHMALA take the settings of `gmala compare`
+instead. No sampler has a preconditioner.
 """
 
 import functools
@@ -118,7 +118,7 @@ CASES: dict[str, Callable[[str], Case]] = {
 
 
 def _blackjax(ours: dict[str, Sampler], unit_mass: np.ndarray) -> dict[str, Sampler]:
-    """Its MALA and HMC with the settings of ours, if it is installed."""
+    """BlackJAX's MALA and HMC with the settings of ours, if BlackJAX is installed."""
     if importlib.util.find_spec("blackjax") is None:
         return {}
     import blackjax

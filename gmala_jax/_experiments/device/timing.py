@@ -20,8 +20,8 @@ class Trial:
     """The samplers' runs on one target, with one number of chains.
 
     Attributes:
-        runs: The `seconds` of each are those of the whole call, once it is compiled.
-        compile_seconds: Those of a first call of one step.
+        runs: Each one's `seconds` is the time of a whole call, after compilation.
+        compile_seconds: The time of a first call of one step, which is mostly compilation.
         skipped: Why each of the other samplers has no run.
     """
 

@@ -29,7 +29,7 @@ class Tally(NamedTuple):
 
     Attributes:
         is_nonfinite: Whether any density or gradient was not finite.
-        fault: The densest point whose gradient was not finite. Without one, its ℓ is −∞.
+        fault: The point of highest ℓ whose gradient was not finite. If there is none, ℓ is −∞.
     """
 
     num_calls: Count
@@ -71,7 +71,7 @@ class Counter(NamedTuple):
     """Runs a program for one chain among others, with which it shares its loops and branches.
 
     Attributes:
-        most: The largest of a count over those chains, which is what each of them evaluates.
+        most: Gives the maximum of a count over those chains, since all loop until the last is done.
     """
 
     most: Callable[[Count], Count]
@@ -110,7 +110,7 @@ class Counter(NamedTuple):
         body_jaxpr: Any,
         body_nconsts: int,
     ) -> tuple[list[Any], Tally]:
-        """The condition is carried, since `vmap` would evaluate it twice a turn."""
+        """Run a `while`. Its condition is carried, or `vmap` would evaluate it twice a turn."""
         cond_consts, rest = operands[:cond_nconsts], operands[cond_nconsts:]
         body_consts, start = rest[:body_nconsts], rest[body_nconsts:]
 
@@ -148,7 +148,10 @@ class Counter(NamedTuple):
 
 
 def _add(tally: Tally, value: Array, *leaves: Array) -> Tally:
-    """`leaves` are those of a position and then of its gradient, or none for a value alone."""
+    """The tally after one more mark.
+
+    `leaves` are those of a position and then of its gradient, or none if only ℓ was evaluated.
+    """
     count, is_finite = tally.num_calls + value.size, jnp.isfinite(value).all()
     if value.ndim or not leaves:  # Of a batch of points, only the values are read.
         return Tally(count, tally.is_nonfinite | ~is_finite, tally.fault)
@@ -166,7 +169,7 @@ def _add(tally: Tally, value: Array, *leaves: Array) -> Tally:
 def _computed_once(array: Array) -> Array:
     """The same values, as a division that XLA cannot simplify and will not repeat.
 
-    Otherwise it draws the kernel's noise again for each use that a run makes of the point.
+    Otherwise XLA recomputes the point, and the kernel's noise with it, for each of its uses.
     """
     return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
 

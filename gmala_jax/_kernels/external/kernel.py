@@ -1,4 +1,4 @@
-"""One step of another library's kernel, as the engine takes any other."""
+"""Another library's kernel, behind the `Kernel` interface that the engine steps."""
 
 import functools
 from typing import ClassVar

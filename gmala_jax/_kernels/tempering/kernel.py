@@ -18,7 +18,8 @@ from gmala_jax._kernels.tempering.rungs import ORIGINS, RungDynamics, Rungs, Ter
 from gmala_jax._kernels.tempering.swaps import LadderSeries, accepted_swaps, exchange, gains
 from gmala_jax._maps.map import Map
 
-_UNDERDRAWN = 3.0  # As the log of a ratio of densities.
+# The fitted reference covers a state if log(normalised target / reference) there is below this.
+_MOST_LOG_RATIO = 3.0
 
 
 class LadderKernel(Kernel):
@@ -139,12 +140,13 @@ class LadderKernel(Kernel):
     def _is_covered(self, terms: Terms) -> Flag:
         """Whether the fitted reference draws the target rung's state about as often as it should.
 
-        A divergence from there hides nothing, as in a mode that is too narrow for the rung's step.
+        If so, a divergence there is not reported: the ladder reaches that state through the
+        reference, even in a mode that is too narrow for the rung's step.
         """
         target, _, fitted = self._at_target(terms)
         is_fitted = jnp.arange(self.num_rungs - 1) >= self.ladder.target
         log_normalizer = -jnp.sum(self.ladder.log_ratios, where=is_fitted)
-        return target.logdensity - log_normalizer - fitted.logdensity < _UNDERDRAWN
+        return target.logdensity - log_normalizer - fitted.logdensity < _MOST_LOG_RATIO
 
     def _at_target(self, tree: Any) -> Any:
         return jax.tree.map(lambda a: a[self.ladder.target], tree)
