@@ -14,7 +14,7 @@ from gmala_jax._density.density import are_finite
 _MEMORY = 8
 _MOST_ITERATIONS = 300
 _FIRST_STEP = 0.1
-_MOST_GROWTH = 10  # Of the length of a step, so that the density is asked for no wild point.
+_MOST_GROWTH = 10  # From one step's length to the next, so that no wild point is evaluated.
 
 
 class Summits(NamedTuple):
@@ -35,8 +35,8 @@ def ascend(
 ) -> Summits:
     """Climb from those rows of `starts` where the density and its gradient are finite.
 
-    A climb ends after two steps that promise less than `small_gain` in ℓ, or at the `ceiling`. No
-    step moves a coordinate by more than `reach`.
+    A climb ends after two steps in a row that are predicted to add less than `small_gain` to ℓ, or
+    when ℓ reaches `ceiling`. No step moves a coordinate by more than `reach`.
     """
     x, height, g = _finite(*(np.asarray(a, float) for a in evaluate(starts)[:3]))
     moves, gradient_changes = np.zeros((2, len(x), _MEMORY, x.shape[1]))
@@ -70,7 +70,7 @@ def ascend(
 def _newton_step(
     g: np.ndarray, moves: np.ndarray, gradient_changes: np.ndarray, variance: np.ndarray
 ) -> Any:
-    """The two-loop recursion. The latest pair comes first, and one of zeros does nothing."""
+    """L-BFGS's two-loop recursion. The latest pair comes first, and a pair of zeros is ignored."""
     pairs = list(zip(moves.swapaxes(0, 1), gradient_changes.swapaxes(0, 1), strict=True))
     rates = [np.nan_to_num(1 / _dot(s, y), posinf=0.0)[:, None] for s, y in pairs]
     step, shares = g.copy(), []

@@ -27,7 +27,7 @@ class Budget(NamedTuple):
         return RISK_SHARE * self.whole_call - self.tuned.lost
 
     def limits_of_fit(self, price: float) -> dict[str, float]:
-        """Those of `History`, for a fit that should cost `price` and may turn out to be dearer."""
+        """The limits to set in `History`, for a fit that should cost `price` but may cost more."""
         probe = self.costs.probes(1000) / 1000
         most = max(min(self.sampling, MOST_PROBES * self.tuned.num_gradients * probe), 5 * price)
         return {
@@ -63,7 +63,7 @@ class Budget(NamedTuple):
         return self.tuned.wanted_ess * self.tuned.time / self._num_chains
 
     def steps(self, settings: Settings, num_steps: float) -> float:
-        """What so many steps of warm-up's chains cost, with nothing more compiled."""
+        """What `num_steps` steps of warm-up's chains cost, if nothing more is compiled."""
         if self.is_compiled(settings):
             return num_steps * self._compiled_step(settings)
         return num_steps * self.costs.host_step(settings.map, self._num_chains, settings.step_cost)
@@ -75,7 +75,7 @@ class Budget(NamedTuple):
         return settings.program in self.tuned.compiled or not settings.runs_on_host
 
     def steps_to_repay_compiling(self, settings: Settings) -> float:
-        """After so many steps in NumPy, compiling them would have been the cheaper way."""
+        """The number of steps beyond which compiling is cheaper than NumPy; 0 if compiled."""
         if self.is_compiled(settings):
             return 0
         saving = self.steps(settings, 1) - self._compiled_step(settings)

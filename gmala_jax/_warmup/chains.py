@@ -27,13 +27,13 @@ from gmala_jax._warmup.settings import Settings
 from gmala_jax._warmup.thresholds import LONGEST_SNAPSHOTS
 from gmala_jax._warmup.tuned import Stage, Tuned
 
-_STEP_NUMBERS = 2**17  # In the positions of the steps that are held at once.
+_STEP_NUMBERS = 2**17  # The most numbers that the positions of one batch of recorded steps hold.
 
 
 class TuningChains:
-    """They start from a `Tuned` alone, so a stage that is resumed gives the same bits.
+    """The chains of one stage. No estimate is ever taken from them.
 
-    No estimate is ever taken from them.
+    They are built from a `Tuned` alone, so a stage that is resumed gives the same bits.
     """
 
     def __init__(self, request: Request, tuned: Tuned, show: Show) -> None:
@@ -54,7 +54,7 @@ class TuningChains:
 
     @functools.cached_property
     def _lean(self) -> LeanEnsemble:
-        """Beside a ladder or many chains, it only evaluates the density."""
+        """The ensemble for a few chains. With a ladder or many chains it only evaluates ℓ."""
         count = self.num_chains if suits_lean(self.num_chains, self.settings.ladder) else NUM_STARTS
         workload = self._workload(self.settings.but(ladder=None))
         lean = LeanEnsemble(self.problem, workload, count, self._seed, math.inf)
@@ -81,7 +81,7 @@ class TuningChains:
         return self.with_spending(self._tuned)._replace(**fields | changes)
 
     def with_spending(self, tuned: Tuned) -> Tuned:
-        """An earlier state to go back to, with all that has been spent since."""
+        """Return the earlier state `tuned`, with the steps, gradients and compilations so far."""
         steps, compiled = self.ensemble.step, self._tuned.compiled
         return tuned._replace(num_steps=steps, num_gradients=self.num_gradients, compiled=compiled)
 
@@ -105,7 +105,7 @@ class TuningChains:
         return blank if x is None else blank._replace(positions=x, gradients=g, has_edge=has_edge)
 
     def use(self, settings: Settings, positions: np.ndarray | None = None) -> None:
-        """Take up settings. With another map or family, the chains need `positions` too."""
+        """Switch to `settings`. If the map or the family changes, pass `positions` too."""
         ensemble, workload = self.ensemble, self._workload(settings)
         ensemble.use(dataclasses.replace(workload, offsets=ensemble.workload.offsets))
         self.settings = settings
@@ -119,7 +119,7 @@ class TuningChains:
             ensemble.use(dataclasses.replace(workload, offsets=offsets))
 
     def plan(self, num_steps: int) -> None:
-        """Compile the steps if they are already, or if the next `num_steps` would repay that."""
+        """Use compiled steps if they exist, or if the next `num_steps` would repay compiling."""
         settings = self.settings
         if 0 < self.budget.steps_to_repay_compiling(settings) <= num_steps:
             self._tuned = self._tuned._replace(compiled=(*self._tuned.compiled, settings.program))
@@ -134,7 +134,7 @@ class TuningChains:
         return steps
 
     def stride(self, num_draws: int) -> int:
-        """Steps between `snapshots`: four to the slowest autocorrelation time are enough to fit."""
+        """The steps between `snapshots`. A fit needs only four in each autocorrelation time."""
         cap = most_steps(self.request.costs, self.num_chains, self.settings.step_cost)
         longest = LONGEST_SNAPSHOTS * cap * self.num_chains / num_draws
         return max(1, int(min(self._tuned.time / 4, longest)))
@@ -168,7 +168,7 @@ class TuningChains:
         self.ensemble.probe(self._workload(settings).kernel, self.positions)
 
     def _report(self) -> None:
-        """Until the chains have arrived, nothing tells how long the call will take."""
+        """Show progress, with no total before the bulk is reached or while a ladder is tuned."""
         tuned, done = self._tuned, self.num_gradients
         total = done + tuned.wanted_ess * tuned.cost
         is_known = tuned.stage not in (Stage.BULK, Stage.MODES, Stage.RUNGS, Stage.LADDER)

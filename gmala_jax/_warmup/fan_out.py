@@ -9,7 +9,9 @@ from gmala_jax._warmup.chains import TuningChains
 from gmala_jax._warmup.starts import far_apart
 from gmala_jax._warmup.tuned import Tuned
 
-_MOST_BATCHES = 20  # Copies that have not parted by then are left for a run's nested R-hat to show.
+# A batch lasts about one autocorrelation time. Copies that are still alike after this many are left
+# for the run's nested R-hat to show.
+_MOST_BATCHES = 20
 _FEWEST_BATCHES = 3
 
 
@@ -31,14 +33,17 @@ def fan_out(few: TuningChains, tuned: Tuned) -> Tuned:
     for batch in range(1, _MOST_BATCHES + 1):
         totals = chains.advance(length)
         if batch >= _FEWEST_BATCHES and _have_decorrelated(np.sum(totals.sums, axis=0), origins):
-            # What is too small to see still adds up in a run.
+            # Run half as long again: a likeness too slight for the test can still bias a long run.
             chains.advance(length * batch // 2)
             break
     return chains.tuned()
 
 
 def _have_decorrelated(values: np.ndarray, origins: np.ndarray) -> bool:
-    """The F test on every series. `values` are shaped (series, chain)."""
+    """Whether no series shows an effect of a chain's origin, by the F test of a one-way ANOVA.
+
+    `values` are shaped (series, chain).
+    """
     sizes, values = np.bincount(origins), values - values.mean(axis=1, keepdims=True)
     degrees = len(sizes) - 1, len(origins) - len(sizes)
     between = (values @ np.eye(len(sizes))[origins]) ** 2 @ (1 / sizes)

@@ -63,7 +63,7 @@ def whiten(chains: TuningChains, tuned: Tuned) -> Tuned:
 
 
 def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
-    """A round under the last fit. If that fit has let the step grow much, so might another."""
+    """Adapt the step size under the last fit. If that let the step grow much, ask for another."""
     length, map = max(2 * SHORTEST_ROUND, tuned.round_length // 2), tuned.settings.map
     chains.use(tuned.settings, tuned.positions)
     round = run_round(chains, length, MOST_SUBSTEPS, tuned.step_sizes)
@@ -74,14 +74,14 @@ def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
     status = Status.IMPROVING if has_grown and tuned.settings.is_linear else Status.SETTLED
     settled = round.outcome(chains)
     if not has_grown and round.settings.num_substeps > 2:
-        # Chains that a neck or a bend holds back can look brisk for one short round.
+        # Chains that a neck or a bend holds back can seem to mix well for one short round.
         time = max(settled.time, tuned.cost / round.settings.num_substeps)
         settled = settled._replace(time=time, has_diverged=tuned.has_diverged or round.has_diverged)
     return settled._replace(positions=round.positions, valid_radius=radius, status=status)
 
 
 def _refit(chains: TuningChains, round: Round, used: np.ndarray) -> Tuned:
-    """Fit to the history of some chains, unless the user has fixed the coordinates."""
+    """Return the round's outcome, refitted to the `used` chains. A user's map is left as it is."""
     settings: Any = round.settings
     if chains.request.precondition is True:
         history = chains.history(*round.overlaid_rows(used))
@@ -93,7 +93,7 @@ def _refit(chains: TuningChains, round: Round, used: np.ndarray) -> Tuned:
 
 
 def _with_status(chains: TuningChains, tuned: Tuned, status: Status) -> Tuned:
-    """Give it a status. Chains that have escaped get only a short run, which will say so."""
+    """Set `status`. If the chains run away, set `ESCAPED` and plan a short run to report it."""
     x, _, gradient, _ = chains.ensemble.chain().point.original
     if not escaped(np.asarray(x), np.asarray(gradient), tuned.has_edge).any():
         # A map that failed where the chains were may serve where they are going.
@@ -114,7 +114,7 @@ def _select_chains(
 
 
 def _logdensity_changes(round: Round, used: np.ndarray) -> np.ndarray:
-    """What ℓ gained between the halves of the round, in those of the chains that moved."""
+    """The mean ℓ of the round's second half less that of its first, for each chain that moved."""
     early, late = (
         part.mean(axis=0) for part in np.array_split(round.points.logdensity[:, used], 2)
     )
@@ -122,7 +122,7 @@ def _logdensity_changes(round: Round, used: np.ndarray) -> np.ndarray:
 
 
 def _is_far(round: Round, used: np.ndarray) -> bool:
-    """Whether the typical chain is still rising fast, or pulled inwards far harder than at rest."""
+    """Whether the typical chain's ℓ still rises fast, or its virial is far above the usual d."""
     z, gradient = (np.asarray(a)[-1, used] for a in (round.points.position, round.points.gradient))
     virial = np.nan_to_num(np.sum((np.median(z, axis=0) - z) * gradient, axis=1))
     gains, limit = _logdensity_changes(round, used), far_beyond_chance(z.shape[1])
@@ -139,7 +139,7 @@ def _is_drifting(round: Round, used: np.ndarray) -> bool:
 def _has_leapt(round: Round, first_heights: np.ndarray) -> bool:
     """Whether the typical chain ends far above where it began.
 
-    A new fit can free chains from a plateau within a few steps, which the round's points leave out.
+    A new fit can free chains from a plateau in the round's first third, which its points leave out.
     """
     gains = round.points.original.logdensity[-1] - first_heights
     return bool(np.median(gains) > far_beyond_chance(round.positions.shape[1]))

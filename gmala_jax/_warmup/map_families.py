@@ -19,7 +19,7 @@ class MapFamily(NamedTuple):
     Attributes:
         name: What the summary and a checkpoint call it.
         new_fitter: Makes the fitter for one attempt, which may keep what it learns between fits.
-        applies: Whether it serves a dimension.
+        applies: Whether it can be fitted in a given dimension.
         price: Of one fit with its probes, in the unit of `Costs`.
         round_length: The steps of a round whose points make a fit.
         usual_cost: The gradients for an effective draw that its map is expected to leave.
@@ -52,14 +52,14 @@ CURVED = MapFamily(
     applies=lambda d: d <= LARGEST_DENSE,
     price=Costs.curved_fit,
     round_length=72,
-    usual_cost=20,  # A ridge ends near 1, but most targets are only skewed, as garch is.
+    usual_cost=20,  # On a ridge it gets near 1, but most targets are only skewed, as garch is.
     largest=64,  # With more coordinates than a round has effective draws, a fit finds noise.
 )
 FAMILIES = LATENT, CURVED
 
 
 def candidates(last: Tuned, costs: Costs) -> list[MapFamily]:
-    """In the order in which to try them."""
+    """The untried families that apply in this dimension, in the order in which to try them."""
     return [f for f in FAMILIES if f.applies(costs.dimension) and f.name not in last.tried]
 
 

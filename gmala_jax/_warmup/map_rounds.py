@@ -1,4 +1,4 @@
-"""The one loop that learns every kind of map: fit, enter, run, check tails, and keep the best."""
+"""The one loop that learns every kind of map: fit it, run chains under it, and check its tails."""
 
 from typing import NamedTuple
 
@@ -24,8 +24,8 @@ from gmala_jax._warmup.thresholds import (
 )
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned, Visited
 
-_NUM_DRAWS = 64  # From a map, in place of the history of chains that have not arrived.
-_TYPICAL_SHARE = 0.95  # Of the points, on which a first fit is judged. The next fit mends the rest.
+_NUM_DRAWS = 64  # Draws of a map, which replace the history if some chains are far from the mass.
+_TYPICAL_SHARE = 0.95  # A first fit is judged on this share of the points, those that it fits best.
 
 
 class _Attempt(NamedTuple):
@@ -87,7 +87,7 @@ def learn_map(chains: TuningChains, tuned: Tuned) -> Tuned:
 
 
 def _move_strays(chains: TuningChains, attempt: _Attempt) -> _Attempt | None:
-    """Move the chains that are still far from the mass which the fit has found, if any are."""
+    """Move chains that are far from the mass to draws of the map. None if no chain was moved."""
     map, positions = attempt.map, attempt.positions
     if not (is_stray := map.strays(positions)).any():
         return None
@@ -105,7 +105,10 @@ def _move_strays(chains: TuningChains, attempt: _Attempt) -> _Attempt | None:
 def _refine(
     chains: TuningChains, attempt: _Attempt, fallback_cost: float
 ) -> tuple[Tuned | None, float]:
-    """Sample and fit in turn. Return the best state, and its run's cost ÷ the rival's."""
+    """Sample and fit in turn. Return the state to keep, and its run's cost ÷ `fallback_cost`.
+
+    The state is None if some chain has no finite position under the first map.
+    """
     family, fit, map, history, positions = attempt
     gains, best, best_gain = list[float](), None, np.inf
     length, tails, wanted_ess = family.round_length, None, chains.budget.tuned.wanted_ess
@@ -118,7 +121,8 @@ def _refine(
         )
         budget = chains.budget._replace(tuned=latest._replace(wanted_ess=wanted_ess))
         gains.append(budget.sampling / fallback_cost)
-        # An early map may look good only because the chains have not found its flaws.
+        # Prefer the latest map unless it is far worse: an early one may look good only because the
+        # chains have not found its flaws.
         if len(gains) <= 2 or gains[-1] < 2 * min(gains[1:]):
             best, best_gain = latest, gains[-1]
         length = int(length * ROUND_GROWTH)
@@ -132,7 +136,7 @@ def _refine(
 
 
 def _with_fewer_chains(chains: TuningChains, tuned: Tuned) -> Tuned:
-    """A map that is learned during the climb finds more chains than the later rounds need."""
+    """Keep `num_tuning_chains`. More are running if the map was learned before the bulk."""
     map, count = tuned.settings.map, chains.request.num_tuning_chains
     if chains.num_chains <= count:
         return tuned
@@ -142,14 +146,14 @@ def _with_fewer_chains(chains: TuningChains, tuned: Tuned) -> Tuned:
 
 
 def _enter(chains: TuningChains, map: FittedMap, history: History, positions: np.ndarray) -> bool:
-    """Move to the map's coordinates, and say whether every chain has some there."""
+    """Switch to the map. Return whether every chain's z, ℓ and gradient are finite under it."""
     z, _, score = map.transform_rows(history.positions, history.gradients)
     chains.use(matched_to(chains.settings.but(map=map, step_size=0.5), z, score), positions)
     return all(np.isfinite(a).all() for a in chains.ensemble.chain().point[:3])
 
 
 def _divergence_ratio(map: FittedMap, tuned: Tuned, history: History) -> float:
-    """Its Fisher divergence ÷ that of the present kind of map, fitted to the same points."""
+    """The Fisher divergence of `map` ÷ that of the present one, which is refitted if linear."""
     present = tuned.settings.map
     assert isinstance(present, FittedMap)
     if isinstance(present, LinearMap):

@@ -10,7 +10,7 @@ from gmala_jax._warmup.settings import ROTATION, Settings
 from gmala_jax._warmup.thresholds import CLEAR_GAIN, RING_COST, RING_FITS
 from gmala_jax._warmup.tuned import Decision, Stage, Status, Tuned
 
-# hα for 105°. A simple share of a turn would keep returning to the same few places.
+# The hα that rotates by 105°. A simple fraction of a turn would keep revisiting a few places.
 _WIDEST_TURN = 2.6
 _DRAWS_PER_FIT = 512
 
@@ -28,7 +28,7 @@ def rotate_along_ring(chains: TuningChains, tuned: Tuned) -> Tuned:
         pair = points.position, points.gradient
         x, g = (np.reshape(a, (-1, x.shape[1])).astype(float) for a in pair)
         positions = chains.positions
-    # Beating HMC's cost proves little by itself, since a short round can vastly overstate that.
+    # A short round can vastly overstate HMC's cost, so the ring itself must pass too.
     ring = find_ring(x, g, positions.dtype)
     if ring is None or not suits_rotation(ring):
         return _dropped(chains, tuned, "it proved to be no thin, level ring")

@@ -27,7 +27,8 @@ from gmala_jax._warmup.thresholds import (
 from gmala_jax._warmup.tuned import Peak, Tuned, Visited
 
 _MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
-_COMPILED_BATCH = 3  # Snapshots between adaptations. Calling compiled steps costs as much as two.
+# Snapshots between adaptations, once the steps are compiled. A call's overhead is about two steps.
+_COMPILED_BATCH = 3
 _FINDINGS = "step_sizes", "time", "has_edge", "has_jumps", "has_modes", "has_diverged"
 
 
@@ -37,9 +38,10 @@ class Round(NamedTuple):
     Attributes:
         settings: With the one step size that suits all chains.
         step_sizes: Each chain's own, at the end.
-        positions: Each chain's latest from which the common step size can move it.
+        positions: Each chain's latest at which its own step size was not far below the common one.
         points: Arrays shaped (snapshot, chain, ...), in float64.
         time: The slowest autocorrelation time, in steps; within a mode, if there are several.
+        example: A place where the gradient is not finite, if the chains met one.
     """
 
     settings: Settings
@@ -55,17 +57,17 @@ class Round(NamedTuple):
     example: NonfiniteGradient | None
 
     def rows(self) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The positions and finite gradients of the chains, one after another, and `has_edge`."""
+        """Rows of positions and of finite gradients, chain after chain, and `has_edge`."""
         x, _, gradient, _ = self.points.original
         return *_chain_by_chain(np.asarray(x), np.asarray(gradient)), self.has_edge
 
     def overlaid_rows(
         self, used: np.ndarray, is_mapped: bool = False
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Some chains' `rows`, with separate modes laid over one another.
+        """The `rows` of the `used` chains, shifted to a common mean if they are in separate modes.
 
-        A linear fit then sees their shape and not their gap. No other fit may use these rows, since
-        the gradients are no longer those at the positions.
+        A linear fit then sees the modes' shape and not the gap between them. No other fit may use
+        these rows, since the gradients are no longer those at the positions.
         """
         points = self.points if is_mapped else self.points.original
         pair = np.asarray(points.position), np.asarray(points.gradient)
@@ -128,7 +130,7 @@ def run_round(
         chain, record = chains.record(sizes, stride * batch)
         points = [_point_at(chain.point, stride * (i + 1) - 1) for i in range(batch)]
         point, info = points[-1], record.info
-        # A hard edge refuses trajectories by their length, whatever ε is. So each such refusal
+        # A hard edge rejects trajectories by their length, whatever ε is. So each such rejection
         # shortens them, and lowers ε only if little else is accepted.
         at_edges = np.minimum(info.is_nonfinite, 1 - info.acceptance_rate).mean(axis=0)
         acceptance = info.acceptance_rate.mean(axis=0) + (1 - EDGE_SHARE) * at_edges
@@ -146,14 +148,19 @@ def run_round(
 
 
 def matched_to(settings: Settings, z: np.ndarray, score: np.ndarray) -> Settings:
-    """Fit the rotation to these rows, and make a quarter turn along their widest coordinate."""
+    """Return `settings` with HMC's κ fitted to these rows, and a trajectory to suit them.
+
+    The trajectory lasts a quarter turn of the widest coordinate. κ is 0, which is plain leapfrog,
+    if the rows give no estimate.
+    """
     is_finite = np.isfinite(z + score).all(axis=1)
     z, score = z[is_finite], score[is_finite]
     if not len(z) or not (is_typical := typical_rows(z, score)).any():
         return settings.but(precision=0.0)
     z, score = z[is_typical], score[is_typical]
     variances, pull = z.var(axis=0), -np.mean((z - z.mean(axis=0)) * score, axis=0)
-    # Since Cov(z, g) = −1, the quotient is the variance too, and on a Gaussian it has no noise.
+    # Cov(z, g) = −1 in equilibrium. Dividing by its estimate cancels the sampling noise of a
+    # Gaussian's variance.
     widest = np.sqrt(np.max(variances / np.fmax(pull, 1)))
     precision = float(np.sqrt(score.var(axis=0).sum() / variances.sum()))
     if not (precision < np.inf and 0 < widest < np.inf):
@@ -171,7 +178,10 @@ def _chain_by_chain(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _num_substeps(duration: float, size: float, most_substeps: float) -> float:
-    """An occasional second substep would make half a turn, which leaves squares as they were."""
+    """The mean number of substeps, which is 1 if one nearly covers the `duration`.
+
+    An occasional second substep would make half a turn, z → −z, which does not mix z².
+    """
     return 1.0 if CLEAR_GAIN * duration < size else min(duration / size, most_substeps)
 
 

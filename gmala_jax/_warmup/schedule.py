@@ -52,9 +52,9 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
         return Decision(Stage.FAN_OUT, "the sampler is chosen")
     if last.settings.ladder is not None:
         return _next_for_ladder(last)
-    if last.settings.family is ROTATION:  # It was kept for a ring, and has had its search.
+    if last.settings.family is ROTATION:  # The ring's stage has already searched its settings.
         return _fit_controls(last, options) or Decision(Stage.FAN_OUT, "the sampler is chosen")
-    if last.stage is Stage.CONTROLS:  # They hold in these coordinates alone, so no map may follow.
+    if last.stage is Stage.CONTROLS:  # A later map would invalidate the control variates.
         return _search(last, budget, options) or _enough_tuning(last)
     if last.status is Status.ESCAPED:  # More warm-up could only overflow.
         return _search(last, budget, options) or Decision(Stage.FAN_OUT, last.status)
@@ -78,8 +78,8 @@ def next_stage(last: Tuned, budget: Budget, options: Options) -> Decision:
 
 
 def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
-    """Whether the run will repay compiled steps, in coordinates that are here to stay."""
-    if options.control_variates and last.controls is None:  # They may shorten the run by far.
+    """Whether the run will repay compiled steps, and no other map is likely to replace this one."""
+    if options.control_variates and last.controls is None:  # Their fit may shorten the run by far.
         return False
     is_known = last.is_settled or (
         last.status is Status.STEADY and last.round_length > INFORMATIVE_ROUND
@@ -93,11 +93,13 @@ def is_time_to_compile(last: Tuned, budget: Budget, options: Options) -> bool:
 def why_drop_first_fit(
     divergence_ratio: float, is_needed: bool, rounds_price: float, budget: Budget
 ) -> str | None:
-    """Judge a map before any chain has tried it.
+    """Return the reason to drop a map before any chain has tried it, or None to go on.
 
     Args:
         divergence_ratio: Its Fisher divergence ÷ that of the present map, on the same points.
-        is_needed: Whether it may show a region that those hide. That is no matter of budget.
+        is_needed: Whether to try it at any price: the user asks for it, or it may reach a region
+            that the present coordinates hide.
+        rounds_price: The predicted cost of trying it, in the unit of `Costs`.
     """
     if not divergence_ratio < CLOSER_FIT:
         return "it fits little better"
@@ -110,11 +112,13 @@ def why_drop_first_fit(
 
 
 def wants_another_fit(gains: list[float], fits_tails: bool, budget: Budget, price: float) -> bool:
-    """Whether to fit again, after a round under the latest map that left `budget`.
+    """Whether to fit again, after a round under the latest map.
 
     Args:
-        gains: The cost of the run under each fit so far, as shares of that without the map.
+        gains: For each fit so far, the run's cost under it ÷ that without the map. Lower is better.
         fits_tails: Whether a fit to the points of the tail check could widen the valid radius.
+        budget: As it stands after that round.
+        price: The cost of one more fit and its round.
     """
     latest = budget.tuned
     # The best so far must be under 2 after one fit, 1.4 after two, 1 after three, and then 0.7.
@@ -130,13 +134,13 @@ def wants_another_fit(gains: list[float], fits_tails: bool, budget: Budget, pric
 
 
 def suits_rotation(ring: Ring) -> bool:
-    """Whether it is thin and level, and all that is hard about the target."""
+    """Whether the ring is thin, ℓ is nearly constant along it, and other directions are easy."""
     is_level = ring.roughness < RING_ROUGHNESS
     return ring.width < RING_WIDTH and is_level and ring.other_variance < RING_VARIANCE
 
 
 def first_control_draws(dimension: int, goal: Goal) -> int:
-    """With a precision to reach, more draws follow if they repay. Without one, these are all."""
+    """The draws for the first fit. It gets twice as many if the goal is not a precision."""
     return max(CONTROL_DRAWS, 4 * dimension) * (1 if goal.is_precision else 2)
 
 
@@ -152,7 +156,7 @@ def wants_more_control_draws(needs: list[float], price: float) -> bool:
 
 
 def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | None:
-    """Under a long random walk chains hardly settle. So a fit may cost what they have spent."""
+    """Try a map before slow chains have settled, once they have cost more than its fit would."""
     for family in _untried(last, budget, options):
         is_overdue = family.price(budget.costs) < budget.spent - last.lost
         if family.explores and is_overdue and last.cost > POOR_COST:
@@ -161,7 +165,7 @@ def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | 
 
 
 def _try_ring(last: Tuned, budget: Budget, options: Options) -> Decision | None:
-    """The last round's gradients show a ring, so looking for one costs no step."""
+    """Look for a ring in the last round's gradients, which costs no step. Try it if it repays."""
     is_allowed = options.fits_coordinates and options.method in ("auto", "ghmala")
     is_poor = last.status is not Status.CLIMBING and last.cost > POOR_COST
     if not (is_allowed and is_poor and last.last_round) or options.learn_map:
@@ -190,10 +194,11 @@ def _try_map(last: Tuned, budget: Budget, options: Options) -> Decision | None:
 
 
 def _untried(last: Tuned, budget: Budget, options: Options) -> list[MapFamily]:
-    """Maps are fitted to gradients, which say nothing of a hard edge, a jump or a second mode.
+    """The families of maps that may still be tried.
 
-    But a chain that is caught looks like one in a second mode: in a funnel's neck, or on a ridge
-    where trajectories diverge.
+    Maps are fitted to gradients, which say nothing of a hard edge, a jump or a second mode. But a
+    chain that is stuck in a funnel's neck, or on a ridge where trajectories diverge, looks like one
+    in a second mode. So apparent modes do not rule out every family.
     """
     is_smooth = not (last.has_edge or last.has_jumps)
     if not (
@@ -214,7 +219,7 @@ def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -
         return f"{_cost_in_words(last)}, so there may be a neck"
     if last.has_diverged and not family.explores:
         return "trajectories diverge, so there may be a ridge that the chains cannot follow"
-    # Only a first fit is at risk. If that is good, about three more follow, each with a round.
+    # A map that fails costs one fit. One that succeeds costs about three more, each with a round.
     price, under_map = family.price(budget.costs), last.settings.but(num_substeps=2)
     learning = 3 * (price + budget.steps(under_map, family.round_length))
     saving = budget.sampling * (1 - family.usual_cost / last.cost) - learning
@@ -270,7 +275,7 @@ def _next_for_ladder(last: Tuned) -> Decision:
 
 
 def _is_out_of_rounds(last: Tuned) -> bool:
-    """Rounds that have settled nothing by now never will."""
+    """Whether the rounds have reached their limit, in number or in length."""
     return last.num_rounds >= MOST_ROUNDS or last.round_length > LONGEST_ROUND
 
 

@@ -22,7 +22,7 @@ from gmala_jax._warmup.thresholds import (
 )
 from gmala_jax._warmup.tuned import Decision, Stage, Tuned
 
-_MAX_DRIFT = 4.0
+_MAX_DRIFT = 4.0  # See `Settings.max_drift`.
 _JITTER = 0.1  # Short steps let a chain through regions that are too tight for the usual one.
 _MOST_DENSE = 64  # In more dimensions J keeps to the coordinates' planes, which cost O(d) a step.
 _SKEW_DRAWS = 32  # For each coordinate, to fit J to.
@@ -35,7 +35,8 @@ class Trial(NamedTuple):
 
     Attributes:
         time: The slowest autocorrelation time, in steps.
-        cost: What the search minimises: the time that matters × the gradients of a step.
+        cost: What the search minimises: an autocorrelation time × the gradients of a step. Given an
+            observable, the time is mostly that observable's.
     """
 
     settings: Settings
@@ -49,7 +50,7 @@ def choose_sampler(chains: TuningChains, tuned: Tuned) -> Tuned:
     method, is_mapped = chains.request.method, tuned.settings.map is not None
     chains.use(tuned.settings, tuned.positions)
     trials = list[Trial]()
-    if method == "auto" and tuned.has_jumps:  # HMC's rounds have shown enough.
+    if method == "auto" and tuned.has_jumps:  # HMC's cost is known from the rounds.
         trials.append(Trial(tuned.settings, 1.0, tuned.time, tuned.cost))
     elif method in ("auto", "hmc"):
         trials.append(best_trial(chains, tuned.settings, tuned.time, tuned, np.inf))
@@ -108,7 +109,7 @@ def best_trial(
 
 
 def _measure(chains: TuningChains, settings: Settings, time: float, num_batches: int) -> Trial:
-    """Cut the chains into `num_batches` in all, each five times as long as the expected `time`."""
+    """Run a trial: `num_batches` batch means over all chains, each of 5 × the expected `time`."""
     chains.use(settings, None if settings.family == chains.settings.family else chains.positions)
     length = int(np.clip(5 * time, SHORTEST_ROUND, 2**20 / (num_batches * settings.num_substeps)))
     before, problem = chains.num_gradients, chains.problem
@@ -140,7 +141,7 @@ def _langevin_settings(chains: TuningChains, tuned: Tuned, method: str) -> Setti
 
 
 def adapted(chains: TuningChains, settings: Settings, positions: np.ndarray) -> Settings:
-    """Take up a Langevin sampler's settings, and adapt its h."""
+    """Switch the chains to a Langevin sampler, and return its settings with h adapted."""
     settings = settings.but(num_substeps=1, max_drift=_MAX_DRIFT, jitter=_JITTER)
     chains.use(settings, positions)
     for step in range(0, 8 * SHORTEST_ROUND, 4):
@@ -152,7 +153,7 @@ def adapted(chains: TuningChains, settings: Settings, positions: np.ndarray) -> 
 
 
 def _fitted_skew(chains: TuningChains) -> np.ndarray | None:
-    """The J that suits the user's observable, if there is one. In a plane there is no choice."""
+    """The J fitted to the user's observable, or None. In two dimensions there is only one plane."""
     dimension = chains.problem.layout.size
     if chains.problem.observes_parameters or not 2 < dimension <= _MOST_DENSE:
         return None
@@ -200,7 +201,7 @@ def _changes(settings: Settings) -> list[Change]:
     changes.append(scale(turn=0) if settings.family.works_without_skew else scale(h=0.5, turn=2))
     if settings.family.has_substeps:
         changes.append(scale(turn=2, substeps=2))
-    if settings.skew is not None:  # Its fit knew nothing of rejections.
+    if settings.skew is not None:  # The fit of J ignores rejections, so planes may do better.
         changes.append(lambda s: s.but(skew=None))
     elif len(settings.order) >= 4 and not settings.family.needs_separable:
         changes.append(lambda s: s.but(pairs_opposites=not s.pairs_opposites))

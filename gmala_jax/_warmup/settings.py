@@ -27,7 +27,7 @@ class Family(NamedTuple):
     """A sampler with one kind of move, and the settings that are worth trying for it.
 
     Attributes:
-        limits: The h and the hα beyond which nothing changes, in whitened coordinates.
+        limits: The largest h and hα worth trying, in whitened coordinates.
     """
 
     sampler: type[Sampler]
@@ -99,7 +99,7 @@ class Settings:
 
     @property
     def quarter_turn(self) -> float:
-        """The time of one, for HMC's rotation. No longer substep is of any use."""
+        """The time of a quarter turn of HMC's rotation. No longer substep is of any use."""
         return QUARTER_TURN / math.sqrt(self.precision) if self.precision else math.inf
 
     @property
@@ -109,7 +109,7 @@ class Settings:
 
     @property
     def step_cost(self) -> float:
-        """In gradients, without those of a solver."""
+        """The gradients of one step, not counting those of an implicit solver."""
         return self.num_substeps * (1 if self.ladder is None else self.ladder.num_rungs)
 
     @property

@@ -11,7 +11,7 @@ from gmala_jax._warmup.request import NUM_STARTS, Request
 from gmala_jax._warmup.settings import HAMILTONIAN, Settings
 from gmala_jax._warmup.tuned import Stage, Tuned
 
-# In the order in which they are tried.
+# Half-widths of the boxes that starts are drawn from, in the order in which they are tried.
 _RADII = 2, 2, 2, 0.5, 0.5, 0.1, 8, 8, 0.01, 30, 30, 1e-3, 100, 100, 1e-4, 1e3, 1e-6, 1e-8
 _DRAWS_PER_RADIUS = 4
 FIRST_STEP_SIZE = 0.25  # In coordinates whose scale is roughly known.
@@ -27,7 +27,7 @@ def first_state(request: Request, show: Show) -> Tuned:
 
 
 def begin_again(chains: TuningChains) -> Tuned | None:
-    """Climb with no ceiling, and begin there if even the best chain was on a wall."""
+    """Optimise with no ceiling, and restart there. None if even the best chain gains too little."""
     starts = chains.evaluate(chains.positions)
     ends = _optimise_starts(chains, starts, np.inf)
     gain = ends.logdensity.max() - starts.logdensity.max()
@@ -42,7 +42,7 @@ def _initial_settings(request: Request) -> Settings:
 
 
 def _begun_at(chains: TuningChains, points: Point) -> Tuned:
-    """Take a first scale and step sizes from the slopes that the chains stand on."""
+    """The state at `points`, with a first scale and step sizes taken from the gradients there."""
     request, settings = chains.request, _initial_settings(chains.request)
     slopes = np.nan_to_num(np.abs(points.gradient), nan=0.0)
     if request.precondition is True:
@@ -79,11 +79,11 @@ def scatter(chains: TuningChains, position: np.ndarray) -> Point:
 
 
 def _optimise_starts(chains: TuningChains, starts: Point, ceiling: float) -> Point:
-    """Let each start climb to the `ceiling`, while ℓ rises faster than it does in the bulk.
+    """Return the starts after L-BFGS, which stops when ℓ reaches `ceiling` or rises only slowly.
 
-    Chains share their coordinates, and none suit both a wall where ℓ is −10⁵⁰ and the bulk. A low
-    ceiling keeps the climbs out of a funnel's neck. A start whose climb does not end, or ends where
-    there can be no mass, is replaced by a copy of another.
+    Chains share their coordinates, and none suit both the bulk and a place where ℓ is −10⁵⁰. A low
+    ceiling keeps the optimiser out of a funnel's neck. A start that does not converge, or ends
+    where there can be no mass, is replaced by a copy of another.
     """
     x = np.asarray(starts.position)
     summits = ascend(chains.evaluate, x, far_beyond_chance(x.shape[1]), ceiling, _RADII[0])
@@ -94,7 +94,7 @@ def _optimise_starts(chains: TuningChains, starts: Point, ceiling: float) -> Poi
 
 
 def _most_log_volume(chains: TuningChains) -> float:
-    """No region that floats can describe is wide enough to make up for so much lower an ℓ."""
+    """The log volume of all finite floats. A region whose ℓ is lower by more can hold no mass."""
     return chains.problem.layout.size * np.log(np.finfo(float).max)
 
 
@@ -117,7 +117,7 @@ def stragglers(points: Point) -> np.ndarray:
 
 
 def far_apart(z: np.ndarray, count: int) -> np.ndarray:
-    """Pick rows, each the farthest from those before, so that every mode found keeps a chain."""
+    """Indices of rows, each the farthest from those before, so that every mode keeps a chain."""
     picked, distances = [0], np.full(len(z), np.inf)
     while len(picked) < min(count, len(z)):
         distances = np.minimum(distances, np.linalg.norm(z - z[picked[-1]], axis=1))

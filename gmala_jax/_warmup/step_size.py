@@ -6,9 +6,9 @@ from gmala_jax._warmup.thresholds import ADAPTATION_RATE, KEPT_RANK, SHORTEST_RO
 
 
 def factor(excess: np.ndarray | float, step: int, num_steps: int = 1) -> np.ndarray:
-    """What a size is multiplied by after `num_steps` steps from number `step` of a round.
+    """The factor on a step size, after `num_steps` steps that began at index `step` of a round.
 
-    `excess` is their acceptance rate less the wanted one. The first steps move fast, since the
+    `excess` is their acceptance rate less the target. A round's first steps adapt faster, since the
     coordinates have just changed.
     """
     gain = ADAPTATION_RATE * (4 if step <= SHORTEST_ROUND / 2 else 1)
@@ -25,10 +25,10 @@ def shortest_useful(squared_gradient: np.ndarray, longest: float, dimension: int
 
 
 def common(step_sizes: np.ndarray, has_edge: bool) -> float:
-    """One size for all chains, from those that they had during a round.
+    """One step size for all chains: a low quantile of those that they had during a round.
 
-    Next to an edge they fall for no reason that a shorter one would mend. A chain that needs under
-    a quarter of the usual step is left for the run to report.
+    At a hard edge the low ones come from rejections that no ε avoids, so the median is taken. The
+    result is at least a quarter of the median: the run reports any chain that needs less.
     """
     low, usual = np.quantile(step_sizes, [np.clip(KEPT_RANK / step_sizes.size, 0.02, 0.5), 0.5])
     return float(usual if has_edge else max(low, usual / 4))

@@ -1,23 +1,24 @@
 """The numbers that warm-up decides by, each with its reason and the target that set it.
 
-Those of the search for modes stand with that method, in `tempering/`.
+Names such as far_millions and kidiq are those of test targets. Tempering's numbers are in
+`tempering/`.
 """
 
 # Rounds.
 
 SHORTEST_ROUND = 10  # In steps. Fewer do not let the step size settle after a fit.
-ROUND_GROWTH = 1.5  # Each round is this much longer than the last, so the last is a third of all.
-# Rounds in which ℓ is still rising: after the first number an optimiser is tried, and the second is
-# the most. far_millions needs about 7.
-LONG_CLIMB, MOST_CLIMBS = 10, 30
-# Warm-up ends after so many rounds, or one so long, on a target where nothing settles (a Cauchy).
-MOST_ROUNDS, LONGEST_ROUND = 45, 450
-# A shorter one says too little of how chains mix, or of a hierarchy (seeds).
+ROUND_GROWTH = 1.5  # Each round is half as long again, so the last takes a third of all steps.
+LONG_CLIMB = 10  # If ℓ is still rising after this many rounds, L-BFGS is tried again.
+MOST_CLIMBS = 30  # The most rounds spent on reaching the bulk. far_millions needs about 7.
+MOST_ROUNDS = 45  # The linear fits end after this many, even if nothing settles (a Cauchy).
+LONGEST_ROUND = 450  # In steps. The linear fits also end after a round that is longer.
+# A round of fewer steps says too little of how chains mix, or of a hierarchy (the target seeds).
 INFORMATIVE_ROUND = 30
 MOST_SUBSTEPS = 256  # The longest mean trajectory. accel_gp and horseshoe come near it.
-FEW_SUBSTEPS = 32  # The longest in a climb or under a new map, where longer ones repay nothing.
+FEW_SUBSTEPS = 32  # The limit before the bulk or under a new map, where more would be wasted.
 
-# Where chains hardly move, what the draws for one fit may take, as a share of the longest run.
+# The steps that gather the draws for one fit, as a share of the run's cap. It limits the thinning
+# where chains hardly move.
 LONGEST_SNAPSHOTS = 0.05
 
 # The step size.
@@ -26,23 +27,26 @@ TARGET_ACCEPTANCE = 0.8  # As in Stan. The kept step is shorter, and accepts abo
 # A latent Gaussian map is least exact where a short round seldom goes. With 0.8, correlated_slopes
 # diverges there on most keys.
 NECK_ACCEPTANCE = 0.9
-# log ε moves by this × the excess acceptance at each step, and four times as fast at first.
+# Each step changes log ε by this × (acceptance − target), and by four times that early in a round.
 ADAPTATION_RATE = 0.4
-# Of the step sizes that suited the chains in a round, the one of this rank from below is kept, to
-# serve the tighter regions. A longer run meets tighter ones, and follows a longer round.
+# Of all the step sizes that the chains had in a round, about the 12th smallest is kept, to serve
+# the tighter regions. So a longer round keeps a lower quantile, as the longer run after it needs.
 KEPT_RANK = 12
-# Trajectories that end where ℓ is not finite, or diverge, at a rate that overflow does not give.
-EDGE_RATE, DIVERGENCE_RATE = 0.02, 0.01
-EDGE_SHARE = 0.3  # The share of trajectories that may meet a hard edge, as in a uniform box.
+# If a larger share of trajectories ends where ℓ is not finite, the support has a hard edge.
+# Overflow alone gives fewer.
+EDGE_RATE = 0.02
+DIVERGENCE_RATE = 0.01  # If a larger share of trajectories diverges, the round `has_diverged`.
+EDGE_SHARE = 0.3  # Trajectories are shortened until only this share meets a hard edge, as in a box.
 
 # The budget.
 
-ROUND_SHARE = 0.05  # What a round may cost, as a share of the sampling that it is to speed up.
-# Short rounds understate the slowest autocorrelation, so runs are this much longer than foreseen.
-USUAL_OVERRUN = 2  # As on media_mix. It is allowed for only in linear coordinates.
+ROUND_SHARE = 0.05  # A round may cost this share of the predicted sampling.
+# Short rounds understate the slowest autocorrelation, so a run in linear coordinates is taken to be
+# this many times as long as predicted, as on media_mix.
+USUAL_OVERRUN = 2
 RISK_SHARE = 0.3  # What may be lost on maps and searches that fail, as a share of the whole call.
-# What a fit may ask for, as a multiple of warm-up's gradients so far. Early rounds can overstate
-# the sampling that it might save a hundredfold, as on accel_gp.
+# A fit may take this many times warm-up's gradients so far. The predicted sampling alone is no
+# safe limit, since early rounds can overstate it a hundredfold, as on accel_gp.
 MOST_PROBES = 20
 # Two costs, or two step sizes, differ by more than a round's noise if their ratio is below this.
 # It was measured on radon_hierarchical.
@@ -57,37 +61,38 @@ CLOSER_FIT = 0.6
 # If a hyperparameter's standard deviation changes an effect's log precision by more than this, as
 # it does for a scale known from under 22 readings, linear coordinates may hide a neck.
 NECK_RATE = 0.3
-# Chains that have yet to find a neck, or the bulk, look so many times brisker than they are. On
-# correlated_slopes a draw seems to cost 60 gradients, and costs thousands.
+# Chains that have yet to find a neck, or the bulk, seem to mix better than they do, so their cost
+# is multiplied by this. On correlated_slopes a draw that costs thousands seems to cost 60.
 HIDDEN_COST = 4
 MOST_FITS = 10  # Each reaches further along a ridge or a neck. rosenbrock needs up to six.
 
 # Rings.
 
 RING_WIDTH = 0.2  # As a share of the radius. A Gaussian's is 0.5, and HMC copes down to about 0.2.
-# The most that ℓ may change in a radian, and the most variance in the other directions, where
-# GHMALA only diffuses. A banana is an arc of a rougher ring, and a sphere has more variance.
-RING_ROUGHNESS, RING_VARIANCE = 1.0, 3.0
-RING_COST = 8  # What GHMALA's draw then costs, with three Gaussian coordinates beside the ring.
+RING_ROUGHNESS = 1.0  # The most that ℓ may change in a radian. A banana is an arc that exceeds it.
+RING_VARIANCE = 3.0  # The most outside the plane, where GHMALA only diffuses. A sphere exceeds it.
+# GHMALA's gradients for an effective draw on a ring, measured with three more Gaussian coordinates.
+RING_COST = 8
 RING_FITS = 3  # Each reaches further round. A ring tilted by a field needs them all.
 
 # Control variates.
 
-CONTROL_DRAWS = 768  # The first fit's. They afford all quadratic terms in 20 dimensions.
+CONTROL_DRAWS = 768  # For the first fit. They are enough for all quadratic terms in 20 dimensions.
 CONTROL_GROWTH = 2.5  # Each fit has this many times the draws of the last.
-# What more draws may cost, as a share of the run that they might save, if the last fit at least
-# halved that run. Otherwise they get the share of any other round.
+# More draws may cost this share of the run that they might save, after the first fit or one that
+# halved the run. Otherwise they may cost `ROUND_SHARE` of it.
 CONTROL_SHARE = 0.5
 
 # The search among samplers.
 
-# What its trials may cost while they gain nothing, as a share of the sampling. It lets each of a
-# family's settings be tried once on the paper's anisotropic target.
+# Trials since the last improvement may cost this share of the predicted sampling. That lets each of
+# a family's settings be tried once on the paper's anisotropic target.
 SEARCH_SHARE = 1.0
 SEARCH_GAIN = 0.9  # A trial must cost less than this share of the best so far.
 SHORTEST_SEARCH = 1000  # In effective draws: six trials of 160 each.
-FAR_BEHIND = 3  # In fitted coordinates, no search makes up for a first trial this much costlier.
+FAR_BEHIND = 3  # Under a map, a family is given up if its first trial costs this × the best so far.
 SLOW_TIME = 60  # An autocorrelation time, in steps, that repays compiling an implicit sampler.
 LANGEVIN_ACCEPTANCE = 0.68  # Above MALA's optimum of 0.57, to leave some for the circulation.
-# Rare regions that refuse long steps do not show in a short trial, but a rate below this does.
+# A trial with a lower acceptance rate is distrusted: its step may be too long for rare regions that
+# a short trial does not visit.
 LEAST_ACCEPTANCE = 0.45

@@ -14,7 +14,7 @@ from gmala_jax._statistics.running_sums import NonfiniteGradient
 from gmala_jax._warmup.settings import FAMILIES, Settings
 from gmala_jax._warmup.tempering.modes import Mode
 
-# Older files lack the later ones, which have defaults.
+# Fields that are stored unchanged. Older files lack the later ones, which have defaults.
 _KEPT = (
     "positions", "time", "num_steps", "num_gradients", "num_rounds", "round_length", "step_sizes",
     "wanted_ess", "has_edge", "has_jumps", "has_modes", "has_diverged", "tried", "compiled", "lost",
@@ -89,14 +89,14 @@ class Tuned(NamedTuple):
         has_edge: Whether the chains keep meeting a hard edge of the support.
         has_jumps: Whether trajectories are refused however short their substeps are.
         has_modes: Whether the chains sit in separate modes.
-        has_diverged: Whether trajectories of the last round did, more often than an edge explains.
-        tried: The families of maps that have had their turn.
+        has_diverged: Whether over `DIVERGENCE_RATE` of the last round's trajectories diverged.
+        tried: The names of the families of maps that have been tried.
         compiled: The `Settings.program` of each kind of step that is no longer taken in NumPy.
         lost: What was spent on maps that were dropped, in the unit of `Costs`.
-        last_round: Its points, while a map may still be fitted to them. They are not stored.
+        last_round: The last round's points, while a map may be fitted to them. They are not stored.
         example: A place where the gradient fails, if the chains met one.
         modes: Those that tempering has found.
-        has_more_modes: Whether it has reason to think that they are not all that matter.
+        has_more_modes: Whether tempering may have missed, or had to leave out, a notable mode.
         trip_time: The steps of one ladder for each round trip from the wide reference.
         controls: The control variates, once they have been fitted in the coordinates of `settings`.
     """
@@ -131,7 +131,7 @@ class Tuned(NamedTuple):
 
     @property
     def target_positions(self) -> np.ndarray:
-        """`positions` have a last axis of rungs, where there is a ladder."""
+        """The positions on the target's rung. With a ladder, the last axis is the rungs'."""
         ladder = self.settings.ladder
         return self.positions if ladder is None else self.positions[..., int(ladder.target)]
 
@@ -178,8 +178,8 @@ class Tuned(NamedTuple):
             kept["decisions"] = tuple(Decision(Stage[s], *rest) for s, *rest in saved["decisions"])
             kept["status"] = Status[saved["status"]]
         elif stage in ("HIERARCHY", "CURVES", "SEARCH"):
-            # Before version 5 these stages chose for themselves whether to run. The schedule now
-            # does, and it needs a round to go by.
+            # In files before version 5, these stages chose for themselves whether to run. The
+            # schedule chooses from a round's outcome, so resume with a round.
             stage = Stage.STEP_SIZE.name
         stage = Stage[stage]
         return cls(Settings(**fields), **kept, valid_radius=saved["reach"], stage=stage)

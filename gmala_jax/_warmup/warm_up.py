@@ -47,7 +47,7 @@ def warm_up(
 ) -> Tuned:
     """Leave chains in equilibrium under frozen settings.
 
-    It goes on from `tuned`, if that is given, and hands `keep` each state that it could go on from.
+    Warm-up resumes from `tuned`, if given, and calls `keep` with each state that can be resumed.
     """
 
     def pause(phase: str, done: float, total: float | None) -> None:
@@ -73,6 +73,7 @@ def _with_next_stage(last: Tuned, request: Request) -> Tuned:
     if is_time_to_compile(last, budget, options):
         last = last._replace(compiled=(*last.compiled, last.settings.program))
         last = last.after(Decision(Stage.COMPILE, "the run is long enough to repay it"))
-    # A map is fitted to the last round. That is too large to save, so a resumed call repeats it.
+    # Maps and rings are fitted to the last round's points, which are too many for a checkpoint.
+    # So no state that holds them is kept, and a resumed call repeats that round.
     round = last.last_round if decision.stage in (Stage.LEARN_MAP, Stage.RING) else None
     return last.after(decision)._replace(stage=decision.stage, last_round=round)

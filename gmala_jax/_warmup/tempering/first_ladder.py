@@ -15,9 +15,9 @@ from gmala_jax._warmup.tempering.reference_draws import reference_draws, spread
 from gmala_jax._warmup.tempering.spacing import Scales
 from gmala_jax._warmup.tuned import Stage, Tuned
 
-_FITTED_PAIRS = 2
+_FITTED_PAIRS = 2  # Pairs of neighbouring rungs on the leg to the fitted reference.
 _NUM_PROBES = 256
-# By `method`. GHMALA's rotation needs one centre, and a rung has many.
+# Each rung's sampler, by `method`. GHMALA's rotation needs one centre, and a rung has many modes.
 _LOCAL_MOVES = {"mala": "mala", "gmala": "gmala-exponential", "ghmala": "ghmala-midpoint"}
 _JITTER = 0.15  # A rung has one scale, so a narrow mode needs some short steps.
 
@@ -31,7 +31,7 @@ def before_tempering(request: Request) -> Tuned:
 
 
 def first_ladder(chains: TuningChains, tuned: Tuned) -> Tuned:
-    """Climb from the start and from the wide reference, and join that to the modes found."""
+    """Search for modes from the start and from the wide reference, and build a ladder for them."""
     request, draws = chains.request, reference_draws(chains)
     starts = np.vstack([scatter(chains, request.position).position, spread(draws, chains.rng)])
     modes, _, is_crowded = search((), starts, chains.history())
@@ -51,7 +51,7 @@ def first_ladder(chains: TuningChains, tuned: Tuned) -> Tuned:
 
 
 def _end_scales(draws: np.ndarray, modes: tuple[Mode, ...]) -> Scales:
-    """Those of the wide reference and of the target."""
+    """The scales of the wide reference and of the target, in that order."""
     is_dense, weights = draws.shape[1] <= spacing.LARGEST_DENSE, shares(modes)
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     wide = (2 / (high - low)) ** 2
@@ -63,7 +63,7 @@ def _end_scales(draws: np.ndarray, modes: tuple[Mode, ...]) -> Scales:
 
 
 def _gaussian_barrier(wide: np.ndarray, narrow: np.ndarray) -> float:
-    """Λ = ∫ sd(v) dβ/√π between two Gaussians about one centre, given their precisions."""
+    """The barrier Λ = ∫ sd(ℓ − log q) dβ/√π between concentric Gaussians of these precisions."""
     ratios = narrow / wide if wide.ndim == 1 else linalg.eigvalsh(narrow, wide)
     betas = np.geomspace(0.01 / max(ratios.max(), 1), 1, 200)[:, None]
     spreads = np.sqrt(np.sum(((ratios - 1) / (1 + betas * (ratios.clip(0.01) - 1))) ** 2, 1) / 2)
@@ -71,7 +71,7 @@ def _gaussian_barrier(wide: np.ndarray, narrow: np.ndarray) -> float:
 
 
 def _first_beta(chains: TuningChains, draws: np.ndarray, modes: tuple[Mode, ...]) -> float:
-    """The one at which half of the wide reference's draws would still swap with a summit."""
+    """The least positive β: half of the wide reference's draws would still swap with a summit."""
     heights = np.asarray(chains.evaluate(draws[:_NUM_PROBES]).logdensity, float)
     drops = max(mode.height for mode in modes) - heights[np.isfinite(heights)]
     return float(1 / np.clip(np.median(drops), 1, 1e30)) if len(drops) else 1e-3

@@ -15,19 +15,21 @@ from gmala_jax._warmup.ascent import Summits, ascend
 from gmala_jax._warmup.tempering.modes import Mode, fit_mode, most_shares, owners
 
 _MOST_FITS = 128  # In one search.
-_FEWEST_KEPT, _MOST_KEPT, _MOST_NUMBERS = 4, 64, 2**18  # Every rung evaluates every mode kept.
+# Every rung evaluates every mode, so the modes' maps may hold only this many numbers in all.
+_MOST_NUMBERS = 2**18
+_FEWEST_KEPT, _MOST_KEPT = 4, 64  # Bounds on the number of modes that this leaves room for.
 _NEGLIGIBLE = 1e-4  # A mode that holds at most this share of the mass is dropped.
 _NOTABLE = 0.005  # A share of the mass that a user would miss.
-_SHORTFALL = 0.05  # Of the draws that such a mode should get, below which it counts as missed.
-_SPIKE_HEIGHT = 5.0  # In ℓ.
-_BULK_WIDTH = 0.5
+_SHORTFALL = 0.05  # A notable mode is missed if it gets under this share of the draws it is due.
+_SPIKE_HEIGHT = 5.0  # A summit whose ℓ is this far above its fitted Gaussian is a spike.
+_BULK_WIDTH = 0.5  # The first width of the Gaussian that is fitted at the start, not at a summit.
 
 
 class Findings(NamedTuple):
     """The modes known after a search.
 
     Attributes:
-        has_news: Whether it added a notable one, so that another search might too.
+        has_new_modes: Whether the search added notable mass, so that another search might too.
         is_crowded: Whether notable mass had to be left out.
     """
 
@@ -60,7 +62,7 @@ def search(known: Sequence[Mode], starts: np.ndarray, history: History) -> Findi
 
 
 def _fits_at_highest(summits: Summits, is_open: np.ndarray, history: History) -> list[Mode]:
-    """A summit that towers over its Gaussian is a spike on a slab, and gets a second."""
+    """Fit a Gaussian at the highest open summit, and a narrow one too for a spike on a slab."""
     i = np.where(is_open, summits.heights, -np.inf).argmax()
     summit, height, width = summits.positions[i], float(summits.heights[i]), summits.widths[i]
     mode = fit_mode(summit, height, width / 10, history)
@@ -71,7 +73,7 @@ def _fits_at_highest(summits: Summits, is_open: np.ndarray, history: History) ->
 
 
 def _is_new(mode: Mode, others: list[Mode], history: History) -> bool:
-    """A fit from a shallow summit can slide into a deep mode, where it is a poor copy."""
+    """Whether `mode` is none of the `others`. A fit can slide from its summit into another."""
     if any(map(mode.is_twin_of, others)):
         return False
     centre = np.asarray(mode.map.centre)[None]

@@ -16,10 +16,14 @@ from gmala_jax._maps.linear.fit import fit_linear, unit_map
 from gmala_jax._maps.linear.map import DenseMap, LowRankMap
 from gmala_jax._maps.map import History
 
-_MOST_FITS, _NUM_LAPLACE_FITS, _MOST_POINTS = 8, 2, 1088
+_MOST_FITS = 8  # Of one mode's Gaussian.
+_NUM_LAPLACE_FITS = 2  # This many first Gaussians give Laplace's estimate of the mass.
+_MOST_POINTS = 1088  # The most that one fit draws, or that a refit requires.
 _APART = 3.0  # In standard deviations. Summits that are nearer belong to one mode.
-_EVEN_SHARE = 0.1  # Of the weight, so that a mode whose mass was understated is still proposed.
-_WIDTH_SHARES = {True: (0.98, 0.01, 0.01), False: (0.5, 0.25, 0.25)}  # By whether the fit is good.
+# This share of the weight is spread evenly, so that a mode of understated mass is still proposed.
+_EVEN_SHARE = 0.1
+# The weights of a Gaussian's three widths in the `Mixture`, by whether the fit is good.
+_WIDTH_SHARES = {True: (0.98, 0.01, 0.01), False: (0.5, 0.25, 0.25)}
 
 
 class Mode(eqx.Module):
@@ -27,7 +31,8 @@ class Mode(eqx.Module):
 
     Attributes:
         log_mass: By importance sampling, which understates it where the Gaussian fits badly.
-        most_log_mass: The same if it fits well, or else Laplace's estimate if that is higher.
+        most_log_mass: An upper estimate. It is `log_mass` if the Gaussian fits well, and otherwise
+            the higher of that and Laplace's estimate.
     """
 
     map: DenseMap | LowRankMap
@@ -37,11 +42,11 @@ class Mode(eqx.Module):
     height: float
 
     def logdensity(self, x: np.ndarray) -> np.ndarray:
-        """Of the Gaussian, scaled to the mode's mass."""
+        """The log density of the Gaussian, scaled to the mode's mass."""
         return self.log_mass + _log_normal(self.map, x)
 
     def explains(self, summits: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """A summit that is near but higher is a narrow mode inside this one."""
+        """Mark the summits that belong to this mode. A near but higher one is a mode of its own."""
         return (_distances(self.map, summits, self.summit) < _APART) & (heights < self.height + 1)
 
     def covers(self, other: "Mode") -> bool:
@@ -61,7 +66,7 @@ def fit_mode(
 ) -> Mode:
     """Fit a Gaussian to the gradients at its own draws, again and again, and keep the best.
 
-    On a Gaussian mode that ends exact. On a flat or a skewed one it sees more than a Hessian would.
+    The result is exact on a Gaussian mode, and on a flat or skewed one better than the Hessian's.
     The best has the highest evidence lower bound. A start that is no summit has a `height` of −∞.
     """
     map, d, bounds, laplace = unit_map(summit, width), len(summit), [-math.inf], -math.inf
@@ -91,7 +96,7 @@ def fit_mode(
 
 
 def refit(modes: Sequence[Mode], history: History) -> tuple[Mode, ...]:
-    """Fit each mode to its own among draws of the target, and move its mass towards their share."""
+    """Refit each mode to the target's draws that it owns, and move its mass towards their share."""
     x, g = history.positions, history.gradients
     indices = owners(modes, x)
     total, refitted = special.logsumexp([mode.log_mass for mode in modes]), []
@@ -116,7 +121,7 @@ def shares(modes: Sequence[Mode]) -> np.ndarray:
 
 
 def most_shares(modes: Sequence[Mode]) -> np.ndarray:
-    """What each mode might hold, if the others hold no more than they seem to."""
+    """An upper estimate of each mode's share: its `most_log_mass` over the estimated total."""
     most = np.nan_to_num([max(mode.most_log_mass, mode.log_mass) for mode in modes])
     total = special.logsumexp(np.nan_to_num([mode.log_mass for mode in modes]))
     return np.exp(np.minimum(most - total, 0))
@@ -134,7 +139,7 @@ def mixture(modes: Sequence[Mode], is_good_fit: bool = True) -> Mixture:
 
 
 def _refitted(map: Any, history: History) -> Any:
-    """A Newton step from the points' mean finds a Gaussian's centre, wherever they lie."""
+    """A linear fit, centred by a Newton step from the points' mean: exact on a Gaussian."""
     fitted = fit_linear(history, map)
     if fitted is None or history.has_edge:
         return fitted or map

@@ -11,7 +11,7 @@ _draw = jax.vmap(Reference.draw, (None, 0, 0))
 
 
 def reference_draws(chains: TuningChains) -> np.ndarray:
-    """From 1024 of them for a cheap density to 256 for a costly one."""
+    """The finite ones among 256 to 1024 draws. A cheaper density gets more."""
     layout, rng = chains.problem.layout, chains.rng
     count = int(np.clip(0.01 / chains.request.costs.gradient(), 256, 1024))
     uniform = rng.uniform(1e-6, 1 - 1e-6, (count, NUM_DRAW_UNIFORMS))
@@ -27,7 +27,7 @@ def reference_draws(chains: TuningChains) -> np.ndarray:
 
 
 def spread(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """In many dimensions draws lie on a thin shell, so move half up to 3 times in or out."""
+    """Scale every other draw by ⅓ to 3 about the median. In many dimensions all lie on a shell."""
     factors = 3 ** (rng.uniform(-1, 1, len(draws)) * (np.arange(len(draws)) % 2))
     centre = np.median(draws, axis=0)
     return centre + factors[:, None] * (draws - centre)

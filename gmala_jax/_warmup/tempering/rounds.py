@@ -25,14 +25,17 @@ from gmala_jax._warmup.tuned import Status, Tuned
 
 _ROUND_LENGTHS = 24, 32, 48, 64, 96  # The last is repeated while the ladder still changes.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 12
-# The frozen ladder runs in parts, until it has made enough round trips to time them.
-_BATCH_LENGTH, _FEWEST_STEPS, _MOST_STEPS, _ENOUGH_TRIPS = 32, 128, 768, 16
-_STRIDE = 2  # Step sizes adapt after every so many steps.
+_BATCH_LENGTH = 32  # In steps. The frozen ladder is timed in batches.
+_FEWEST_STEPS, _MOST_STEPS = 128, 768  # Of that timing.
+_ENOUGH_TRIPS = 16  # The round trips after which the timing may stop.
+_STRIDE = 2  # The steps between updates of the step sizes.
+_ACCEPTANCE = 0.75
 # Long trajectories are for shapes that the fitted reference misses, whose tails need a short step.
-_ACCEPTANCE, _ACCEPTANCE_IF_LONG, _LONG = 0.75, 0.92, 2 * QUARTER_TURN
+_ACCEPTANCE_IF_LONG = 0.92
+_LONG = 2 * QUARTER_TURN  # The duration above which a trajectory counts as long.
 _MOST_SUBSTEPS = 16
 _SLACK = 1.5  # A quarter turn serves a mode up to this much wider than the scale.
-_GOOD_FIT = 0.5  # As the barrier of the fitted leg.
+_GOOD_FIT = 0.5  # The fitted reference is good if the rejection rates on its leg sum to less.
 _MOST_REJECTION = 0.8  # A pair that refuses more swaps than this holds the whole ladder up.
 
 
@@ -124,7 +127,8 @@ def _adapt_steps(chains: TuningChains, length: int) -> Scans:
         totals = chains.advance(_STRIDE)
         excess = totals.mean[own_rows.acceptance] - wanted
         step_sizes = ladder.step_sizes * step_size.factor(excess, index * _STRIDE, _STRIDE)
-        step_sizes[[0, -1]] = step_sizes[[1, -2]]  # The ends take none, but lend them to new rungs.
+        # The end rungs make no local moves, but new rungs are interpolated from their step sizes.
+        step_sizes[[0, -1]] = step_sizes[[1, -2]]
         ladder = dataclasses.replace(ladder, step_sizes=step_sizes.clip(1e-12, longest))
         chains.use(settings.but(ladder=ladder))
         edge_rate = totals.counts.nonfinite_moves.mean() / _STRIDE
@@ -141,7 +145,7 @@ def _as_rows(*snapshots: np.ndarray) -> np.ndarray:
 
 
 def _with_substeps(settings: Settings, width: float) -> Settings:
-    """Enough for a quarter turn of this width on most rungs. They all take the same number."""
+    """Set HMC's substeps, which all rungs share, for a quarter turn of `width` on most rungs."""
     if settings.family is not HAMILTONIAN or settings.ladder is None:
         return settings
     duration = QUARTER_TURN * width
@@ -153,7 +157,7 @@ def _with_substeps(settings: Settings, width: float) -> Settings:
 def _mode_width(scans: Scans, modes: tuple[Mode, ...]) -> float:
     """How far local moves must carry a state, in units of the target rung's scale.
 
-    That is across a mode, unless the fitted reference is so good that its draws do the carrying.
+    That is a mode's width, or 1 if the fitted reference is so good that its draws cross the mode.
     """
     ladder, target = scans.ladder, int(scans.ladder.target)
     if scans.is_good_fit:
@@ -167,7 +171,7 @@ def _mode_width(scans: Scans, modes: tuple[Mode, ...]) -> float:
 
 
 def _better_modes(chains: TuningChains, modes: tuple[Mode, ...], scans: Scans) -> Findings:
-    """Refit to the target's rung, and climb from all rungs and from new draws."""
+    """Refit the modes to the target's rung, and search for more from the wide leg and new draws."""
     target = int(scans.ladder.target)
     x, g = np.asarray(scans.rungs.points.position), np.asarray(scans.rungs.points.gradient)
     is_finite = np.isfinite(g[target]).all(axis=1)

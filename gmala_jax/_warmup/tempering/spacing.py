@@ -11,10 +11,11 @@ from gmala_jax._maps.linear.fit import typical_rows
 from gmala_jax._maps.linear.map import DenseMap, DiagonalMap
 
 LARGEST_DENSE = 64  # Beyond this dimension a rung's scale is diagonal.
-# Pairs for each unit of the barrier Λ. The fitted leg brings most of the effective draws, and is
-# short, so more pairs there cost little.
+# Pairs of rungs for each unit of the barrier Λ, on the wide leg and on the fitted one.
+# The fitted leg brings most of the effective draws, and is short, so more pairs there cost little.
 _PAIRS_PER_BARRIER = np.array([2, 4])
-_RUNG_STEP, _MOST_RUNGS = 4, 128
+_RUNG_STEP = 4  # The number of rungs is a multiple of this.
+_MOST_RUNGS = 128
 # Another number of rungs is another compilation, so one within these factors of the best will do.
 _TOO_FEW, _TOO_MANY = 0.8, 1.35
 
@@ -28,7 +29,7 @@ class Scales(NamedTuple):
 
 
 def barriers(rejection: np.ndarray) -> np.ndarray:
-    """Λ across each pair. A rate near 1 understates it, which is undone as for a Gaussian v."""
+    """Each pair's barrier Λ. Its rejection rate is erf(√π·Λ/2) if ℓ − log q is Gaussian."""
     return 2 / np.sqrt(np.pi) * special.erfinv(rejection.clip(1e-3, 0.99))
 
 
@@ -40,7 +41,7 @@ def num_rungs(ladder: Ladder, rejection: np.ndarray) -> int:
 
 
 def rounded(count: float) -> int:
-    """Few numbers of rungs are in use, so that calls share compilations."""
+    """Round up to one of a few numbers of rungs, so that calls share compilations."""
     return int(np.clip(_RUNG_STEP * np.ceil(count / _RUNG_STEP), 2 * _RUNG_STEP, _MOST_RUNGS))
 
 
@@ -77,7 +78,7 @@ def build_ladder(legs: list[np.ndarray], scales: Scales, fitted: Mixture) -> Lad
 
 
 def measured_scales(ladder: Ladder, rungs: Rungs) -> Scales:
-    """From snapshots, shaped (rung, row, coordinate).
+    """Estimate each rung's scales from snapshots, shaped (rung, row, coordinate).
 
     The precision is the gradients' covariance, which sees the width within the modes and not the
     distance between them. The states' own spread bounds it where a density is flat.
@@ -105,7 +106,11 @@ def _wanted_pairs(ladder: Ladder, rejection: np.ndarray) -> np.ndarray:
 
 
 def _at_equal_steps(betas: np.ndarray, barrier: np.ndarray, num_pairs: int) -> np.ndarray:
-    """Λ(β) is nearly linear in logit β, which is made finite at both ends by the last gaps."""
+    """The β that cut a leg's barrier into `num_pairs` equal parts.
+
+    Λ is interpolated in logit β, where it is nearly linear. The first and the last gap of `betas`
+    are added as margins, to keep the logit finite at 0 and 1.
+    """
     low, high = max(betas[1], 1e-30), max(1 - betas[-2], 1e-6)
     climbed = np.cumsum([0, *barrier])
     logits = np.log(betas + low) - np.log(1 - betas + high)
