@@ -10,7 +10,7 @@ from gmala_jax._maps.map import RowMap
 
 @np.errstate(all="ignore")
 def fisher_divergence(map: RowMap, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """That of each point, with the target in the map's coordinates; ∞ where undefined."""
+    """`divergence_by_row` of each point, in the map's coordinates; ∞ where it is undefined."""
     z, _, score = map.transform_rows(positions, gradients)
     errors = divergence_by_row(z, score)
     return np.where(np.isnan(errors), np.inf, errors)
@@ -27,7 +27,10 @@ def divergence_after_shift(z: np.ndarray, score: np.ndarray) -> float:
 
 
 def divergence_after_rescaling(z: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """What is left of it once each coordinate has its best scale too. Clouds may be stacked."""
+    """The mean divergence after the best shift and scale of each coordinate.
+
+    Leading axes hold separate sets of points.
+    """
     z, score = _centred(z), _centred(score)
     spread, cross, stiffness = (
         np.einsum("...ij,...ij->...j", a, b) for a, b in ((z, z), (z, score), (score, score))
@@ -36,7 +39,10 @@ def divergence_after_rescaling(z: np.ndarray, score: np.ndarray) -> np.ndarray:
 
 
 def divergence_after_whitening(z: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """What is left of it, over all coordinates, after `fisher_whitening`. Clouds may be stacked."""
+    """The divergence after `fisher_whitening`, summed over the coordinates.
+
+    Leading axes hold separate sets of points.
+    """
     z, score = _centred(z), _centred(score)
     lower = np.linalg.cholesky(z.mT @ z)
     values = np.linalg.eigvalsh(lower.mT @ (score.mT @ score) @ lower).clip(0)

@@ -137,7 +137,7 @@ class FittedMap(RowMap):
 
     @property
     def num_equations(self) -> int:
-        """Roughly how many its `inverse` and that one's gradient add to a compiled program."""
+        """Roughly how many equations `inverse` and its gradient add to a compiled program."""
         return 3 * self.num_array_calls
 
     @property
@@ -147,11 +147,11 @@ class FittedMap(RowMap):
 
     @property
     def valid_radius(self) -> float:
-        """How many standard deviations out its own fit found it to hold."""
+        """How many standard deviations out the map holds, if its fit checked that."""
         return math.inf
 
     def strays(self, x: np.ndarray) -> np.ndarray:
-        """Mark the rows that lie where its fit has found next to no mass."""
+        """Mark the rows that lie where the map's fit found next to no mass."""
         return np.zeros(len(x), bool)
 
     @property
@@ -169,11 +169,11 @@ class History(NamedTuple):
 
     Attributes:
         dtype: The chains'. A fit itself is made in float64.
-        has_edge: Whether the support has a hard edge among them, which gradients do not show.
+        has_edge: Whether the chains met a hard edge of the support, which gradients do not show.
         evaluate: Asks the density for the points at more rows.
         most_terms: A fit that searches for its terms gives up when it needs more than this.
         most_probes: A fit that explores raises `OverBudget` when it needs more points than this.
-        most_entries: So it does when its Cholesky factors would have more entries in all.
+        most_entries: The same limit for the entries of all its Cholesky factors together.
     """
 
     positions: np.ndarray
@@ -194,7 +194,7 @@ class History(NamedTuple):
         evaluate: Callable[[np.ndarray], Point],
         rng: np.random.Generator,
     ) -> "History":
-        """One with no rows yet, for a fit that asks the density for its own."""
+        """A history with no rows, for a fit that chooses its own points to evaluate."""
         nothing = np.zeros((0, dimension))
         return cls(nothing, nothing, dtype, False, evaluate, rng)
 
@@ -205,11 +205,11 @@ class OverBudget(Exception):
 
 class Fitter(Protocol):
     def __call__(self, history: History, previous: Any) -> FittedMap | None:
-        """Improve on its own `previous` map, if any. None means that the points support none."""
+        """Return a map, starting from this fitter's `previous` one. None if none can be fitted."""
 
 
 def in_coordinates(map: Map | None, original: Point) -> Point:
-    """Express a point of the user's coordinates in a map's, for no gradient."""
+    """Express a point of the user's coordinates in a map's, without evaluating the density."""
     if map is None:
         return original
     with full_precision():

@@ -9,7 +9,7 @@ import numpy as np
 
 from gmala_jax._maps.map import Preimage
 
-NUM_STRETCH_CALLS = 45  # Those of NumPy in `stretch` and the chain rule through it.
+NUM_STRETCH_CALLS = 45  # The NumPy calls in `stretch` and in the chain rule through it.
 _LARGEST_LOG_POWER = 1.1  # A tail grows like |z|^⅓ at the least, and |z|³ at the most.
 
 

@@ -45,7 +45,7 @@ def check_tails(
 ) -> TailCheck:
     """Send `count` probes out along random axes, then as many again where those met trouble.
 
-    Without them a thin ridge leaves the map at about three standard deviations, and chains seldom
+    Without them the map loses a thin ridge at about three standard deviations, and chains seldom
     get past that point. The points of an `earlier` map's check still count where this map fails at
     them too: a fit to a cliff can stretch z so that the cliff only seems further out.
     """

@@ -27,7 +27,7 @@ def assemble(centre: np.ndarray, fits: list[Coordinate], straight: np.ndarray) -
 def decoupled(map: LearnedMap, tolerance: float) -> LearnedMap:
     """Drop a ridge's weights on curved coordinates, where they are a small share of its largest.
 
-    The fit leaves such traces everywhere, and each can force one more layer on every step.
+    The fit leaves such small weights everywhere, and each can add a layer to every evaluation.
     """
     conditionals = map.on_host.conditionals
     parts = Innovations.of(conditionals)

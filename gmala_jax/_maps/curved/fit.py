@@ -19,9 +19,10 @@ _EXACT = 1e-8  # A mean divergence that is only rounding.
 _NEGLIGIBLE = 1e-4  # A mean divergence that no chain would notice.
 _POLYNOMIALS = {"square", "cube", "slope"}
 _TOLERANCES = 1e-1, 1e-2, 1e-3, 1e-4  # For `decoupled`, the boldest first.
-_TOLERATED_LOSS = 1.05  # A ratio of divergences that is worth fewer layers.
-_TOLERATED_EXCESS = 1e-6  # More could hide a true dependence, which would matter beyond the data.
-_CENTRAL_SHARE = 0.3
+_TOLERATED_LOSS = 1.05  # A map of fewer layers may have this many times the divergence.
+# It may add this much too. More could hide a true dependence, which would matter beyond the data.
+_TOLERATED_EXCESS = 1e-6
+_CENTRAL_SHARE = 0.3  # Of the points, for a second fit without the far ones.
 _POINTS_PER_COORDINATE = 10  # Fewer distinct points than this support no curve.
 _MOST_POINTS = 1536  # The regression has no noise, so more points would only cost time.
 _FLATTEST = 1e-13  # The least eigenvalue of a correlation matrix that is more than rounding.
@@ -29,7 +30,7 @@ _FLATTEST = 1e-13  # The least eigenvalue of a correlation matrix that is more t
 
 @np.errstate(all="ignore")
 def fit_curved(history: History, previous: LearnedMap | None) -> LearnedMap | None:
-    """The directions that `previous` curves are tried first, and it stays if it still fits best."""
+    """Fit a curved map, trying the directions of `previous` first. Return the better of the two."""
     x, g = _usable(history.positions, history.gradients)
     if not len(x):
         return previous

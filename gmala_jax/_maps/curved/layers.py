@@ -36,7 +36,7 @@ class _Affine(NamedTuple):
 
 
 class _Sum(NamedTuple):
-    """Terms along some ridges, by their coefficients, and the coordinate that each ridge serves."""
+    """A sum of terms along some ridges. `owners` carries each ridge's sum to its coordinate."""
 
     ridges: _Affine
     terms: dict[str, Any]
@@ -237,6 +237,6 @@ def _layer(map: Any, parts: Innovations, is_member: np.ndarray) -> Iterator[_Sca
 
 
 def _coefficients(conditionals: Any) -> dict[str, np.ndarray]:
-    """Of stacked conditionals, by kind, each shaped (curved, ridges, ...)."""
+    """The coefficients of stacked conditionals by kind, each shaped (curved, ridges, ...)."""
     stacks = *conditionals.coefficients.swapaxes(0, 1), *conditionals.splines.swapaxes(0, 1)
     return dict(zip(PLAIN_TERMS + SPLINE_TERMS, stacks, strict=True))

@@ -18,8 +18,8 @@ from gmala_jax._maps.fisher import (
 )
 
 _GOOD_ENOUGH = 1e-3  # A loss at which about 98% of moves are accepted, so the search can stop.
-_TRIAL_TERMS = 2  # What a direction gets to prove itself with: a shift and a scale.
-_MOST_TERMS = 8  # What the chosen one may add. More seldom pay.
+_TRIAL_TERMS = 2  # The terms with which each direction is tried: enough for a shift and a scale.
+_MOST_TERMS = 8  # The terms that the chosen direction may add. More seldom pay.
 # A search finds structure if some direction keeps less than this share of its straight loss.
 # Bananas and funnels keep under 0.1%, skewed coordinates 1%, and logistic regressions 3% to 20%.
 _STRUCTURE = 0.025
@@ -88,7 +88,11 @@ def find_order(
 def _order(
     cloud: Cloud, choose: Callable[[Cloud], Candidate], most_terms: float
 ) -> list[Coordinate]:
-    """Once the search stops paying, the coordinates since its last find are left straight."""
+    """Fit the coordinates from last to first, and return them in the map's order.
+
+    If `_PATIENCE` searches in a row find no structure in a nearly Gaussian cloud, their
+    coordinates and all the remaining ones are left linear.
+    """
     fits, fruitless = list[Coordinate](), list[Cloud]()
     while len(cloud.rows):
         fit, rows, is_fruitless = choose(cloud := whiten(cloud))
@@ -124,7 +128,7 @@ def _peel(fit: Regression, rows: np.ndarray) -> tuple[Coordinate, Cloud]:
 
 
 def _is_mild(cloud: Cloud) -> bool:
-    """A whitened cloud's first direction is its least Gaussian."""
+    """Whether a whitened cloud is nearly Gaussian even along its first axis, the least so."""
     return divergence_after_shift(cloud.points[:, :1], cloud.gradients[:, :1]) < _MILD
 
 

@@ -69,7 +69,10 @@ def spline_table(knots: Any) -> Any:
 
 
 def _cubic_at(table: Any, q: Any) -> tuple[Any, Any]:
-    """One spline serves every q, or there is one for each column. Chains share the table."""
+    """Return the four coefficients of the cubic at each q, and how far into its interval q lies.
+
+    `table` holds one spline for all of q, or one for each column of q.
+    """
     xp = q.__array_namespace__()
     interval, t = locate(q)
     rows = interval + xp.arange(0, len(table), NUM_INTERVALS, dtype=interval.dtype)

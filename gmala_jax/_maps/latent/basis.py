@@ -1,8 +1,8 @@
 """The terms that smooth functions of the hyperparameters t are made of.
 
 They are a trend, which goes on straight in both tails, and Gaussian bumps in v = asinh t, which
-widen with the distance as a neck does. A column of `bumps` holds one's logarithm as a sum of
-[1, v, v²].
+widen with the distance as a neck does. Each column of `bumps` holds the coefficients of one bump's
+logarithm on [1, v, v²].
 """
 
 from typing import Any
@@ -30,5 +30,5 @@ def pull_back_terms(bumps: np.ndarray, values: np.ndarray, by_term: np.ndarray) 
 
 
 def gaussian_bumps(centres: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Those whose logarithms are −Σ rates·(v − centres)²/2, one for each row."""
+    """The `bumps` whose logarithms are −Σ rates·(v − centres)²/2, one for each row of `centres`."""
     return np.column_stack([-np.sum(rates * centres**2, axis=1) / 2, rates * centres, -rates / 2]).T

@@ -34,9 +34,12 @@ class Conditional(RowMap):
         order: The hyperparameters, and then the latent coordinates.
         rows: With `columns`, the i and j of the weights, sorted by row.
         stages: The order in which compiled code uses the weights.
-        mixing: A few functions of t, as sums of the `terms` of `bumps`.
-        logs: The sums of those that give the log of each scale, and of each weight's factor.
-        shapes: A weight is its entry of `limits`, plus its factor times this sum.
+        bumps: The Gaussian bumps among the `terms` of t.
+        mixing: The coefficients of a few functions of t, on those terms.
+        logs: On those functions, the coefficients of each log scale and each weight's log factor.
+        shapes: On those functions, the coefficients of each weight's shape.
+        limits: A weight is limit + factor·shape.
+        anchors: The coefficients of each effect's anchor, on the dense w and on 1.
     """
 
     centre: Vector

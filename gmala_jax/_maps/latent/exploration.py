@@ -14,14 +14,16 @@ from gmala_jax._maps.latent.probes import Task, together
 
 _MOST_CLIMBS = 10
 _MOST_GROWTH = 4.0  # Of a width, from one quadratic fit to the next.
-_DEEPEST, _STRIDE, _MOST_STRIDES = 4.8, 0.8, 12  # Of a walk. The first two are depths.
+_DEEPEST = 4.8  # The depth at which a walk ends.
+_STRIDE = 0.8  # The depth that each of its steps should add.
+_MOST_STRIDES = 12
 
 
 class Copula(NamedTuple):
     """The law of the hyperparameters, as a Gaussian copula.
 
     Attributes:
-        profiles: For each hyperparameter, a row of rising depths with signs, and one of its values.
+        profiles: For each hyperparameter, two rows: signed depths, ascending, and its values there.
     """
 
     correlation: np.ndarray
@@ -31,7 +33,7 @@ class Copula(NamedTuple):
         return rng.multivariate_normal(np.zeros(len(self.profiles)), self.correlation, count)
 
     def draw_given(self, rng: np.random.Generator, axes: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """Rows of depths, in each of which one of the `axes` is at its `own` depth."""
+        """Draw rows of depths, where row i is conditioned on depth `own[i]` along `axes[i]`."""
         depths = self.draw_depths(rng, len(own))
         return depths + (own - depths[range(len(own)), axes])[:, None] * self.correlation[axes]
 
@@ -41,11 +43,12 @@ class Copula(NamedTuple):
 
 
 def explore(nodes: Nodes) -> Copula | None:
-    """None if no peak is found."""
+    """Add nodes up to the peak and down its sides. Return their copula, or None if no peak."""
     if (root := climb(nodes)) is None:
         return None
     peak, spreads = nodes.peak, nodes.spreads
-    slopes = root @ root.T / spreads[:, None]  # Of all on each, for one of its standard deviations.
+    # Row i is the mean move of all hyperparameters, as the i-th moves by one standard deviation.
+    slopes = root @ root.T / spreads[:, None]
     walks = (_walk(nodes, peak, i, sign * slopes[i]) for i in range(len(root)) for sign in (-1, 1))
     sides = together(nodes.history, walks)
     profiles = [np.hstack([a[:, ::-1], b]) for a, b in zip(sides[::2], sides[1::2], strict=True)]
@@ -95,7 +98,8 @@ def _search_line(nodes: Nodes, start: Node, step: np.ndarray, length: float) -> 
 def _walk(nodes: Nodes, peak: Node, index: int, slopes: np.ndarray) -> Task[np.ndarray]:
     """Go down one side of a hyperparameter, and return that half of its profile.
 
-    The others follow their `slopes` on it, until they do better to stay, as they do in a neck.
+    The others move along their `slopes` on it, less so where holding them still gives a higher
+    node, as it does in a neck.
     """
     last, stride, profile = peak, _STRIDE, [(0.0, nodes.place(peak)[index])]
     alone = slopes * (np.arange(len(slopes)) == index)

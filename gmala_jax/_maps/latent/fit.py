@@ -22,13 +22,14 @@ from gmala_jax._maps.map import History, OverBudget
 
 _FEWEST_POINTS = 32
 _NUM_STARTS = 6  # Nodes at the chains' own points.
-_NUM_TRIALS, _NUM_DRAWS = 64, 128  # Of the hyperparameters: to try the map at, and to whiten by.
-_OVERDISPERSION = 1.5  # Of nodes and trials, so that they surround the chains.
-_CHEAP_PROBES, _MOST_SCATTERED = 1000, 200  # The gradients for nodes at random, and their number.
-_MOST_WAVES = 3  # Of nodes that are added where trials went worst.
-# In standard deviations: a chain beyond the first in a hyperparameter is a stray, and a peak beyond
-# the second in a latent coordinate is another mode.
-_REACH, _SEPARATE = 4.5, 8.0
+_NUM_TRIALS = 64  # Values of the hyperparameters at which the map is tested, besides the tails.
+_NUM_DRAWS = 128  # Draws to which the first marginal map and whitening are fitted.
+_OVERDISPERSION = 1.5  # Nodes and trials spread this much wider than the marginal, to surround it.
+_CHEAP_PROBES = 1000  # About the gradients to spend on nodes at random places.
+_MOST_SCATTERED = 200  # The most nodes at random places.
+_MOST_WAVES = 3  # The most times that nodes are added where the trials went worst.
+_REACH = 4.5  # A chain is a stray if a hyperparameter is more standard deviations from the peak.
+_SEPARATE = 8.0  # A peak is another mode if a coordinate is more standard deviations from this one.
 
 
 class LatentFitter:
@@ -66,7 +67,7 @@ class LatentFitter:
             return None
         self._nodes, self._copula, self._interpolator = nodes, copula, Interpolator(nodes)
         rng = history.rng
-        # Cheap nodes go on the interactions of the hyperparameters too.
+        # Nodes at random places show how the hyperparameters interact. Add more if they are cheap.
         count = np.clip(_CHEAP_PROBES // laplace.cost, 6 * p, 2 * p * (p + 3))
         nodes.add(copula.at(_OVERDISPERSION * copula.draw_depths(rng, min(count, _MOST_SCATTERED))))
         depths = _OVERDISPERSION * copula.draw_depths(rng, _NUM_TRIALS)
@@ -86,7 +87,7 @@ class LatentFitter:
         return map
 
     def _follow(self, history: History, previous: LatentGaussianMap) -> LatentGaussianMap | None:
-        """Laplace's marginal may be off, or bent. So try at the chains' places, and beyond them."""
+        """Refit to the chains, since Laplace's marginal may be off. Test at and beyond them."""
         history, conditional, rng = self._summed(history), previous.conditional, history.rng
         h = rng.choice(history.positions[:, previous.governors], _NUM_TRIALS)
         x, g = (np.vstack(pair) for pair in zip(history[:2], self._draws[:2], strict=True))
@@ -104,7 +105,7 @@ class LatentFitter:
     def _refine(
         self, conditional: Conditional, places: np.ndarray, depths: np.ndarray
     ) -> tuple[Conditional, float]:
-        """Add nodes where trials fail, at `places` or in the tails. Give the valid radius too."""
+        """Add nodes where trials fail. Return the refitted conditional and its valid radius."""
         trials = Trials(self._nodes.history, self._copula, places, depths)
         failed = trials.run(conditional)
         for _ in range(_MOST_WAVES):
@@ -119,7 +120,7 @@ class LatentFitter:
         return conditional, trials.valid_radius
 
     def _may_have_another_mode(self, map: LatentGaussianMap, history: History) -> bool:
-        """Climb from the highest and the lowest of the strays, and see whether they end astray."""
+        """Whether a climb from the highest or the lowest stray ends at another peak with mass."""
         nodes, x = self._nodes, _starts(history.positions[map.strays(history.positions)])
         strays = _nodes_at(history, nodes.laplace, x, nodes.peak.widths).found
         if len(strays) < len(x):
@@ -142,7 +143,7 @@ def _starts(x: np.ndarray) -> np.ndarray:
 
 
 def _nodes_at(history: History, laplace: Laplace, x: np.ndarray, widths: np.ndarray) -> Nodes:
-    """At each row, begun from its own latent coordinates."""
+    """A node at each row's hyperparameters. Newton's method starts from the rest of that row."""
     nodes = Nodes(history, laplace)
     tasks = (nodes.expand(row[laplace.hyperparameters], Node(row, -np.inf, widths)) for row in x)
     together(history, tasks)

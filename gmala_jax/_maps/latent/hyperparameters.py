@@ -12,8 +12,8 @@ from gmala_jax._maps.map import History
 
 _MOST_HYPERPARAMETERS = 12
 _NUM_PROBES = 48
-# Effects that are not Gaussian all move one another a little. A hyperparameter has to stand out
-# from that crowd, for which the coordinate of this rank speaks.
+# Effects that are not Gaussian all have a little influence. A hyperparameter has to stand out from
+# that background, which is taken to be the influence of this rank.
 _BACKGROUND_RANK = 16
 
 
@@ -35,7 +35,7 @@ def find_hyperparameters(history: History, widths: np.ndarray) -> np.ndarray:
 def _weak_hyperparameter(
     history: History, is_free: np.ndarray, widths: np.ndarray, strongest: np.intp
 ) -> np.ndarray:
-    """At most one that the local test missed.
+    """Return the index of at most one hyperparameter that `_local_influence` missed.
 
     Either the rest is Gaussian once it is held still, or it changes the curvature along directions
     that the data hardly constrain.
@@ -58,7 +58,7 @@ def _noise(history: History) -> float:
 def _standing_out(
     influence: np.ndarray, is_free: np.ndarray, least: float, margin: float
 ) -> np.ndarray:
-    """The strongest first. One that is weak must stand out all the more."""
+    """The free coordinates whose influence is well above the background, strongest first."""
     influence, background = influence * is_free, _background(influence, is_free)
     limit = max(least, margin * background, background**0.5, influence.max() / 10)
     return np.argsort(-influence)[: np.sum(influence > limit)]
@@ -69,7 +69,7 @@ def _background(influence: np.ndarray, is_free: np.ndarray) -> float:
 
 
 def _local_influence(history: History, widths: np.ndarray) -> np.ndarray:
-    """On the others one by one, which needs no chain that has mixed.
+    """Each coordinate's influence under independent moves of the others. It needs no mixed chain.
 
     A coordinate is read only where it is held still, so its own skewness does not count. Nor does
     its influence on a single partner, which is held still in most probes too.
@@ -81,7 +81,10 @@ def _local_influence(history: History, widths: np.ndarray) -> np.ndarray:
 
 
 def _joint_influence(history: History, is_free: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Along the chains' own directions, where a scale may rule what the data confound."""
+    """Each coordinate's influence under moves like the chains' own spread.
+
+    Those go far along directions that the data hardly constrain, where a scale sets the curvature.
+    """
     x = history.positions
     moves = x[history.rng.choice(len(x), (2, _NUM_PROBES // 2))] - x.mean(axis=0)
     changes = _third_derivatives(history, *moves * is_free) * widths * is_free

@@ -5,7 +5,7 @@ a weight has to vanish in a neck, as fast as the scale does. Each weight is ther
 
     limit + scaleᵢᵃ·scaleⱼ⁻ᵇ·shape,
 
-with the powers that predict it best at a node that is left out. Only the shape is smoothed.
+with the powers a and b that do best in leave-one-out cross-validation. Only the shape is smoothed.
 """
 
 import itertools
@@ -20,8 +20,8 @@ from gmala_jax._maps.latent.smoother import Smoother
 from gmala_jax._maps.latent.triangular import Pattern, stages_of
 
 _POWERS = np.array(list(itertools.product((1, 0, 2), (0, 1))))
-_DEEPEST = 16.0  # How far a node may lie below the bulk, beyond 1 for each hyperparameter.
-_SKETCH = 16  # Random sums of the columns, which stand for them all when the smoother is tuned.
+_DEEPEST = 16.0  # A node's height may be this far below the bulk's, plus 1 for each hyperparameter.
+_SKETCH = 16  # The smoother is tuned on this many random sums of the columns, in place of them all.
 _MOST_FUNCTIONS = 48
 _NEGLIGIBLE = 1e-3  # A sum of squared errors over all coordinates, in standard deviations.
 
@@ -60,7 +60,7 @@ class _Forms(NamedTuple):
 
 
 class Interpolator:
-    """It keeps its coordinates and the smoother's settings, as nodes are added."""
+    """Builds a `Conditional` from the nodes. Its units and the smoother's settings carry over."""
 
     def __init__(self, nodes: Nodes) -> None:
         (hyperparameters, sparsity, *_), peak = nodes.laplace, nodes.peak
@@ -127,7 +127,7 @@ def _anchor(entries: _Entries, num_dense: int) -> np.ndarray:
     """Return the anchors, and change the weights in place from those of y to those of w.
 
     An effect's anchor is its mean given the dense coordinates, at the node of its least scale.
-    A centred effect less its anchor goes to 0 in its neck, so others may lean on it by 1/scale.
+    A centred effect less its anchor goes to 0 in its neck, so weights on it may grow like 1/scale.
     """
     (scales, weights, rows, columns), pattern = entries, entries.pattern
     first = scales.shape[1] - 1 - num_dense
@@ -166,7 +166,7 @@ def _best_forms(entries: _Entries, sensitivities: np.ndarray, smoother: Smoother
 
 
 def _principal_functions(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The few columns of which all others are sums, and the rows that give those sums."""
+    """Return a few principal components F and their duals D, such that `values` ≈ F·D·`values`."""
     spreads = np.sqrt(noise)[:, None]
     sizes, functions = np.linalg.eigh((values / spreads) @ (values / spreads).T)
     count = np.sum(np.cumsum(sizes) > _NEGLIGIBLE * np.sum(1 / noise))

@@ -12,9 +12,11 @@ from gmala_jax._maps.latent.sparsity import Sparsity, factorise
 from gmala_jax._maps.latent.triangular import Pattern
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 20, 8
-_DAMPINGS = 0, 1e-3, 0.03, 1, 30  # Shares of its diagonal, added until a Hessian has a factor.
+_DAMPINGS = 0, 1e-3, 0.03, 1, 30  # Shares of the diagonal, added until no pivot is too small.
 _LEAST_PIVOT = 30  # In units of the last place of its diagonal entry. Less is rounding.
-_TOLERANCE = 0.05  # Of the squared relative change of the Hessian, summed over its directions.
+# Newton's method stops when a step changes the Hessian by less: the squared relative change, summed
+# over its directions.
+_TOLERANCE = 0.05
 
 
 class Node(NamedTuple):
@@ -23,7 +25,7 @@ class Node(NamedTuple):
     Attributes:
         x: The whole position, with the hyperparameters and the mode.
         height: The log marginal density of the hyperparameters, or −∞ if no mode was found.
-        widths: Of the latent coordinates, each given all others.
+        widths: The standard deviation of each latent coordinate, given all others.
     """
 
     x: np.ndarray
@@ -83,7 +85,7 @@ class Laplace(NamedTuple):
                 point = yield from self._climb(point, step, _MOST_HALVINGS)
                 if point is start:
                     break
-            # What a Newton step leaves undone tells how much the Hessian changed along it.
+            # The Newton decrement left after a step tells how much the Hessian changed along it.
             step = factor.solve(point.gradient[latent])
             left = step @ point.gradient[latent]
             if point is start or left * len(latent) < _TOLERANCE * min(decrement, len(latent)):

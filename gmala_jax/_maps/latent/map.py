@@ -22,8 +22,8 @@ class LatentGaussianMap(FittedMap):
     Attributes:
         radius: The `valid_radius` that its fit found.
         reach: A chain whose hyperparameters are more standard deviations than this from the peak is
-            a stray, which warm-up moves to the peak. It is ∞ if there may be another mode.
-        sums: If there are any, the other parts work in these coordinates.
+            a stray, which warm-up moves to a draw of the map. It is ∞ if there may be another mode.
+        sums: The change to partial sums, if there is one. The other parts then act on those sums.
     """
 
     centre: Vector
@@ -68,7 +68,7 @@ class LatentGaussianMap(FittedMap):
         return ~(np.abs(self.depths(x[:, self.governors])).max(axis=1) < self.reach)
 
     def depths(self, h: np.ndarray) -> np.ndarray:
-        """Rows of hyperparameters in their own map's coordinates."""
+        """Rows of hyperparameters in the coordinates of `marginal`, which are about N(0, I)."""
         return self.marginal.forward_rows(self.conditional.standardised(h))
 
     def hyperparameters_at(self, depths: np.ndarray) -> np.ndarray:

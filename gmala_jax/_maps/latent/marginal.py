@@ -16,18 +16,18 @@ from gmala_jax._maps.linear.map import DenseMap
 from gmala_jax._maps.map import History, Preimage, RowMap
 from gmala_jax._maps.sinh_arcsinh import NUM_STRETCH_CALLS, Tails
 
-# Of the shift, the log width and the two tails. A tail that grew more slowly than √z would be a
-# wall to chains that have yet to find its end.
+# Bounds on the shift, the log width and the two tails. A tail that grew more slowly than √z would
+# block chains that have yet to find its end.
 _BOUNDS = np.array([(-2, 2), (-1, 2), (-0.75, 2), (-0.75, 2)])
-_PENALTY = 2.0  # Over the number of points. It keeps tails that nobody has seen linear.
+_PENALTY = 2.0  # A ridge penalty, ÷ the number of points. It keeps tails with no points linear.
 _NUDGE = 1e-7  # The step of a finite difference.
 _TOLERANCE = 1e-3  # A gain in divergence that no chain would notice.
-_BENT = 0.3  # A Fisher divergence above which a curved map is tried,
-_CLOSER_FIT = 0.8  # and the share of it that the curved map may leave.
+_BENT = 0.3  # The Fisher divergence above which a curved map is tried.
+_CLOSER_FIT = 0.8  # The curved map is kept if it lowers the divergence to this share.
 
 
 class Skewed(RowMap):
-    """Correlated coordinates, each with tails of its own. A log scale has a long one to the left.
+    """A linear map, then a sinh-arcsinh transform of each coordinate, for skewed tails.
 
     Attributes:
         tails: For each coordinate, the shift, the width and the two tails of its transform.
@@ -65,7 +65,7 @@ MarginalMap: TypeAlias = Skewed | LearnedMap
 
 
 def fit_marginal(history: History, previous: MarginalMap | None) -> MarginalMap | None:
-    """Once chains have moved under a `previous` map, they may show a ridge that bends."""
+    """Fit a `Skewed` map, or a curved one if chains under a `previous` map show a bent ridge."""
     x, g = history.positions, history.gradients
     is_typical = typical_rows(x, g)
     tails: Any = _fit_tails(x[is_typical], g[is_typical])

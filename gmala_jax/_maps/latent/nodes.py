@@ -10,10 +10,10 @@ from gmala_jax._maps.map import History
 
 
 class Nodes:
-    """It keeps every node that had a mode, and starts each new one from the nearest.
+    """Every node at which Newton's method found a mode. A new one starts from the nearest.
 
     Attributes:
-        spreads: Of the hyperparameters, as far as they are known. They measure what is near.
+        spreads: The hyperparameters' estimated standard deviations, in which distance is measured.
     """
 
     def __init__(self, history: History, laplace: Laplace) -> None:

@@ -59,7 +59,7 @@ def together(history: History, tasks: Iterable[Task[Answer]]) -> list[Answer]:
 
 
 def difference_step(dtype: np.dtype) -> float:
-    """In conditional standard deviations. It is long, for a Gaussian's differences are exact."""
+    """The finite-difference step, in conditional sds. It is long, as a Gaussian allows any step."""
     return float(np.finfo(dtype).eps ** (1 / 6))
 
 

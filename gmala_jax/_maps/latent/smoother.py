@@ -7,17 +7,18 @@ from scipy.linalg import solve_triangular
 
 from gmala_jax._maps.latent.basis import gaussian_bumps, terms
 
-_NUM_KNOTS, _KNOT_WIDTH = 12, 1.2  # Of each curve. The width is in spacings of the knots.
-_TREND_VARIANCE = 10.0  # That of the surface is 1.
+_NUM_KNOTS = 12  # The bumps of each hyperparameter's curve.
+_KNOT_WIDTH = 1.2  # A bump's standard deviation, in spacings of the knots.
+_TREND_VARIANCE = 10.0  # The prior variance of the trend's coefficients. The surface's is 1.
 _LEAST_NOISE = 1e-6  # Less would make sums that cancel beyond the digits of float32.
-_FIRST_SETTINGS = -12.0, -6.0, -1.0
+_FIRST_SETTINGS = -12.0, -6.0, -1.0  # For the three groups of `Smoother.settings`.
 
 
 class Smoother:
     """A Gaussian process: a trend, a curve for each hyperparameter, and one surface over them all.
 
     Attributes:
-        noise: How much less each node counts than those in the bulk, as a variance.
+        noise: Each node's noise variance, relative to that of a node in the bulk.
         settings: The logarithms of the noise's variance, of each curve's, and of how fast the
             surface varies along each hyperparameter.
     """

@@ -12,10 +12,11 @@ from gmala_jax._maps.latent.triangular import Pattern
 from gmala_jax._maps.linear.fit import LARGEST_DENSE
 from gmala_jax._maps.map import History
 
-_MOST_ENTRIES = 2**16  # Of a factor, beyond a few for each coordinate.
+_MOST_ENTRIES = 2**16  # The most in a Cholesky factor, besides 16 for each coordinate.
 _NUM_SHUFFLES, _FEWEST_GROUPS = 3, 96
 _ROUNDING = 30  # A gradient that changes by fewer units in its last place has not changed.
-# Entries that fade to this, as those of a Gaussian process do, may reach further at another length.
+# Entries that decay below this, as a Gaussian process's do, may be large at another length scale.
+# A small matrix with many of them is taken to be dense.
 _FAINT = 1e-9
 _DENSE_SHARE = 3 / 4  # The share of entries that makes a row, or a matrix, dense.
 _NUM_STRIPES = 16  # Groups of every 16th coordinate. Any block of 16 or more has a member in each.
@@ -26,7 +27,7 @@ class Sparsity(NamedTuple):
 
     Attributes:
         latent: The coordinates, in the order in which they are eliminated.
-        num_dense: How many of the last ones, such as means and intercepts, meet all others.
+        num_dense: How many of the last ones, such as means and intercepts, have dense rows.
         colours: Coordinates of one colour can move together, and share a gradient.
         pattern: Q's.
         moved: For each stored entry of Q, the one of its two coordinates whose move shows it.
@@ -55,7 +56,7 @@ class Sparsity(NamedTuple):
 
 
 def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> Sparsity | None:
-    """None if the factor would be too dense to use."""
+    """Find the Hessian's pattern, its colours and an elimination order. None if it is too dense."""
     most_entries = _MOST_ENTRIES + 16 * len(latent)
     if (pattern := _pattern(history, latent, widths, most_entries)) is None:
         return None
@@ -81,19 +82,19 @@ def find_sparsity(history: History, latent: np.ndarray, widths: np.ndarray) -> S
 
 
 def dense_rows(history: History, latent: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The coordinates whose gradients feel a move of nearly any group of the others."""
+    """The coordinates whose gradients change when nearly any group of the others moves."""
     changes = _changes(history, latent, widths, np.arange(len(latent)) % _NUM_STRIPES)
     return latent[np.mean(changes > 0, axis=0) > _DENSE_SHARE]
 
 
 def _graph_factor(pattern: sparse.csc_array, ordering: str) -> SuperLU:
-    """A graph's Laplacian fills in as any matrix of its pattern does, and no entry cancels."""
+    """Factorise the graph's Laplacian, which has the pattern's fill-in and no cancellation."""
     laplacian = sparse.diags_array(pattern.sum(axis=0) + 1e-6) - pattern
     return factorise(sparse.csc_array(laplacian), ordering)
 
 
 def factorise(matrix: sparse.csc_array, ordering: str = "NATURAL") -> SuperLU:
-    """With no pivoting, so that for a positive definite matrix U is DLᵀ."""
+    """LU with no pivoting, so that for a positive definite matrix U is DLᵀ."""
     return splu(matrix, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
@@ -102,8 +103,8 @@ def _pattern(
 ) -> sparse.csc_array | None:
     """Move random groups of coordinates, and see whose gradients change.
 
-    Two coordinates may be neighbours only if each felt the other's group in every shuffle. That
-    takes about 6√n gradients, and leaves few entries that are in fact zero.
+    Two coordinates are neighbours only if, in every shuffle, each one's gradient changed with the
+    other's group. That takes about 6√n gradients, and leaves few entries that are in fact zero.
     """
     size = len(latent)
     num_groups = max(_FEWEST_GROUPS, 2 * int(np.sqrt(size)))
@@ -148,7 +149,8 @@ def _colouring(pattern: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
     """Colour greedily, so that no row has two entries of one colour (Curtis and others, 1974).
 
     A dense row, such as an intercept's, would need a colour for each entry. So its coordinate gets
-    a colour to itself, and the row is read from its column. Those are marked.
+    a colour to itself, and the row is read from its column. Return the colours, and a mask of the
+    dense rows.
     """
     degrees = np.diff(pattern.indptr)
     densest, counts = list[int](), [degrees.max()]

@@ -9,11 +9,15 @@ from gmala_jax._maps.latent.probes import conditional_widths
 from gmala_jax._maps.latent.sparsity import Sparsity, dense_rows, find_sparsity
 from gmala_jax._maps.map import History
 
-_FEW_ENTRIES = 16  # Of a factor, for each coordinate. Partial sums would hardly leave fewer.
+# Partial sums are tried only if the Cholesky factor has more entries than this for each coordinate.
+_FEW_ENTRIES = 16
 
 
 def find_structure(history: History) -> tuple[PartialSums | None, Laplace] | None:
-    """The expansion is in partial sums, where those halve the entries of its factor."""
+    """Return the partial sums, if they halve the factor's entries, and Laplace's approximation.
+
+    None if there is no hyperparameter, or no sparse factor.
+    """
     widths = conditional_widths(history)
     if not len(hyperparameters := find_hyperparameters(history, widths)):
         return None
@@ -30,7 +34,10 @@ def find_structure(history: History) -> tuple[PartialSums | None, Laplace] | Non
 def _in_sums(
     history: History, latent: np.ndarray, widths: np.ndarray
 ) -> tuple[PartialSums, Sparsity] | None:
-    """Sum all dense rows as one block. Those that stay dense, such as totals, each end a block."""
+    """Find partial sums of the coordinates whose rows are dense, and the sparsity in those sums.
+
+    They are first summed as one block. A sum that stays dense, such as a total, ends a block.
+    """
 
     def sparsity_in(sums: PartialSums) -> Sparsity | None:
         summed = sums.seen_from(history)

@@ -9,7 +9,7 @@ from gmala_jax._maps.map import History
 from gmala_jax._maps.tail_check import CLIFF
 
 _TAIL_DEPTHS = np.array([2.5, 3.1, 3.7, 4.3])
-_NUM_REPEATS = 3  # Of each trial in a tail. Their median counts.
+_NUM_REPEATS = 3  # Of each trial in a tail. The valid radius goes by their median error.
 _NUM_AT_PEAK = 8
 
 
@@ -34,7 +34,7 @@ class Trials:
         self._errors, self._has_mass = np.zeros(len(self.places)), np.ones(len(self.places), bool)
 
     def run(self, conditional: Conditional) -> np.ndarray:
-        """Return the places that need a node, worst first. A deep one may be more wrong."""
+        """Return the indices of the places that need a node, worst first. Tails get more slack."""
         p = conditional.num_hyperparameters
         peak = np.tile(conditional.centre[conditional.order[:p]], (_NUM_AT_PEAK, 1))
         z = draw_latent(conditional, np.vstack([peak, self.places]), self._history.rng)

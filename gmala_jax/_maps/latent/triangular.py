@@ -14,7 +14,8 @@ from scipy.sparse.linalg import spsolve_triangular
 from gmala_jax._density.types import Vector
 
 Indices = Int[Array, "..."]
-Solver = Callable[[np.ndarray, bool], np.ndarray]  # From rows r to y, or to that of the transpose.
+# From rows r to (I − B)⁻¹r, or to (I − B)⁻ᵀr if the flag is set.
+Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 # What SciPy's sparse solver costs, counted in the stored numbers that a band solve gets through.
 _SPARSE_START = 20_000  # For each call.
@@ -85,7 +86,7 @@ class Pattern:
         return sparse.csr_array((values.ravel(), *self._tiles[count]), (count * self._size,) * 2)
 
     def solver(self, weights: np.ndarray) -> Solver:
-        """For those matrices. Groups and time series have a narrow band. Spatial fields do not."""
+        """A solver for each row of `weights`: banded for groups and series, sparse for fields."""
         if self._band.length < _SPARSE_START + _SPARSE_ENTRY * self.num_entries:
             return self._band.solver(weights)
         return functools.partial(_solve_sparse, self.matrix(weights))
@@ -94,7 +95,7 @@ class Pattern:
 class _BorderedBand:
     """I − B as a banded head, a full triangular tail, and the border that joins them.
 
-    The head ends where that leaves the fewest numbers to store, which are its `length`.
+    The head's size is chosen to store the fewest numbers, and `length` is how many that is.
     """
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
@@ -132,7 +133,7 @@ class _BorderedBand:
 
 
 def _solve_bands(bands: np.ndarray, r: np.ndarray, transposes: bool) -> np.ndarray:
-    """One at a time, so that a row that is not finite spoils no other."""
+    """Solve each row on its own, so that a row that is not finite spoils no other."""
     (solve,), reach = get_blas_funcs(("tbsv",), (bands, r)), bands.shape[2] - 1
     pairs = zip(bands.mT, r, strict=True)  # In Fortran's order, so that BLAS copies nothing.
     y = [solve(reach, band, b, trans=transposes, diag=True) for band, b in pairs]

@@ -11,12 +11,13 @@ from gmala_jax._maps.linear.map import DenseMap, LinearMap, LowRankMap
 from gmala_jax._maps.map import History
 
 LARGEST_DENSE = 256  # Beyond this a dense map costs a step more than most densities do.
-_RANK = 32  # The directions that a wider map may add to its diagonal.
-# Each costs a step its share. So where no more than these few stretch by over 15%, only they stay.
-_LOW_RANK, _SLIGHT_STRETCH = 4, 0.14
-_MOST_GROWTH = 30.0  # In one fit. Where the gradient is constant, the fitted scale is infinite.
-_MOST_SHRINKAGE = 1e4  # In one fit. Shrinking too far is safe, and soon undone.
-_OUTLYING = 30.0  # Times further out than most points are.
+_RANK = 32  # The most directions that a low-rank map adds to its diagonal.
+# Each direction adds to the cost of a step, so this rank is used if it holds every large stretch.
+_LOW_RANK = 4
+_SLIGHT_STRETCH = 0.14  # A stretch is large if its |log| is above this, which is about 15%.
+_MOST_GROWTH = 30.0  # Of a scale in one fit. A constant gradient would make the scale infinite.
+_MOST_SHRINKAGE = 1e4  # Of a scale in one fit. Shrinking too far is safe, and soon undone.
+_OUTLYING = 30.0  # An outlier's distance from the median is over this × the 80% quantile.
 _WORST_CONDITION = 1e10  # Beyond this a round trip through the map loses most of its digits.
 _ROUNDING = 1e-11  # Of the mean variance. It keeps the covariance of a flat cloud positive.
 
@@ -65,7 +66,7 @@ def unit_map(centre: Any, scale: Any = 1.0) -> LinearMap:
 
 
 def typical_rows(z: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """Mark the rows that are not so far out, in either cloud, that they would set every scale."""
+    """Mark the rows that are no outliers in position or gradient. Outliers set every scale."""
     return _is_typical(z) & _is_typical(score)
 
 
@@ -82,8 +83,8 @@ def _widths(spreads: np.ndarray, stiffnesses: np.ndarray) -> np.ndarray:
 def _validated_stretches(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal rows, and how much wider than N(0, I) the target is along each.
 
-    Few points make chance directions stand out. So the direction of each rank gets the stretch that
-    one half of the points shows along the direction of that rank from the other half.
+    With few points, some directions stand out by chance. So the stretches are cross-validated: the
+    k-th direction is found in one half of the points, and its stretch is measured in the other.
     """
     d, count, middle = z.shape[1], len(z) // 2, (len(z) + 1) // 2
     halves = (z[:middle], score[:middle]), (z[middle:], score[middle:])
@@ -101,7 +102,7 @@ def _validated_stretches(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _all_directions(halves: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The axes of each half, and of the whole, whose clouds are centred."""
+    """The `_axes` of each half, and then of the whole. The whole must be centred."""
     shares = np.array([len(z) for z, _ in halves]) / sum(len(z) for z, _ in halves)
     within = np.array([[covariance(cloud) for cloud in half] for half in halves])
     means = np.array([[cloud.mean(axis=0, keepdims=True) for cloud in half] for half in halves])
@@ -110,7 +111,7 @@ def _all_directions(halves: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarr
 
 
 def _leading_directions(z: np.ndarray, score: np.ndarray, rank: int) -> np.ndarray:
-    """The axes within the space where the clouds are widest."""
+    """The `_axes` within the span of the leading principal directions of `z` and of `score`."""
     span = np.eye(rank)
     if rank < z.shape[1]:
         span, _ = np.linalg.qr(np.hstack([_leading(z, rank // 2), _leading(score, rank // 2)]))
@@ -118,9 +119,9 @@ def _leading_directions(z: np.ndarray, score: np.ndarray, rank: int) -> np.ndarr
 
 
 def _axes(spread: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-    """Those of the Fisher fit to two covariances, as rows, narrowest first. They may be stacked.
+    """The eigenvectors of `fisher_precision`, as rows, narrowest first. Inputs may be stacked.
 
-    A ridge leaves alone the directions that neither cloud spans.
+    A small multiple of I is added, so that directions outside the points' span stay unstretched.
     """
     identity = np.eye(spread.shape[-1])
     sizes = [
@@ -168,7 +169,7 @@ def _with_edge(z: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _is_typical(cloud: np.ndarray) -> np.ndarray:
-    """Sorting is several times as fast as `np.median` and `np.quantile`."""
+    """Mark the rows that are no outliers. A sort is several times as fast as `np.quantile`."""
     count = len(cloud)
     columns = cloud.T.copy()
     columns.sort()

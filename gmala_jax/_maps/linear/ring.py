@@ -18,12 +18,12 @@ _RIDGE = 1e-5  # Without it, a small Gaussian that is exactly round would win ov
 
 
 class Ring(NamedTuple):
-    """A map whose first two coordinates are the ring's plane, with gradients of size 1 in all.
+    """A ring, and a map whose first two coordinates are its plane. Gradients there have size 1.
 
     Attributes:
         width: The standard deviation of the radius, as a share of its mean.
         roughness: How much ℓ changes for each radian along the ring.
-        other_variance: The largest along any direction outside its plane.
+        other_variance: The largest variance along any direction outside the ring's plane.
     """
 
     map: DenseMap
@@ -34,7 +34,7 @@ class Ring(NamedTuple):
 
 @np.errstate(all="ignore")
 def find_ring(x: np.ndarray, g: np.ndarray, dtype: np.dtype) -> Ring | None:
-    """From rows of positions and gradients. Whether it is a good one is for the caller to judge."""
+    """Fit a ring to rows of positions and gradients, or return None. It may be a poor ring."""
     if not len(x):
         return None
     try:
