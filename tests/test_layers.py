@@ -37,7 +37,7 @@ import gmala_jax
 
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 assert not changed, changed
-extras = {"arviz", "blackjax", "numpyro", "optax", "pymc"} & set(sys.modules)
+extras = {"arviz", "bambi", "blackjax", "numpyro", "optax", "pymc"} & set(sys.modules)
 assert not extras, extras
 jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once a backend has started.
 assert jax.device_count("cpu") == 3

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,13 @@ from gmala_jax._adapters.pymc import internals
 from gmala_jax._density.types import PyTree
 from gmala_jax._system import jax_internals
 from gmala_jax._system.installation import import_extra
+
+
+class Variables(NamedTuple):
+    """What users see of a model: PyTensor expressions, and the names of their axes."""
+
+    expressions: dict[str, Any]
+    dims: dict[str, Any]
 
 
 def checked(model: Any, logp: Any) -> Any:

@@ -22,18 +22,20 @@ def observations(pymc: Any, model: Any, coords: Coords) -> Callable[[], Observat
         for find in (internals.observed_data, internals.constant_data)
     )
     given = {variable: variable.type() for variable in model.free_RVs}
-    logps, new_data = [], []
+    logps, new_data, free_values = [], [], []
     if names:
         logps = with_data_frozen(model.logp(model.observed_RVs, sum=False))
         new_data = with_data_frozen(clone_replace(model.observed_RVs, given))
+        free_values = with_data_frozen(model.replace_rvs_by_values(model.free_RVs))
 
     def log_likelihood(draws: PyTree) -> ByName:
         return dict(zip(names, over_draws(to_jax(model, logps), draws), strict=True))
 
-    def replicates(_: PyTree, values: PyTree, seed: int) -> ByName:
+    def replicates(draws: PyTree, _: PyTree, seed: int) -> ByName:
         options = {"random_seed": seed, "on_unused_input": "ignore", "allow_input_downcast": True}
         draw = pymc.compile(list(given.values()), new_data, **options)
-        free = [values[variable.name] for variable in given]
+        # The result's own values will not do: Bambi's lack the offsets, and move the intercept.
+        free = over_draws(to_jax(model, free_values), draws)
         shape = free[0].shape[:2]
         rows = [draw(*(v[index] for v in free)) for index in np.ndindex(shape)]
         columns = (np.reshape(c, shape + np.shape(c[0])) for c in zip(*rows, strict=True))
