@@ -4,9 +4,9 @@
 
 Seconds, errors and warnings are those of the default call. Gradients are in thousands, and ours are
 with `min_ess=1000`. Each run is a fresh process with no compiler options, on either side. A cell is
-the median over the seeds, or one seed where a run lasts over 25 seconds. Every run is stopped at the
-cap. If that stops NUTS or `learn_map=False`, the cap stands for their seconds, and a ">" marks such
-a NUTS. If it stops our own call, the row says that it failed.
+the median over the seeds, or one seed where a run lasts over 25 seconds. Every run is stopped at
+the cap. If that stops NUTS or `learn_map=False`, the cap stands for their seconds, and a ">" marks
+such a NUTS. If it stops our own call, the row says that it failed.
 
 With no name, it runs the 25 general posteriors. `latent` runs the nine with a latent structure.
 

@@ -30,6 +30,7 @@ from gmala_jax._statistics.diagnostic import (
     SamplingWarning,
     Spelling,
     arguments,
+    for_target,
     warning_on_failure,
     with_remedies,
 )
@@ -137,7 +138,8 @@ def sample(
             result = drive(simulation, _stopping_rule(request, tuned, values), show, signals, file)
         result = checked(result._but(warnings=(*faults, *result.warnings)), request, tuned)
         result = _in_models_terms(result, values)
-    return _announce(result, spelling(SPELLING, min_ess, max_standard_error, tempering))
+    options = for_target(SPELLING, is_model=request.problem.density.sites is not None)
+    return _announce(result, spelling(options, min_ess, max_standard_error, tempering))
 
 
 def spelling(options: Spelling, min_ess: Any, max_standard_error: Any, tempering: bool) -> Spelling:
@@ -188,7 +190,7 @@ def _begin(
     request: Request, tuned: Tuned, values: ModelValues | None, file: Checkpoint | None
 ) -> Simulation:
     """Freeze the sampler, and load its chains from warm-up or from the checkpoint."""
-    problem, num_chains, model = request.problem, len(tuned.positions), request.model
+    problem, num_chains = request.problem, len(tuned.positions)
     sampler, ladder = tuned.settings.sampler(problem.density.fn), tuned.settings.ladder
     draws = Draws.within_budget(
         problem.layout, sampler, num_chains, values.values.size if values else 0
@@ -209,8 +211,6 @@ def _begin(
     simulation.num_warmup_gradients = tuned.num_gradients
     simulation.start(tuned.positions, is_checked=False)
     simulation.settings["tuning"] = describe_tuning(tuned, request)
-    if model is not None:
-        simulation.settings |= {"dims": model.dims, "coords": model.coords}
     if values and values.periods:
         simulation.settings["draw_periods"] = values.periods
     if file:

@@ -14,7 +14,7 @@ from gmala_jax._engine.index_check import check_indices
 from gmala_jax._engine.progress import progress_bar
 from gmala_jax._kernels.base import Sampler
 from gmala_jax._statistics.diagnosis import nonfinite_gradient
-from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.diagnostic import Diagnostic, for_target
 from gmala_jax._statistics.tails import map_tails
 from gmala_jax._system.blas import one_blas_thread
 from gmala_jax._warmup.chains import TuningChains
@@ -52,23 +52,24 @@ def tune(
     with deferred_signals(has_checkpoint=False) as signals:
         choices = observable, method, num_chains, precondition, learn_map
         request = Request.of(logdensity_fn, initial_position, key, *choices, Goal(None))
-        _warn(*check_indices(request.problem, request.position))
+        _warn(request, *check_indices(request.problem, request.position))
         with (
             progress_bar(progress) as show,
             one_blas_thread(not request.costs.density.calls_library),
         ):
             tuned = warm_up(request, show, signals)
     layout, positions = request.problem.layout, tuned.positions
-    fault = nonfinite_gradient(tuned.example, layout.names())
-    _warn(fault, *map_tails(tuned.valid_radius, ess=None))
+    fault = nonfinite_gradient(tuned.example, request.problem.names)
+    _warn(request, fault, *map_tails(tuned.valid_radius, ess=None))
     if fault:
         positions = _with_gradients(TuningChains(request, tuned, show), positions)
     return tuned.settings.sampler(request.problem.density.fn), layout.unpack(positions)
 
 
-def _warn(*findings: Diagnostic | None) -> None:
+def _warn(request: Request, *findings: Diagnostic | None) -> None:
+    options = for_target({}, is_model=request.problem.density.sites is not None)
     for finding in filter(None, findings):
-        warnings.warn(finding.with_remedy({}), RuntimeWarning, stacklevel=3)
+        warnings.warn(finding.with_remedy(options), RuntimeWarning, stacklevel=3)
 
 
 def _with_gradients(chains: TuningChains, positions: np.ndarray) -> np.ndarray:

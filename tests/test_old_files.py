@@ -21,7 +21,7 @@ from gmala_jax._experiments.measurement import measurement_from_json
 from tests.long_runs import assert_same, run, sample
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 8, 6  # A result is named for the checkpoint beside it.
+NUM_STEPS, NEWEST, NEWEST_COMMAND = 23, 8, 7  # A result is named for the checkpoint beside it.
 # A call, and one exact mean: x₁² under the weight, which makes x₁ ~ N(0.1, 1), and x₂.
 CALLS = {"run": (run, 0, 1.01), "sample": (sample, 1, 0.3)}
 
@@ -66,6 +66,7 @@ def test_a_pickled_sweep_of_version_1_loads():
     found = pickle.loads((FIXTURES / "warned-sweep-1.pickle").read_bytes())
     assert found.best().parameters["step_size"] in (0.1, 0.2)
     assert "too short" in found.table()
+    assert found.best().estimates[0].label == found.best().estimates[0].name
     assert isinstance(found.best(), gj.Result)
     assert found.best() == dataclasses.replace(found.best()) != found.points
     assert 0 < found.best().rejection_rate < 0.5
@@ -91,6 +92,7 @@ def test_a_commands_json_is_read_with_its_codes(version):
     document = read_document(FIXTURES / f"sample-command-{version}.json", "sample")
     run = measurement_from_json(document)
     assert (document["version"], run.num_steps, run.warnings[0].code) == (version, 3, "too_short")
+    assert run.estimates[0].label == run.estimates[0].name == "observable"
 
 
 def tempered(**options):

@@ -179,8 +179,9 @@ def _options(
 
 
 def _text(inputs: Inputs, found: Comparison) -> str:
+    options = inputs.spelling(flags.COMPARE)
     runs = {
-        name: dataclasses.replace(own, warnings=with_remedies(own.warnings, flags.COMPARE))
+        name: dataclasses.replace(own, warnings=with_remedies(own.warnings, options))
         for name, own in found.results.items()
     }
     return comparison_text.report(runs, found.is_partial, inputs.name, inputs.exact_mean)

@@ -5,6 +5,7 @@ _SHARED = {
     "observable": "--observable",
     "checkpoint": "--checkpoint",
     "use_float64": "pass --dtype float64",
+    "in_density": "",
 }
 COMPARE = _SHARED | {
     "run_longer": "raise --steps",
@@ -13,7 +14,9 @@ COMPARE = _SHARED | {
     "step_size": "--step-size",
     "skew": "--alpha",
 }
-BENCHMARK = {name: COMPARE[name] for name in ("num_steps", "run_longer", "use_float64")}
+BENCHMARK = {
+    name: COMPARE[name] for name in ("num_steps", "run_longer", "use_float64", "in_density")
+}
 SAMPLE = _SHARED | {
     "min_ess": "--min-ess",
     "max_standard_error": "--max-standard-error",

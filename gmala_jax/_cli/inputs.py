@@ -4,6 +4,7 @@ import argparse
 import ast
 import contextlib
 import dataclasses
+import functools
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,14 +18,17 @@ import numpy as np
 from gmala_jax._adapters.pymc.model import is_pymc_model
 from gmala_jax._cli.data.entries import Value
 from gmala_jax._cli.data.file import DataFile
+from gmala_jax._cli.group_axes import with_group_labels
 from gmala_jax._cli.model_file import ModelFile, ModelFiles, split_reference
 from gmala_jax._cli.output import note
 from gmala_jax._cli.target import as_target
+from gmala_jax._density.density import SumOfSites
 from gmala_jax._density.layout import Layout, as_arrays
-from gmala_jax._density.model import Model, observable_of_position
+from gmala_jax._density.model import Model, OwnValues, observable_of_position
 from gmala_jax._density.structure import map_sampled
 from gmala_jax._density.types import PyTree
 from gmala_jax._experiments.presets import TARGETS
+from gmala_jax._statistics.diagnostic import Spelling, for_target
 from gmala_jax._statistics.run_record import listed
 from gmala_jax.targets import Target
 
@@ -57,7 +61,13 @@ class Inputs:
     def observable_of_position(self) -> Callable[[PyTree], PyTree] | None:
         """The observable as `run` takes it."""
         model = self.density if isinstance(self.density, Model) else None
+        if model and self.observable is None:
+            return OwnValues(model)
         return observable_of_position(model, self.observable)
+
+    def spelling(self, options: Spelling) -> Spelling:
+        """A command's options, for the remedies that suit this kind of target."""
+        return for_target(options, is_model=isinstance(self.logdensity_fn, SumOfSites))
 
     @property
     def dimension(self) -> int:
@@ -75,7 +85,7 @@ class Inputs:
 
 def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     target = TARGETS.get(arguments.target.lower())
-    data = values = None
+    named = data = values = None
     if target:
         if arguments.data:
             raise ValueError(f"The {target.name} target takes no --data. Give file.py:function.")
@@ -92,6 +102,8 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     start = _start(arguments, file, own_start, data)
     if isinstance(density, Model) and density._as_start:
         start = density._as_start(start)
+    if data and callable(named):
+        density = _labelled(density, start, data, named)
     if target and np.shape(start) != (2,):
         raise ValueError(f"The {target.name} target has 2 coordinates. Give a start such as 0,0.")
     observable = _observable(arguments.observable, file, files)
@@ -130,7 +142,21 @@ def _read_data(
         note(text)
     values = data.arguments(fn)
     note(data.summary(values))
+    for name, column in data.text_arguments(fn).items():
+        for text in column.notes(name):
+            note(text)
     return data, values
+
+
+def _labelled(target: Any, start: PyTree, data: DataFile, fn: Callable[..., Any]) -> Any:
+    """Give the axes that a text column indexes the labels of that column."""
+
+    def rebuild(name: str, codes: np.ndarray) -> Any:
+        return as_target(fn, data.arguments(fn) | {name: codes}, "The model")
+
+    for name, column in data.text_arguments(fn).items():
+        target = with_group_labels(target, start, name, column, functools.partial(rebuild, name))
+    return target
 
 
 def _empty_entries(values: dict[str, Value] | None) -> list[str]:

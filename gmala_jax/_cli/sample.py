@@ -36,9 +36,8 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
             checkpoint=arguments.checkpoint,
             control_variates=arguments.control_variates,
         )
-    options = spelling(
-        flags.SAMPLE, arguments.min_ess, arguments.max_standard_error, arguments.tempering
-    )
+    goal = arguments.min_ess, arguments.max_standard_error
+    options = spelling(inputs.spelling(flags.SAMPLE), *goal, arguments.tempering)
     result = result._but(warnings=with_remedies(result.warnings, options))
     try:
         say(str(result.summary()))

@@ -26,8 +26,8 @@ def as_target(named: Any, data: dict[str, Any] | None, label: str) -> Callable[.
         return from_pymc(named)
     if not (callable(named) or isinstance(named, Model)):
         raise TypeError(
-            f"{label} must be a log density or a Model, or a model of NumPyro or PyMC, not a "
-            f"{type(named).__name__}."
+            f"{label} must be a log density or a Model, or a model of NumPyro, PyMC or Bambi, "
+            f"not a {type(named).__name__}."
         )
     return named
 

@@ -22,6 +22,12 @@ def labels_from_json(labels: Sequence[Any]) -> np.ndarray:
     return np.array(labels, "datetime64" if are_dates else None)
 
 
+def label_text(label: int | float | str) -> str:
+    """One label of `Model.coords` as a summary shows it. A date loses its time of midnight."""
+    text = str(label)
+    return re.sub(r"T00:00:00(\.0+)?$", "", text) if _TIMESTAMP.fullmatch(text) else text
+
+
 def _to_json(label: Any) -> int | float | str:
     if isinstance(label, datetime.datetime):
         return label.isoformat()

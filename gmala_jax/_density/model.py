@@ -20,9 +20,10 @@ class Model:
         logdensity_fn: The log density of one unconstrained position, Jacobian included.
         initial_position: An unconstrained position to start from.
         constrain: Maps one unconstrained position to the values that users see.
-        dims: The names of each parameter's axes, for ArviZ; None for an axis without one.
-        coords: The labels along each named axis, for ArviZ. They are kept as JSON values, so that
-            a result can be saved: dates as ISO 8601 timestamps, other objects as text.
+        dims: The names of each parameter's axes, or None for an axis without one.
+        coords: The labels along each named axis, for summaries, plots, warnings and ArviZ. They
+            are kept as JSON values, so that a result can be saved: dates as ISO 8601 timestamps,
+            other objects as text.
 
     Examples:
         >>> model = gj.Model(lambda z: z - jnp.exp(z), 0.0, lambda z: {"wait": jnp.exp(z)})
@@ -39,9 +40,10 @@ class Model:
     _prior: Callable[[], Law] | None = dataclasses.field(default=None, repr=False)
     _prior_terms: Callable[[], PriorTerms] | None = dataclasses.field(default=None, repr=False)
     _observations: Callable[[], Observations] | None = dataclasses.field(default=None, repr=False)
-    # With angles, which it holds as points: the model that holds each as one number, and the way
-    # from a start of that kind to one of its own.
+    # A model holds each angle as a point of the plane. This gives the same model with one number
+    # for each angle.
     _on_line: Callable[[], "Model"] | None = dataclasses.field(default=None, repr=False)
+    # This turns a start that has one number for each angle into one that has points.
     _as_start: Callable[[PyTree], PyTree] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -49,6 +51,16 @@ class Model:
         coords = {dim: labels_to_json(labels) for dim, labels in self.coords.items()}
         object.__setattr__(self, "dims", dims)
         object.__setattr__(self, "coords", coords)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class OwnValues:
+    """`model.constrain` as an observable for `run`, which then names values as the model does."""
+
+    model: Model
+
+    def __call__(self, position: PyTree) -> PyTree:
+        return self.model.constrain(position)
 
 
 def observable_of_position(

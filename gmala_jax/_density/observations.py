@@ -23,6 +23,7 @@ class Observations:
             predict from that prior.
         pymc_coords: A PyMC model's labels as it holds them, for the same reason.
         weighted: The sites whose weights `log_likelihood` leaves out.
+        insists_on_coords: Whether ArviZ gets `pymc_coords` even where the `Model` has other labels.
     """
 
     data: ByName
@@ -32,3 +33,4 @@ class Observations:
     constants: ByName = dataclasses.field(default_factory=dict)
     pymc_coords: Coords | None = None
     weighted: Sequence[str] = ()
+    insists_on_coords: bool = False

@@ -39,13 +39,14 @@ class Causes:
             return None
         return rough_density(self._logdensity, self._positions)
 
-    def period(self, warnings: list[Diagnostic], has_normalizer: bool) -> Diagnostic | None:
+    def period(
+        self, warnings: list[Diagnostic], names: list[str], has_normalizer: bool
+    ) -> Diagnostic | None:
         """Ask whether the density repeats, if the chains drift or a normalizer depends on it."""
         is_suspect = has_normalizer or _DRIFTING & {warning.code for warning in warnings}
         operations = equations(self._density.value_and_gradient.program.jaxpr)
         if not (is_suspect and any(e.primitive.name in _REPEATING for e in operations)):
             return None
-        names = self._density.layout.names()
         return repeating_density(self._logdensity, self._positions[:, 0], names)
 
     @functools.cached_property

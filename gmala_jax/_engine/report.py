@@ -29,7 +29,7 @@ from gmala_jax._statistics.ladder_record import LadderRecord
 from gmala_jax._statistics.run_record import RunRecord
 from gmala_jax._statistics.running_sums import RunningSums
 from gmala_jax._statistics.series import monitored
-from gmala_jax._statistics.tails import heavy_tails
+from gmala_jax._statistics.tails import heavy_derived_tails, heavy_tails
 from gmala_jax._system.installation import versions
 
 _MOST_TAIL_NUMBERS = 2**23
@@ -57,14 +57,15 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
             if isinstance(simulation.sampler, External):
                 del draw_stats["direction"]
             if not warnings:  # Chains that mix badly have tails of their own making.
-                warnings += filter(None, [_heavy_tails(problem, values, record.observed_names)])
+                warnings += filter(None, [_heavy_tails(problem, values)])
         if not {"runaway", "stuck"} & {warning.code for warning in warnings}:  # Their symptom.
             warnings += filter(None, [hidden_mass(record, draw_stats)])
     causes = Causes(problem.density, x)
     with warning_on_failure("it could not be checked for rounding", warnings):
         warnings[:0] = filter(None, [causes.rounding(warnings)])
     with warning_on_failure("it could not be checked for a period", warnings):
-        warnings[:0] = filter(None, [causes.period(warnings, simulation.ladder is not None)])
+        has_normalizer = simulation.ladder is not None
+        warnings[:0] = filter(None, [causes.period(warnings, problem.names, has_normalizer)])
     with warning_on_failure("its settings could not be described", warnings):
         settings = _settings(simulation)
     if choice is not None:
@@ -118,14 +119,14 @@ def _settle_constants(estimates: Estimates, record: RunRecord) -> Estimates:
 def _record(
     simulation: Simulation, totals: RunningSums, observed: Batches, last: Point
 ) -> RunRecord:
-    problem = simulation.problem
-    names = problem.layout.names()
+    problem, names = simulation.problem, simulation.problem.names
     prefix = "" if simulation.sampler.preconditioner is None else "the preconditioned "
     return RunRecord(
         totals,
         problem.rows,
         observed,
-        observed_names=problem.observed.names("x" if problem.observable is None else "observable"),
+        observed_names=problem.observed_names,
+        are_derived=problem.are_derived,
         names=names,
         monitored_names=[prefix + names[i] for i in monitored(len(names))],
         centre=np.asarray(simulation.ensemble.workload.offsets.centre),
@@ -147,17 +148,18 @@ def _unpack_draws(
     return layout.unpack(values[..., : layout.size]), stats
 
 
-def _heavy_tails(problem: Problem, draws: np.ndarray, names: list[str]) -> Diagnostic | None:
-    """An observable is asked for its mean. Of parameters, users read the variance too."""
+def _heavy_tails(problem: Problem, draws: np.ndarray) -> Diagnostic | None:
+    """Parameters are judged first, and by their variance too. Other values need only a mean."""
     if problem.log_weight is not None or not draws.size:
         return None
     width = max(problem.layout.size, problem.observed.size)
     stride = -(-len(draws) * draws.shape[2] * width // _MOST_TAIL_NUMBERS)
     positions = draws[::stride, : problem.layout.size].transpose(2, 0, 1)
     values = positions if problem.observable is None else _observe(problem.observable, positions)
-    return heavy_tails(
-        problem.angles.centred(np.moveaxis(values, 2, 0)), names, problem.observes_parameters
-    )
+    series, is_derived = problem.angles.centred(np.moveaxis(values, 2, 0)), problem.are_derived
+    names = np.array(problem.observed_names, object)
+    own, derived = ((series[rows], names[rows].tolist()) for rows in (~is_derived, is_derived))
+    return heavy_tails(*own, problem.observes_parameters) or heavy_derived_tails(*derived)
 
 
 def _observe(observable: Traced, positions: np.ndarray) -> np.ndarray:
@@ -166,7 +168,7 @@ def _observe(observable: Traced, positions: np.ndarray) -> np.ndarray:
 
 
 def _settings(simulation: Simulation) -> dict[str, Any]:
-    devices = simulation.ensemble.devices
+    devices, labels = simulation.ensemble.devices, simulation.problem.labels
     return {
         **describe(simulation.sampler),
         "seed": functools.reduce(lambda high, low: high << 32 | low, simulation.seed.words),
@@ -181,6 +183,7 @@ def _settings(simulation: Simulation) -> dict[str, Any]:
         "num_devices": len(devices),
         "versions": versions(),
         **simulation.settings,
+        **({"dims": labels.dims, "coords": labels.coords} if labels else {}),
     }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from gmala_jax._density.circles import by_coordinate
 from gmala_jax._density.model_values import ModelValues
+from gmala_jax._density.names import AxisLabels, are_derived
 from gmala_jax._density.over_rows import OverRows
 from gmala_jax._density.tracing import Traced
 from gmala_jax._engine.estimation import estimation
@@ -21,8 +22,7 @@ from gmala_jax._statistics.shortfall import Shortfall, of_convergence, of_precis
 
 # Each look at the estimates comes this much later, so a run overshoots by no more.
 _LOOK_GROWTH = 1.2
-# A run has stalled if this many times the steps that it once had have not halved its distance from
-# the goal.
+# A run has stalled if its shortfall is not yet half of what it was after 1/`_SPAN` of its steps.
 _SPAN = 16
 _NEAR = 3  # A run that is nearer than this to its goal gets `_SPAN` times the usual patience.
 # Where memory allows fewer draws than this, they could not show that they have converged.
@@ -30,9 +30,10 @@ _ENOUGH_DRAWS = 4 * USUAL_ESS
 
 
 class StoppingRule:
-    """The estimates are looked at on a ladder of steps that depends on no pause and no precision.
+    """Decides when to stop, by looking at the estimates at steps that grow geometrically.
 
-    So a run that is resumed, or given a tighter goal, stops where a new one would.
+    Those steps do not depend on the goal, or on where a run was paused. So a run that is resumed,
+    or given a tighter goal, stops where a new one would.
 
     Args:
         parameters: A model's own values. By default the parameters are the position itself.
@@ -119,18 +120,18 @@ class StoppingRule:
             batches = batches_of_values(values.transpose(1, 2, 0))
             return self._of_precision(simulation)(estimate(batches))
         if (model := self._parameters) is None:
-            return of_convergence(_series(None, positions), problem.layout.names, USUAL_ESS)
+            return of_convergence(_series(None, positions), lambda: problem.names, USUAL_ESS)
         angles = Angles(by_coordinate(model.periods, model.values))
         values = angles.centred(_series(model.constrain, positions))
-        return of_convergence(values, model.values.names, USUAL_ESS)
+        names = functools.partial((problem.labels or AxisLabels()).names, model.values)
+        return of_convergence(values, names, USUAL_ESS, are_derived(model.values, model.positions))
 
     def _of_precision(self, simulation: Simulation) -> Callable[..., Shortfall]:
         problem, (_, min_ess, error) = simulation.problem, self.goal
-        names = functools.partial(
-            problem.observed.names, "x" if problem.observable is None else "observable"
-        )
         min_ess = min_ess if self.goal.is_precision else USUAL_ESS
-        return functools.partial(of_precision, names=names, min_ess=min_ess, most_error=error)
+        return lambda estimates: of_precision(
+            estimates, lambda: problem.observed_names, problem.are_derived, min_ess, error
+        )
 
 
 def _series(fn: Traced | None, positions: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ from gmala_jax._controls.variates import ControlVariates
 from gmala_jax._density.circles import by_coordinate, periods_of
 from gmala_jax._density.density import Density, Point
 from gmala_jax._density.layout import Layout
-from gmala_jax._density.model import Model, observable_of_position
+from gmala_jax._density.model import Model, OwnValues, observable_of_position
+from gmala_jax._density.names import AxisLabels, are_derived
 from gmala_jax._density.reference import Reference
 from gmala_jax._density.tracing import Traced, as_pytree, flat_scalar, trace
 from gmala_jax._density.types import PyTree, Vector
@@ -89,6 +90,7 @@ class Problem:
         periods: Those of the observable's values that are angles, by name.
         reference: Under tempering, the wide one.
         is_controlled: Whether a run also sums the observable less its control variates.
+        labels: A model's, if the density is one.
     """
 
     density: Density
@@ -99,6 +101,7 @@ class Problem:
     periods: dict[str, float]
     reference: Reference | None = None
     is_controlled: bool = False
+    labels: AxisLabels | None = None
 
     @classmethod
     def of(
@@ -108,6 +111,8 @@ class Problem:
         log_weight: Callable[[PyTree], Any] | None = None,
         model: Model | None = None,
     ) -> "Problem":
+        if isinstance(observable, OwnValues):
+            model, observable = observable.model, None
         layout, observed, observes_parameters = density.layout, density.layout, observable is None
         observable = observable_of_position(model, observable)
         periods = periods_of(observable, layout)
@@ -119,10 +124,29 @@ class Problem:
             log_weight = Traced.of(lambda x: fn(x)[None], layout, "log_weight", False)
         checks.require_untraced(density.value_and_gradient, observable, log_weight)
         observed = dataclasses.replace(observed, dtype=np.dtype(float))
-        return cls(density, observed, observable, log_weight, observes_parameters, periods)
+        labels = model and AxisLabels(model.dims, model.coords)
+        return cls(
+            density, observed, observable, log_weight, observes_parameters, periods, labels=labels
+        )
 
     def controlled(self, is_controlled: bool) -> "Problem":
         return dataclasses.replace(self, is_controlled=True) if is_controlled else self
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """What messages call each coordinate of the position."""
+        return (self.labels or AxisLabels()).names(self.layout)
+
+    @functools.cached_property
+    def observed_names(self) -> list[str]:
+        """What messages call each of the observable's values."""
+        labels = self.labels if self.labels and self.observes_parameters else AxisLabels()
+        return labels.names(self.observed, "x" if self.observable is None else "observable")
+
+    @property
+    def are_derived(self) -> np.ndarray:
+        """Mark the observable's values that are a model's deterministics."""
+        return are_derived(self.observed, self.layout) & self.observes_parameters
 
     @property
     def angles(self) -> Angles:

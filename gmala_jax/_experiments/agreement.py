@@ -25,7 +25,7 @@ def disagreement(runs: Mapping[str, Measurement]) -> str | None:
     pairs = list(itertools.combinations(runs, 2))
     if not pairs:
         return None
-    scores = np.array([_scores(runs[a], runs[b]) for a, b in pairs])
+    scores = np.array([_t_scores(runs[a], runs[b]) for a, b in pairs])
     degrees = max(min(run.num_chains for run in runs.values()), FEWEST_BATCHES) - 1
     limit = -special.stdtrit(degrees, FALSE_ALARM_RATE / (2 * scores.size))
     is_far = scores > limit
@@ -34,7 +34,7 @@ def disagreement(runs: Mapping[str, Measurement]) -> str | None:
     worst = np.nanargmax(scores) if is_far.any() else np.isnan(scores).argmax()
     pair, index = np.unravel_index(worst, scores.shape)
     (a, b), score = pairs[pair], scores[pair, index]
-    name = runs[a].estimates[index].name
+    name = runs[a].estimates[index].label
     if math.isnan(score):
         return f"The means of {name} cannot be checked: {a} or {b} gives it no error bar."
     return (
@@ -44,8 +44,8 @@ def disagreement(runs: Mapping[str, Measurement]) -> str | None:
 
 
 @np.errstate(all="ignore")
-def _scores(first: Measurement, second: Measurement) -> np.ndarray:
-    """|t| for each coordinate, lowered where a long tail that was not drawn explains it."""
+def _t_scores(first: Measurement, second: Measurement) -> np.ndarray:
+    """|t| for each coordinate's gap in means, or Hall's skewness-corrected |t| if that is less."""
     (mean_a, error_a, third_a), (mean_b, error_b, third_b) = map(_moments, (first, second))
     gap, error = mean_a - mean_b, np.hypot(error_a, error_b)
     periods = by_coordinate(first.settings.get("periods", {}), Layout.of(first.mean))

@@ -26,7 +26,7 @@ def comparison_figure(title: str, runs: Mapping[str, Measurement]) -> Figure:
         for axis, unit in zip(row, UNITS, strict=True):
             _draw_variances(axis, runs, index, unit)
         row[0].set_yticks(range(len(runs)), list(map(printable, runs)), parse_math=False)
-        if (name := baseline.estimates[index].name) != "observable":
+        if (name := baseline.estimates[index].label) != "observable":
             row[0].set_title(printable(name), loc="left", fontsize=9, parse_math=False)
     for axis, unit in zip(axes[-len(UNITS) :], UNITS, strict=True):
         axis.set_xlabel(f"asymptotic variance a {unit}", fontsize=9)

@@ -107,6 +107,6 @@ def _rows(runs: Runs, shown: list[int]) -> Iterator[tuple[tuple[str, str], Measu
     """Each run at each coordinate, with its two labels. A coordinate is named once."""
     for index in shown:
         for place, (name, run) in enumerate(runs.items()):
-            coordinate = run.estimates[index].name
+            coordinate = run.estimates[index].label
             is_labelled = place == 0 and coordinate != "observable"
             yield (coordinate * is_labelled, name), run, index

@@ -13,7 +13,7 @@ from gmala_jax._experiments.measurement import Measurement, measurement_fields
 from gmala_jax._results.atomic import replacing
 
 _FORMAT = "gmala-jax"
-_VERSION = 6
+_VERSION = 7
 
 
 def write_document(path: Path, kind: str, content: dict[str, Any]) -> None:

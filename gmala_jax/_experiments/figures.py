@@ -79,7 +79,7 @@ def variance_figure(title: str, sweeps: Mapping[str, Sequence[Measurement]]) -> 
         axis.set_xlabel(symbol(along), parse_math=False)
         if any(0 < point.estimates[index].asymptotic_variance < math.inf for point in every):
             axis.set_yscale("log")
-        name = "" if len(first.estimates) == 1 else f" of {printable(first.estimates[index].name)}"
+        name = "" if len(first.estimates) == 1 else f" of {printable(first.estimates[index].label)}"
         axis.set_ylabel(f"asymptotic variance{name}", parse_math=False)
         axis.grid(alpha=0.25)
     legend(figure, axes[0])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from gmala_jax._results.result import Result
-from gmala_jax._results.summary import observed_layout
+from gmala_jax._results.rows import Rows
 from gmala_jax._results.warning_codes import with_codes
 from gmala_jax._statistics.batches import FEWEST_BATCHES
 from gmala_jax._statistics.mixing import least_ess
@@ -17,7 +17,7 @@ from gmala_jax._statistics.mixing import least_ess
 UNITS = "step", "gradient", "second"  # Of work.
 _CONFIDENCE = 0.95
 _COLUMNS = "mean", "standard_error", "standard_deviation", "ess", "rhat", "asymptotic_variance"
-_BULKY: dict[str, Any] = dict.fromkeys(
+_DROPPED_FIELDS: dict[str, Any] = dict.fromkeys(
     ("chain_means", "draws", "draw_stats", "state", "_observed_data", "_constant_data")
 )
 _JSON_KEYS = (
@@ -32,9 +32,11 @@ class Estimate:
     """One coordinate of the observable.
 
     Attributes:
+        name: With indices, such as `b[1]`.
         variance_low: With `variance_high`, a 95% confidence interval for `asymptotic_variance`.
         is_too_short: Whether the run was too short for the variance to be asymptotic.
-        skewness: That of the chains' means.
+        skewness: The skewness of the chains' means.
+        label: The name with a model's labels, such as `b[slope]`. By default, `name`.
     """
 
     name: str
@@ -48,6 +50,13 @@ class Estimate:
     variance_high: float
     is_too_short: bool
     skewness: float
+    label: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "label", self.label or self.name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"label": state["name"]} | state)  # An old pickle has no label.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -85,7 +94,7 @@ class Gain(NamedTuple):
 
 def measure(result: Result, parameters: dict[str, Any] | None = None) -> Measurement:
     return Measurement(
-        **result.__getstate__() | _BULKY,
+        **result.__getstate__() | _DROPPED_FIELDS,
         parameters=parameters or {},
         estimates=_estimates(result),
         rejection_rate=1 - result.acceptance_rate,
@@ -161,7 +170,8 @@ def variance_interval(variance: np.ndarray, chain_means: np.ndarray) -> list[np.
 
 @np.errstate(all="ignore")
 def _estimates(result: Result) -> tuple[Estimate, ...]:
-    layout, names = observed_layout(result)
+    rows = Rows.of_estimates(result)
+    layout = rows.layout
     columns = {field: layout.pack(getattr(result, field), 0) for field in _COLUMNS}
     chain_means = layout.pack(result.chain_means)
     bounds = variance_interval(columns["asymptotic_variance"], chain_means)
@@ -169,15 +179,15 @@ def _estimates(result: Result) -> tuple[Estimate, ...]:
     columns["skewness"] = (_standardised(chain_means) ** 3).mean(axis=0)
     columns["is_too_short"] = ~(columns["ess"] >= least_ess(max(result.num_chains, FEWEST_BATCHES)))
     return tuple(
-        Estimate(name, **{field: column[i].item() for field, column in columns.items()})
-        for i, name in enumerate(names)
+        Estimate(name, label=label, **{k: column[i].item() for k, column in columns.items()})
+        for i, (name, label) in enumerate(zip(rows.names, rows.labels, strict=True))
     )
 
 
 def _completed(stored: dict[str, Any]) -> dict[str, Any]:
     """All the fields, from the `_JSON_KEYS` that a file or an old pickle holds."""
     fields: dict[str, Any] = (
-        stored | _BULKY | {"nonfinite_rate": math.nan, "num_warmup_gradients": math.nan}
+        stored | _DROPPED_FIELDS | {"nonfinite_rate": math.nan, "num_warmup_gradients": math.nan}
     )
     for prefix in "", "hybrid_":
         fields[f"{prefix}acceptance_rate"] = 1 - fields[f"{prefix}rejection_rate"]

@@ -95,7 +95,7 @@ class Sweep:
             rows.append(
                 [
                     *(tables.parameter(point.parameters[name]) for name in names),
-                    estimate.name if len(point.estimates) > 1 else "",
+                    estimate.label if len(point.estimates) > 1 else "",
                     tables.mean_and_error(estimate),
                     tables.variance(estimate),
                     tables.interval(estimate.variance_low, estimate.variance_high),
@@ -202,7 +202,11 @@ def _build(family: Callable[..., Sampler], point: dict[str, Any]) -> Sampler:
 
 
 def _checkpoint_of(point: dict[str, Any], points: list[dict[str, Any]], folder: Path) -> Path:
-    """The first release named a part of a sampler as Equinox prints it, without its numbers."""
+    """The path of a point's checkpoint, or of its file from the first release if there is one.
+
+    That release named a part of a sampler as Equinox prints it, without its numbers. So several
+    points can have the same old name, and then none of them uses it.
+    """
 
     def first_name(point: dict[str, Any]) -> str:
         parts = {k: v for k, v in point.items() if isinstance(v, eqx.Module)}

@@ -8,14 +8,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gmala_jax._density.circles import by_coordinate
-from gmala_jax._density.layout import Layout
 from gmala_jax._results.fields import ResultFields
+from gmala_jax._results.rows import Rows, draws_of_rows
+from gmala_jax._results.shortlist import for_plot
 from gmala_jax._results.text import printable, size
 from gmala_jax._statistics.angles import about_mean
 
-_DEFAULT_ROWS = 8
 _MOST_ROWS = 40
 _MOST_POINTS = 2000
+_LONGEST_UPRIGHT_LABEL = 18  # In characters.
 _CHAIN_COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7"
 
 
@@ -34,12 +35,14 @@ def plot(result: ResultFields, names: str | Sequence[str] | None = None) -> Figu
             "`plot` needs draws, and this run kept none. Pass `keep_every` to `run`, no larger "
             "than `num_steps`."
         )
-    chosen = _choose(result.draws, names)
-    layout = Layout.of(result.draws, batch_axes=2)
-    periods = by_coordinate(result.settings.get("draw_periods", {}), layout)
-    for name, period in zip(layout.names(), periods, strict=True):
-        if period and name in chosen:  # The cut must not run through the bulk.
-            chosen[name] = about_mean(chosen[name], period)
+    rows = Rows.of_draws(result)
+    chosen = for_plot(rows) or [0] if names is None else rows.named(names)
+    if not 0 < len(chosen) <= _MOST_ROWS:
+        raise ValueError(
+            f"`names` selects {len(chosen)} coordinates, and a figure holds 1 to {_MOST_ROWS}. "
+            f"Name single coordinates, such as {rows.labels[chosen[0] if chosen else 0]!r}."
+        )
+    periods = by_coordinate(result.settings.get("draw_periods", {}), rows.layout)
     ladder = result.settings.get("tempering")
     heights = [1.6] * len(chosen) + [2.0] * bool(ladder)
     figure = NotebookFigure(figsize=(11, 0.9 + sum(heights)), layout="constrained")
@@ -49,10 +52,17 @@ def plot(result: ResultFields, names: str | Sequence[str] | None = None) -> Figu
     )
     if ladder:
         _draw_ladder(figure.add_subplot(cells[-1, :]), ladder)
-    for (name, values), axes in zip(chosen.items(), grid, strict=True):
+    has_long_label = any(len(rows.labels[row]) > _LONGEST_UPRIGHT_LABEL for row in chosen)
+    series = draws_of_rows(result.draws, rows.layout, chosen)
+    for row, draws, axes in zip(chosen, series, grid, strict=True):
+        # An angle's cut must not run through the bulk.
+        values = about_mean(draws, periods[row]) if periods[row] else draws
         steps = (result.settings.get("keep_every") or 1) * np.arange(1, values.shape[1] + 1)
         _draw_row(axes, steps, np.where(np.isfinite(values), values, np.nan))
-        axes[0].set_ylabel(printable(name), parse_math=False, usetex=False)
+        label = printable(rows.labels[row])
+        # A long label would run into those above and below it, so it lies level instead.
+        level = {"rotation": 0, "ha": "right", "va": "center"} if has_long_label else {}
+        axes[0].set_ylabel(label, parse_math=False, usetex=False, **level)
     traces = f"Traces of {min(len(_CHAIN_COLOURS), result.num_chains)} of the chains"
     for axis, title in zip(grid[0], (traces, "Marginal", "Running mean"), strict=True):
         axis.set_title(title, fontsize="medium")
@@ -63,33 +73,6 @@ def plot(result: ResultFields, names: str | Sequence[str] | None = None) -> Figu
     title = f"{result.settings.get('sampler', 'Run')}, {size(result.num_chains, result.num_steps)}"
     figure.suptitle(title + caveat, parse_math=False)
     return figure
-
-
-def _choose(draws: Any, names: str | Sequence[str] | None) -> dict[str, np.ndarray]:
-    """Return the named coordinates, each shaped (chain, draw). A leaf's name stands for all its."""
-    layout = Layout.of(draws, batch_axes=2)
-    coordinates = iter(layout.names())
-    groups = {
-        name: {next(coordinates): leaf[:, :, *index] for index in np.ndindex(leaf.shape[2:])}
-        for name, leaf in zip(layout.leaf_names(), layout.structure.leaves(draws), strict=True)
-    }
-    series = {name: values for group in groups.values() for name, values in group.items()}
-    if names is None:  # Every leaf's first coordinate comes before any leaf's second.
-        ranks = {name: rank for group in groups.values() for rank, name in enumerate(group)}
-        first = set(sorted(ranks, key=ranks.__getitem__)[:_DEFAULT_ROWS])
-        return {name: values for name, values in series.items() if name in first}
-    chosen = {}
-    for name in [names] if isinstance(names, str) else names:
-        if name not in groups and name not in series:
-            known = ", ".join(list(dict.fromkeys([*groups, *series]))[:12])
-            raise ValueError(f"`names` has {name!r}, but the draws do not. Use names like {known}.")
-        chosen |= groups[name] if name in groups else {name: series[name]}
-    if not 0 < len(chosen) <= _MOST_ROWS:
-        raise ValueError(
-            f"`names` selects {len(chosen)} coordinates, and a figure holds 1 to {_MOST_ROWS}. "
-            f"Name single coordinates, such as {next(iter(series))!r}."
-        )
-    return chosen
 
 
 def _draw_ladder(axis: Any, ladder: dict[str, Any]) -> None:

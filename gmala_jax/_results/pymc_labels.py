@@ -26,7 +26,7 @@ def observation_settings(observations: Observations, coords: Coords) -> dict[str
             dim: list(map(encode, own))
             for dim, own in observations.pymc_coords.items()
             # Labels that the user has put in the place of PyMC's stand.
-            if labels_to_json(own) == coords.get(dim)
+            if (observations.insists_on_coords or labels_to_json(own) == coords.get(dim))
             and not are_equal(labels_from_json(coords[dim]), own)
         }
     return {"observed_dims": observations.dims, "pymc_coords": typed}

@@ -59,7 +59,8 @@ class Result(ResultFields):
         True
     """
 
-    # The model's functions, at the unconstrained draws. No field, since no file can hold them.
+    # The model's functions and the unconstrained draws, for `to_arviz`. It is not a dataclass
+    # field, since no file can hold functions.
     _source: ClassVar[Source | None] = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,12 +79,19 @@ class Result(ResultFields):
         parts += [plural(len(self.warnings), "warning"), self.is_partial and "partial"]
         return f"<Result: {', '.join(filter(None, parts))}; see .summary()>"
 
-    def summary(self, max_rows: int | None = 40) -> Summary:
-        """Tabulate the estimates by name, with the quantiles of the draws and any warnings.
+    def summary(
+        self, max_rows: int | None = 40, *, names: str | Sequence[str] | None = None
+    ) -> Summary:
+        """Tabulate the estimates, with the quantiles and tail ESS of the draws, and any warnings.
+
+        Rows carry the model's labels. The shortest variables come first and fitted values last,
+        and constants are left out.
 
         Args:
-            max_rows: Beyond this many rows, it shows the governing parameters, and then those that
-                mix worst. None shows all, in their own order.
+            max_rows: Beyond this many rows, it shows the top-level parameters, and then those that
+                mix worst. None shows all.
+            names: Only these variables, such as "b", or entries, such as "b[slope]" or "b[1]".
+                All their rows are shown, in the order given.
 
         Returns:
             A table for `print`, rich or a notebook.
@@ -94,14 +102,16 @@ class Result(ResultFields):
             HMC: 8 chains of ...
             No warnings.
         """
-        return summarize(self, max_rows)
+        if isinstance(max_rows, str | list | tuple):
+            raise TypeError(f"The first argument is `max_rows`. Write summary(names={max_rows!r}).")
+        return summarize(self, max_rows, names)
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
         """Draw the traces, marginals and running means, and under tempering the ladder.
 
         Args:
-            names: Parameters, such as "beta", or coordinates, such as "beta[0]". By default, up to
-                eight coordinates, shared among the parameters.
+            names: Variables or entries, as for `summary`. By default, every entry of the top-level
+                parameters.
 
         Returns:
             A Matplotlib figure.

@@ -1,40 +1,51 @@
-"""Which rows a summary shows when it cannot show all."""
+"""Which rows a summary or a plot shows when it cannot show all."""
 
-import math
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from gmala_jax._density.layout import Layout
+from gmala_jax._density.names import variable_name
+from gmala_jax._results.rows import Rows
 from gmala_jax._statistics.mixing import HIGH_RHAT
 
-_FEW = 8  # A parameter with no more entries is taken to govern the longer ones.
-_TRANSFORM = re.compile(r"_[a-z0-9-]+__(?=$|\[)")  # PyMC's mark on an unconstrained name.
+_MOST_PLOTTED = 16  # Whole variables are drawn as long as they fit in this many rows.
+_FEWEST_PLOTTED = 8  # The first entries of longer variables fill a plot up to this many.
 
 
-def shortlist(
-    layout: Layout,
-    names: list[str],
-    governors: Sequence[str],
-    ess: np.ndarray,
-    rhat: np.ndarray,
-    count: int,
+def for_summary(
+    rows: Rows, hyperparameters: Sequence[str], ess: np.ndarray, rhat: np.ndarray, count: int
 ) -> tuple[list[int], list[int]]:
-    """The governing rows, which get up to two thirds of `count`, and the worst of the others.
+    """The top-level rows, which get up to two thirds of `count`, and the worst of the others.
 
-    Those that a hierarchical map found come first. Among the worst, each parameter has one row
-    before any has a second, so that a long array hides no other.
+    `hyperparameters` are those that warm-up found. They count as top-level, even as entries of a
+    long array. Among the worst, each variable has one row before any has a second, so that a long
+    array hides no other.
     """
-    sizes = np.array([math.prod(shape) for shape in layout.shapes])
-    leaves = np.repeat(np.arange(len(sizes)), sizes)
-    is_found = np.isin(names, [_TRANSFORM.sub("", name) for name in governors])
-    is_short = sizes[leaves] <= min(_FEW, sizes.max() - 1)
-    candidates = np.lexsort((sizes[leaves], ~is_found))[: np.sum(is_found | is_short)]
-    first = candidates[: 2 * count // 3]
-    ranked = np.lexsort((np.nan_to_num(ess, nan=-1), rhat <= HIGH_RHAT))
-    ranked = ranked[~np.isin(ranked, first)]
-    is_shown = np.zeros(len(ranked), bool)
-    is_shown[np.unique(leaves[ranked], return_index=True)[1]] = True
-    chosen = np.argsort(~is_shown, kind="stable")[: count - len(first)]
-    return first.tolist(), ranked[np.sort(chosen)].tolist()
+    share = 2 * count // 3
+    found = np.flatnonzero(np.isin(rows.names, list(map(variable_name, hyperparameters)))).tolist()
+    short = rows.top_level(share)
+    first = ([row for row in found if row not in short] + short)[:share]
+
+    def badness(row: int) -> tuple[bool, float]:
+        return rhat[row] <= HIGH_RHAT, np.nan_to_num(ess[row], nan=-1)
+
+    candidates = [
+        (rank > 0, variable.is_fitted, badness(row), row)
+        for variable in rows.variables
+        for rank, row in enumerate(sorted(set(variable.distinct) - set(first), key=badness))
+    ]
+    chosen = sorted(candidate[1:] for candidate in sorted(candidates)[: count - len(first)])
+    return first, [row for *_, row in chosen]
+
+
+def for_plot(rows: Rows) -> list[int]:
+    """The top-level rows. If those are few, the longer parameters share what room is left."""
+    first = rows.top_level(_MOST_PLOTTED)
+    candidates = [
+        (rank, place, row)
+        for place, variable in enumerate(rows.variables)
+        for rank, row in enumerate(variable.distinct)
+        if not (variable.is_fitted or row in first)
+    ]
+    chosen = sorted(candidates)[: max(_FEWEST_PLOTTED - len(first), 0)]
+    return first + [row for _, row in sorted(candidate[1:] for candidate in chosen)]

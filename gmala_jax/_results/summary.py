@@ -5,8 +5,8 @@ import html
 import math
 import sys
 import textwrap
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,12 +18,16 @@ from gmala_jax._density.circles import by_coordinate
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.structure import Structure
 from gmala_jax._results.fields import ResultFields
-from gmala_jax._results.shortlist import shortlist
+from gmala_jax._results.rows import Rows, draws_of_rows, observes_parameters
+from gmala_jax._results.shortlist import for_summary
 from gmala_jax._results.text import plural, printable, size, table, to_digits, to_error
 from gmala_jax._statistics.angles import about_mean, wrapped
+from gmala_jax._statistics.ranks import rank_diagnostics
 from gmala_jax._statistics.run_record import listed
 
-_COLUMNS = "", "mean", "std. error", "sd", "5%", "median", "95%", "ESS", "gain", "R-hat"
+_COLUMNS = (
+    "", "mean", "std. error", "sd", "5%", "median", "95%", "ESS", "gain", "tail ESS", "R-hat",
+)  # fmt: skip
 _GAP = "...", *[""] * (len(_COLUMNS) - 1)
 _WIDTH = 88
 
@@ -80,63 +84,72 @@ class Summary:
         yield from wrap(self._warnings, "yellow")
 
 
-def summarize(result: ResultFields, max_rows: int | None = 40) -> Summary:
-    layout, names = observed_layout(result)
+def summarize(
+    result: ResultFields, max_rows: int | None = 40, names: str | Sequence[str] | None = None
+) -> Summary:
+    rows = Rows.of_estimates(result)
     fields = result.mean, result.standard_error, result.standard_deviation, result.ess, result.rhat
-    mean, error, deviation, ess, rhat = (layout.pack(field, 0) for field in fields)
+    mean, error, deviation, ess, rhat = (rows.layout.pack(field, 0) for field in fields)
+    most = math.inf if max_rows is None else checks.count(max_rows, "max_rows")
     notes = [*_tempering(result), *_control_variates(result), _rates(result), _cost(result)]
-    first, rest, gains = range(len(names)), [], _gains(result, len(names))
-    if max_rows is not None and len(names) > (most := checks.count(max_rows, "max_rows")):
-        governors = (result.settings.get("tuning") or {}).get("governors", ())
-        first, rest = shortlist(layout, names, governors, ess, rhat, most)
+    if names is None:
+        first, rest = rows.varying or list(range(rows.layout.size)), []
+        notes[:0] = _constants(rows, rows.layout.size - len(first))
+    else:
+        first, rest = rows.named(names), []
+    if names is None and (total := len(first)) > most:
+        hyperparameters = (result.settings.get("tuning") or {}).get("governors", ())
+        first, rest = for_summary(rows, hyperparameters, ess, rhat, int(most))
         notes.insert(
             0,
-            f"{most:,} of {len(names):,} rows: {'the governing parameters, then ' * bool(first)}"
-            "those that mix worst. summary(max_rows=None) shows all.",
+            f"{len(first + rest):,} of {total:,} rows: "
+            f"{'the top-level parameters, then ' * bool(first)}those that mix worst. "
+            "summary(names=[...]) shows chosen variables, and summary(max_rows=None) all.",
         )
-    quantiles = _quantiles(result, layout, [*first, *rest])
+    from_draws, gains = _from_draws(result, rows.layout, first + rest), _gains(result, len(mean))
 
     def row(i: int) -> tuple[str, ...]:
-        spread = (to_error(value, deviation[i] / 10) for value in quantiles.get(i, ()))
         moments = to_error(mean[i], error[i]), to_digits(error[i], 2), to_digits(deviation[i], 3)
-        mixing = _count(ess[i]), gains[i], f"{rhat[i]:.3f}"
-        return names[i], *moments, *(list(spread) or [""] * 3), *mixing
+        points, tail_ess = from_draws.get(i, ((), math.nan))
+        quantiles = [to_error(point, deviation[i] / 10) for point in points] or [""] * 3
+        in_tails = _count(tail_ess) if 0 < tail_ess < math.inf else ""
+        mixing = _count(ess[i]), gains[i], in_tails, f"{rhat[i]:.3f}"
+        return rows.labels[i], *moments, *quantiles, *mixing
 
-    rows = *map(row, first), *[_GAP] * bool(first and rest), *map(row, rest)
+    cells = *map(row, first), *[_GAP] * bool(first and rest), *map(row, rest)
     warnings = tuple(f"Warning: {warning}" for warning in result.warnings)
     if not warnings:
         notes.append("No warnings.")
-    return Summary(_heading(result), rows, tuple(notes), warnings)
+    return Summary(_heading(result), cells, tuple(notes), warnings)
 
 
-def observed_layout(result: ResultFields) -> tuple[Layout, list[str]]:
-    """The layout of the observable, and the name of each of its coordinates."""
-    layout = Layout.of(result.mean, float)
-    return layout, layout.names("observable" if result.settings.get("has_observable") else "x")
+def _constants(rows: Rows, count: int) -> list[str]:
+    owners = [variable.name for variable in rows.variables if variable.varying != variable.rows]
+    return [f"Left out: {plural(count, 'constant')}, in {listed(owners)}."] * bool(count)
 
 
-def _quantiles(result: ResultFields, layout: Layout, rows: list[int]) -> dict[int, np.ndarray]:
-    """Of the kept draws, if those are of what was estimated."""
-    settings = result.settings
-    is_direct = settings.get("observes_parameters", not settings.get("has_observable"))
-    if not (is_direct and result._has_draws) or settings.get("is_weighted"):
-        return {}
-    if Layout.of(result.draws, float, batch_axes=2) != layout:
-        return {}
-    leaves = layout.structure.leaves(result.draws)
-    series = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]
-    chosen = {i: series[i][0][:, :, *series[i][1]].astype(float) for i in rows}
-    periods = by_coordinate(settings.get("periods", {}), layout)
-    return {i: _percentiles(draws, periods[i]) for i, draws in chosen.items()}
+class _FromDraws(NamedTuple):
+    quantiles: np.ndarray
+    tail_ess: float
 
 
 @np.errstate(all="ignore")
-def _percentiles(draws: np.ndarray, period: float) -> np.ndarray:
-    """An angle's are counted from the far side of its mean, so the 5% point may be the larger."""
-    levels = [0.05, 0.5, 0.95]
-    if not period:
-        return np.quantile(draws, levels)
-    return wrapped(np.quantile(about_mean(draws, period), levels), period)
+def _from_draws(result: ResultFields, layout: Layout, rows: list[int]) -> dict[int, _FromDraws]:
+    """Nothing, unless the kept draws are of what was estimated."""
+    settings = result.settings
+    if not (observes_parameters(result) and result._has_draws) or settings.get("is_weighted"):
+        return {}
+    if Layout.of(result.draws, float, batch_axes=2) != layout:
+        return {}
+    periods, found = by_coordinate(settings.get("periods", {}), layout), {}
+    for row, draws in zip(rows, draws_of_rows(result.draws, layout, rows), strict=True):
+        # An angle is counted from the far side of its mean, so its 5% point may be the larger.
+        period = periods[row]
+        values = about_mean(draws.astype(float), period) if period else draws.astype(float)
+        quantiles = np.quantile(values, [0.05, 0.5, 0.95])
+        tail_ess = float(rank_diagnostics(values[None]).tail_ess[0])
+        found[row] = _FromDraws(wrapped(quantiles, period) if period else quantiles, tail_ess)
+    return found
 
 
 def _heading(result: ResultFields) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """The reasons not to trust a run, in the order in which to mend them."""
 
+import dataclasses
+
 import numpy as np
 
 from gmala_jax._statistics import mixing, stationarity
@@ -17,12 +19,10 @@ def diagnose(record: RunRecord) -> tuple[Diagnostic, ...]:
     elif cause := mixing.frozen(record):
         warnings = [coarse_density(record.logdensity), cause]
     else:
-        spread = (
-            mixing.stuck_chains(record) or mixing.separate_modes(record) or mixing.too_short(record)
-        )
-        bias = stationarity.drift(record) or stationarity.late_arrival(record)
-        if not (spread or bias):  # These two tests need batches that are long and alike.
-            bias = mixing.high_rhat(record) or stationarity.broken_identity(record)
+        # Parameters are judged first, so that many derived values neither hide nor blunt a finding.
+        bias, spread = _bias_and_spread(dataclasses.replace(record, watches_derived=False))
+        if not (bias or spread) and record.are_derived.any():
+            bias, spread = _bias_and_spread(record)
         warnings = [coarse_density(record.logdensity), bias, spread]
     warnings += [_solver_failures(record), _bad_weights(record) or _nonfinite_values(record)]
     return tuple(filter(None, [nonfinite_gradient(record.totals.example, record.names), *warnings]))
@@ -41,6 +41,17 @@ def nonfinite_gradient(example: NonfiniteGradient | None, names: list[str]) -> D
         "walk, and may miss mass there. The usual cause is a jnp.where, or a library's switch, "
         "whose unused branch is NaN or overflows.",
     )
+
+
+def _bias_and_spread(record: RunRecord) -> tuple[Diagnostic | None, Diagnostic | None]:
+    """Any finding that the chains are off the target, and any that they do not get around it."""
+    spread = (
+        mixing.stuck_chains(record) or mixing.separate_modes(record) or mixing.too_short(record)
+    )
+    bias = stationarity.drift(record) or stationarity.late_arrival(record)
+    if not (spread or bias):  # These two tests need batches that are long and alike.
+        bias = mixing.high_rhat(record) or stationarity.broken_identity(record)
+    return bias, spread
 
 
 def _solver_failures(record: RunRecord) -> Diagnostic | None:

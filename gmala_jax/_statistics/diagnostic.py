@@ -77,7 +77,13 @@ def with_remedies(warnings: Iterable[Diagnostic], spelling: Spelling) -> tuple[D
 def arguments(*names: str) -> dict[str, str]:
     """The spelling of a Python function's options."""
     x64 = 'enable x64 with jax.config.update("jax_enable_x64", True), from float64 positions'
-    return {name: f"`{name}`" for name in names} | {"use_float64": x64}
+    return {name: f"`{name}`" for name in names} | {"use_float64": x64, "in_density": ""}
+
+
+def for_target(spelling: Spelling, is_model: bool) -> Spelling:
+    """The author of a NumPyro or PyMC model changes its priors, and never sees its density."""
+    options = {name: text for name, text in spelling.items() if name != "in_density"}
+    return options | {"in_model" if is_model else "in_density": ""}
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from gmala_jax._statistics.estimates import batches_of
 from gmala_jax._statistics.running_sums import RunningSums
 from gmala_jax._statistics.series import Series
 
-# How often one check may alarm a healthy run. It shares this among its series (Bonferroni).
+# How often one test of significance may alarm a healthy run. The series share it (Bonferroni).
 FALSE_ALARM_RATE = 1e-3
 
 
@@ -22,24 +22,28 @@ class RunRecord:
         rows: Where each group of series lies among the running sums.
         observed: The observable's batches.
         observed_names: A name for each coordinate of the observable.
+        are_derived: Marks those that are a model's deterministics.
         names: A name for each coordinate of the position.
         monitored_names: A name for each monitored coordinate.
         centre: The point from which the virial measures the monitored coordinates.
         position: Each chain's last position, (coordinate, chain), in the user's coordinates.
         logdensity: The user's log density there, in the chains' dtype.
         gradient: Its gradient there.
+        watches_derived: Whether the deterministics are among the `watched` series.
     """
 
     totals: RunningSums
     rows: Series
     observed: Batches
     observed_names: list[str]
+    are_derived: np.ndarray
     names: list[str]
     monitored_names: list[str]
     centre: np.ndarray
     position: np.ndarray
     logdensity: np.ndarray
     gradient: np.ndarray
+    watches_derived: bool = True
 
     @functools.cached_property
     def watched(self) -> Batches:
@@ -47,8 +51,9 @@ class RunRecord:
         parts = self.observed, self.batches(self.rows.logdensity), self.batches(self.rows.position)
         sums = np.concatenate([part.sums for part in parts], axis=1)
         variance = np.concatenate([part.variance for part in parts])
-        # A constant has nothing to test, and NaN fails every comparison.
+        # NaN fails every comparison, so no check can flag these. A constant has nothing to test.
         sums[:, variance == 0] = np.nan
+        sums[:, self._set_aside] = np.nan
         return Batches(sums, self.observed.lengths, variance)
 
     @functools.cached_property
@@ -58,7 +63,11 @@ class RunRecord:
     @property
     def level(self) -> float:
         """The rate of false alarms that each watched series is allowed."""
-        return FALSE_ALARM_RATE / len(self.watched_names)
+        return FALSE_ALARM_RATE / (len(self.watched_names) - len(self._set_aside))
+
+    @property
+    def _set_aside(self) -> np.ndarray:
+        return np.flatnonzero(self.are_derived & (not self.watches_derived))
 
     @property
     def moves(self) -> np.ndarray:

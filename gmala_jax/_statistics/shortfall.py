@@ -1,6 +1,6 @@
 """How far a run is from its goal, and in what."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,31 +23,45 @@ class Shortfall(NamedTuple):
 
 @np.errstate(all="ignore")
 def of_precision(
-    estimates: Estimates, names: Names, min_ess: float | None, most_error: float | None
+    estimates: Estimates,
+    names: Names,
+    are_derived: np.ndarray,
+    min_ess: float | None,
+    most_error: float | None,
 ) -> Shortfall:
-    """A series that is constant, or not finite, has no precision to reach."""
+    """The finding names a derived value only if every parameter has reached the precision.
+
+    A series that is constant, or not finite, has no precision to reach.
+    """
     ess, error = estimates.ess, estimates.standard_error
     by_ess = np.where(estimates.standard_deviation > 0, (min_ess or 0) / ess, 0)
     factors = np.nan_to_num([by_ess, (error / (most_error or np.inf)) ** 2])
-    kind, i = np.unravel_index(factors.argmax(), factors.shape)
+    of_parameters = np.where(are_derived, 0, factors)
+    blamed = of_parameters if of_parameters.max() > 1 else factors
+    kind, i = np.unravel_index(blamed.argmax(), factors.shape)
     if kind == 0:
         finding = f"the ESS of {names()[i]} is {ess[i]:,.0f}, and should be {min_ess or 0:,.0f}"
     else:
         finding = (
             f"the standard error of {names()[i]} is {error[i]:.2g}, and should be {most_error}"
         )
-    return Shortfall(float(factors[kind, i]), finding)
+    return Shortfall(float(factors.max()), finding)
 
 
 @np.errstate(all="ignore")
-def of_convergence(values: np.ndarray, names: Names, min_ess: float) -> Shortfall:
+def of_convergence(
+    values: np.ndarray, names: Names, min_ess: float, are_derived: np.ndarray | None = None
+) -> Shortfall:
     """Judge values shaped (series, chain, draw) by their bulk ESS, tail ESS and R-hat.
 
     Ranks are dear, so the likeliest failures go first, and the first block that fails decides.
+    Derived values are judged only once every parameter has passed.
     """
-    order, worst, end = np.argsort(-split_rhat(values)), Shortfall(0.0), 0
-    while end < len(order) and worst.factor <= 1:
-        block = order[end : (end := max(2 * end, _FIRST_BLOCK))]
+    order, worst = np.argsort(-split_rhat(values)), Shortfall(0.0)
+    comes_later = np.zeros(len(order), bool) if are_derived is None else are_derived[order]
+    for block in *_blocks(order[~comes_later]), *_blocks(order[comes_later]):
+        if worst.factor > 1:
+            break
         bulk, tail, rhat = rank_diagnostics(values[block])
         # R-hat² − 1 falls as one over the run's length.
         factors = np.array([min_ess / bulk, min_ess / tail, (rhat**2 - 1) / (HIGH_RHAT**2 - 1)])
@@ -60,3 +74,9 @@ def of_convergence(values: np.ndarray, names: Names, min_ess: float) -> Shortfal
         )[kind]
         worst = max(worst, Shortfall(float(factors[kind, i]), finding))
     return worst
+
+
+def _blocks(series: np.ndarray) -> Iterator[np.ndarray]:
+    end = 0
+    while end < len(series):
+        yield series[end : (end := max(2 * end, _FIRST_BLOCK))]

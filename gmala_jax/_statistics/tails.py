@@ -26,9 +26,11 @@ SAFE_RADIUS = 4.3  # In standard deviations: one draw in 100,000 lies beyond.
 _LEVERAGE = 20
 
 
-def heavy_tails(values: np.ndarray, names: list[str], checks_variance: bool) -> Diagnostic | None:
+def heavy_tails(
+    values: np.ndarray, names: list[str], checks_variance: bool, margin: float = 0.0
+) -> Diagnostic | None:
     """`values` are the observable at the draws, shaped (series, chain, draw)."""
-    if not (shapes := heavy_series(values, checks_variance)):
+    if not (shapes := heavy_series(values, checks_variance, margin)):
         return None
     heavy = listed([names[i] for i in sorted(shapes)])
     estimate = "standard deviation and variance" if checks_variance else "mean"
@@ -40,9 +42,19 @@ def heavy_tails(values: np.ndarray, names: list[str], checks_variance: bool) -> 
     )
 
 
+def heavy_derived_tails(values: np.ndarray, names: list[str]) -> Diagnostic | None:
+    """The largest of many k̂ is too high by chance, so allow as much as the largest of n normals."""
+    if not names:
+        return None
+    margin = -float(special.ndtri(1 / (len(names) + 1)))
+    return heavy_tails(values, names, checks_variance=False, margin=margin)
+
+
 @np.errstate(all="ignore")
-def heavy_series(values: np.ndarray, checks_variance: bool) -> dict[int, float]:
-    """The k̂ of some of the series whose tails are too heavy, if any are, by their indices."""
+def heavy_series(
+    values: np.ndarray, checks_variance: bool, margin: float = 0.0
+) -> dict[int, float]:
+    """Return {index: k̂} for a few series whose k̂ is over ½ by `margin` standard errors."""
     centre = (np.mean if checks_variance else np.median)(values, axis=(1, 2), keepdims=True)
     sizes = np.abs(values - centre, dtype=float)
     sizes = (sizes / sizes.max(axis=(1, 2), keepdims=True)) ** (2 if checks_variance else 1)
@@ -51,10 +63,10 @@ def heavy_series(values: np.ndarray, checks_variance: bool) -> dict[int, float]:
     kurtosis = squares.mean(axis=(1, 2)) / sizes.mean(axis=(1, 2)) ** 2  # Of the root, for a mean.
     is_suspect = (carrying < _FEW_DRAWS) & (kurtosis > _LARGEST_KURTOSIS)
     suspects = [i for i in np.argsort(carrying) if is_suspect[i]][:_MOST_FITS]
-    return {i: shape for i in suspects if (shape := _excessive_shape(sizes[i]))}
+    return {i: shape for i in suspects if (shape := _excessive_shape(sizes[i], margin))}
 
 
-def _excessive_shape(sizes: np.ndarray) -> float | None:
+def _excessive_shape(sizes: np.ndarray, margin: float) -> float | None:
     """k̂ of the largest 3√n among `sizes`, if it is too large."""
     threshold = np.quantile(sizes, 1 - min(0.2, 3 / np.sqrt(sizes.size)))
     is_in_tail = sizes > threshold
@@ -64,7 +76,8 @@ def _excessive_shape(sizes: np.ndarray) -> float | None:
     shape = stats.genpareto.fit(excesses / np.median(excesses), 0.5, floc=0, scale=1)[0]
     independent = len(excesses) * min(1, ess(is_in_tail) / sizes.size)
     error = (1 + _LARGEST_SHAPE) / np.sqrt(independent)
-    return float(shape) if shape > max(_LARGEST_SHAPE, _STANDARD_ERRORS * error) else None
+    limit = max(_LARGEST_SHAPE + margin * error, _STANDARD_ERRORS * error)
+    return float(shape) if shape > limit else None
 
 
 def map_tails(valid_radius: float, ess: float | None) -> tuple[Diagnostic, ...]:

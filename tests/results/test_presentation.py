@@ -31,7 +31,7 @@ def row(text, name):
 def test_a_row_gives_the_estimates_to_the_precision_that_they_have(result):
     text = str(result.summary(None))
     cells = (float(x.replace(",", "")) for x in row(text, "beta[1]"))
-    mean, error, deviation, *quantiles, ess, rhat = cells
+    mean, error, deviation, *quantiles, ess, _, rhat = cells
     exact = np.quantile(result.draws["beta"][..., 1], [0.05, 0.5, 0.95])
     assert quantiles == pytest.approx(exact, abs=0.01)
     assert mean == pytest.approx(result.mean["beta"][1], abs=error / 10)
@@ -59,10 +59,10 @@ def test_numbers_of_any_size_are_readable(result, mean, error, expected):
         mean=result.mean | {"μ": np.float64(mean)},
         standard_error=result.standard_error | {"μ": np.float64(error)},
     )
-    assert changed.summary(None)._rows[-1][1:3] == tuple(expected)
+    assert changed.summary(names="μ")._rows[0][1:3] == tuple(expected)
 
 
-def test_of_many_rows_the_governing_and_the_worst_come_first(result):
+def test_of_many_rows_the_top_level_and_the_worst_come_first(result):
     ess = result.ess | {"beta": np.arange(1000.0, 1060)[::-1]}
     rhat = result.rhat | {"beta": np.where(np.arange(60) == 7, 1.2, 1)}
     settings = result.settings | {"tuning": {"governors": ["beta_log__[3]"]}}
@@ -115,7 +115,7 @@ def test_a_plot_shows_the_trace_marginal_and_running_mean_of_the_draws(result):
 
 def test_the_default_plot_shares_its_rows_among_the_parameters(result):
     labels = [axis.get_ylabel() for axis in result.plot().axes[::3]]
-    assert labels[1:] == [*(f"beta[{i}]" for i in range(6)), "μ"]
+    assert labels[1:] == ["μ", *(f"beta[{i}]" for i in range(6))]
 
 
 @pytest.mark.filterwarnings("error")

@@ -21,7 +21,7 @@ from gmala_jax._cli import flags
 from gmala_jax._cli.arguments import parse
 from gmala_jax._engine import report
 from gmala_jax._run import RUN_SPELLING
-from gmala_jax._statistics.diagnostic import Diagnostic
+from gmala_jax._statistics.diagnostic import Diagnostic, for_target
 from gmala_jax._statistics.remedies import REMEDIES
 from tests.engine.checkpoints.test_interrupts import handlers  # noqa: F401
 from tests.long_runs import assert_same, banana, press_ctrl_c, run, sample
@@ -82,6 +82,14 @@ def test_a_remedy_names_only_options_that_the_caller_has():
             parse([command, "warped", flag, *values.get(flag, ["1"])])
 
 
+def test_the_author_of_a_model_is_told_what_to_change_in_the_model():
+    options = sample_module.spelling(sample_module.SPELLING, None, None, tempering=False)
+    of_density = r"jnp\.|log density|gj\.constrained|`observable`|potential U|inside the bulk"
+    assert not named_in_remedies(for_target(options, is_model=True), of_density)
+    assert len(named_in_remedies(for_target(options, is_model=False), of_density)) == 6
+    assert not named_in_remedies(for_target(options, is_model=False), "predictors|Potential")
+
+
 def test_under_tempering_no_remedy_asks_for_it_or_for_a_map():
     options = sample_module.spelling(sample_module.SPELLING, None, None, tempering=True)
     advice = " ".join(Diagnostic(code, "").with_remedy(options) for code in REMEDIES)
@@ -89,7 +97,7 @@ def test_under_tempering_no_remedy_asks_for_it_or_for_a_map():
 
 
 def test_every_code_is_in_the_manual():
-    page = (ROOT / "docs/results.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
     assert not [code for code in [*REMEDIES, "incomplete", "other"] if f"`{code}`" not in page]
 
 

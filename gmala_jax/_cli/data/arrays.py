@@ -12,6 +12,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from gmala_jax._cli.data.categories import Categories, categories, is_text
 from gmala_jax._cli.data.entries import Contents, Value
 
 # Stan's JSON may write an infinity as text.
@@ -57,12 +58,14 @@ def read_npz(content: bytes, limit: int) -> Contents:
     return Contents({name: functools.partial(_from_npz, name, arrays) for name in arrays.files})
 
 
-def _from_json(name: str, document: Mapping[str, object]) -> Value:
+def _from_json(name: str, document: Mapping[str, object]) -> Value | Categories:
     cells = np.array(document[name], object)
     if cells.ndim > _MOST_AXES:
         raise _too_deep(name)
     if not cells.size:  # Integers can serve as an index, and as reals too.
         return cells.astype(int)
+    if text := _as_categories(name, cells):
+        return text
     for index, cell in np.ndenumerate(cells):
         if isinstance(cell, str) and cell.lower() in _INFINITIES:
             cells[index] = _INFINITIES[cell.lower()]
@@ -78,19 +81,35 @@ def _from_json(name: str, document: Mapping[str, object]) -> Value:
     return _for_jax(array.astype(float) if array.dtype == object else array)
 
 
-def _from_npz(name: str, arrays: Mapping[str, np.ndarray | bytes]) -> Value:
+def _from_npz(name: str, arrays: Mapping[str, np.ndarray | bytes]) -> Value | Categories:
     try:
         array = arrays[name]
     except Exception as error:  # Each of zipfile, zlib and NumPy's parser has errors of its own.
         raise ValueError(f"`{name}` is corrupt, or holds Python objects ({error}).") from error
     if not isinstance(array, np.ndarray):
         raise ValueError(f"`{name}` is no NumPy array. Write the file with numpy.savez.")
+    if array.dtype.kind == "U" and (text := _as_categories(name, array)):
+        return text
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"`{name}` has dtype {array.dtype}, and must hold real numbers.")
+        raise ValueError(f"`{name}` has dtype {array.dtype}, and must hold numbers or names.")
     if (is_missing := np.isnan(array)).any():
         index = np.unravel_index(is_missing.argmax(), array.shape)
         raise _not_a_number(name, tuple(map(int, index)), "NaN")
     return _for_jax(array.astype(array.dtype.newbyteorder("="), copy=False))
+
+
+def _as_categories(name: str, cells: np.ndarray) -> Categories | None:
+    """A list of names is coded as a column of text is."""
+
+    def refusal(index: int, fault: str) -> ValueError:
+        return ValueError(f"{_place(name, (index,))}: {texts[index][:40]!r} {fault}.")
+
+    texts = cells.tolist()
+    if cells.ndim != 1 or not all(isinstance(text, str) for text in texts):
+        return None
+    if any(text.lower() in _INFINITIES for text in texts) or not is_text(texts):
+        return None
+    return categories(texts, refusal)
 
 
 def _for_jax(array: np.ndarray) -> Value:

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmala_jax._cli.data.categories import Categories
+
 Value = np.ndarray | int | float
-Entries = dict[str, Callable[[], Value]]  # Each is parsed and checked when it is called.
+# Each is parsed and checked when it is called.
+Entries = dict[str, Callable[[], Value | Categories]]
 
 
 class Contents(NamedTuple):

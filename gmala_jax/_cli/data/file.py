@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import functools
 import hashlib
 import inspect
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gmala_jax._cli.data.arrays import read_json, read_npz
+from gmala_jax._cli.data.categories import Categories
 from gmala_jax._cli.data.entries import Contents, Entries, Value, folded
 from gmala_jax._cli.data.table import read_table
 from gmala_jax._statistics.run_record import listed
@@ -52,11 +54,18 @@ class DataFile:
             raise ValueError(f"{path}: {error}") from error
         return cls(path, contents, hashlib.sha256(content).hexdigest())
 
-    @property
+    @functools.cached_property
     def entries(self) -> Entries:
-        return self.contents.entries
+        return {name: functools.cache(parse) for name, parse in self.contents.entries.items()}
 
     def arguments(self, fn: Callable[..., Any]) -> dict[str, Value]:
+        parsed = self._parsed(fn).items()
+        return {k: value.codes if isinstance(value, Categories) else value for k, value in parsed}
+
+    def text_arguments(self, fn: Callable[..., Any]) -> dict[str, Categories]:
+        return {k: value for k, value in self._parsed(fn).items() if isinstance(value, Categories)}
+
+    def _parsed(self, fn: Callable[..., Any]) -> dict[str, Value | Categories]:
         try:
             return {name: self.entries[entry]() for name, entry in self._matches(fn).items()}
         except ValueError as error:

@@ -5,6 +5,7 @@ import functools
 import itertools
 from collections.abc import Iterator
 
+from gmala_jax._cli.data.categories import is_text
 from gmala_jax._cli.data.entries import folded
 from gmala_jax._cli.data.numbers import is_number, is_value, rejoined
 from gmala_jax._cli.data.rows import SPACES, Row, read_rows
@@ -67,6 +68,11 @@ class Header:
     def used(self) -> list[int]:
         """The columns that the model takes: all, for a function of any keywords."""
         return self.matched or [i for i, name in enumerate(self.names) if name]
+
+    @functools.cached_property
+    def numeric(self) -> list[int]:
+        """Of the columns that the model takes, those that do not name groups."""
+        return [i for i in self.used if not is_text([row.cell(i) for row in self.below])]
 
     @functools.cached_property
     def num_filled(self) -> int:

@@ -25,6 +25,10 @@ class Column(NamedTuple):
     row_numbers: list[int]
     cells: list[str]
 
+    def refusal(self, index: int, fault: str) -> ValueError:
+        place = f"row {self.row_numbers[index]}, column {self.name!r}"
+        return ValueError(f"{place}: {self.cells[index][:40]!r} {fault}.")
+
 
 def is_number(cell: str) -> bool:
     return bool(_marks_of(_spelled(cell)))
@@ -53,21 +57,21 @@ def parse(column: Column, known_marks: set[str], separator: str) -> np.ndarray:
     cells, marks = list(map(_spelled, column.cells)), set(_PATTERNS)
     for index, cell in enumerate(cells):
         if not marks & (own := _marks_of(cell)):
-            raise _refusal(column, index, _fault(cell, own))
+            raise column.refusal(index, _fault(cell, own))
         marks &= own
     doubtful = next((i for i, cell in enumerate(cells) if "." in cell or "," in cell), None)
     if len(marks) > 1 and doubtful is not None:
         marks = known_marks | _usual(cells[doubtful], separator)
         if len(marks) != 1:
-            raise _refusal(
-                column, doubtful, "may have decimals or thousands. Write it with no grouping of "
+            raise column.refusal(
+                doubtful, "may have decimals or thousands. Write it with no grouping of "
                 "thousands, and with other than three decimals",
             )  # fmt: skip
     mark = max(marks)
     plain = str.maketrans(dict.fromkeys(".,' ") | {mark: "."})
     values = np.array([float(cell.translate(plain)) for cell in cells])
     if not np.isfinite(values).all():
-        raise _refusal(column, int(np.isfinite(values).argmin()), "is too large. Rescale it")
+        raise column.refusal(int(np.isfinite(values).argmin()), "is too large. Rescale it")
     is_whole = np.all((values == values.round()) & (np.abs(values) <= _LARGEST_INTEGER))
     return values.astype(int) if is_whole else values
 
@@ -84,12 +88,10 @@ def _fault(cell: str, marks: set[str]) -> str:
         return "has another decimal mark than the rows above. Use one throughout"
     if cell in _MISSING:
         return "is a missing value. Fill it in, or delete the row"
-    return "is not a number. Write numbers without units, and groups as 0, 1, 2 and so on"
-
-
-def _refusal(column: Column, index: int, fault: str) -> ValueError:
-    place = f"row {column.row_numbers[index]}, column {column.name!r}"
-    return ValueError(f"{place}: {column.cells[index][:40]!r} {fault}.")
+    return (
+        "is not a number. Write numbers without units or remarks. If the column names groups, "
+        "begin each name with a letter"
+    )
 
 
 def _spelled(cell: str) -> str:

@@ -45,4 +45,5 @@ def _holds_rows(row: Row, header: Header) -> bool:
 
 
 def _has_values(line: Row, header: Header) -> bool:
-    return all(is_value(line.cell(i)) or line.cell(i) == _DITTO for i in header.used)
+    has_numbers = all(is_value(line.cell(i)) or line.cell(i) == _DITTO for i in header.numeric)
+    return has_numbers and all(line.cell(i) for i in header.used)

@@ -26,7 +26,9 @@ def check_summaries(header: Header, rows: list[Row]) -> list[str]:
     labels = _labels(rows, _TOTAL) | _labels(rows[-_LAST_ROWS:], _STATISTIC)
     for row in rows[-_LAST_ROWS:]:
         for column in header.used:
-            if row.cell(column) == labels.get(row.number):
+            is_label = row.cell(column) == labels.get(row.number)
+            # Among the names of groups, `SD` may be South Dakota.
+            if is_label and (column in header.numeric or _is_lone_total(rows, row, column)):
                 raise _refusal(row, column)
     if len(rows) > 2 and not rows[-1].cell(0) and all(row.cell(0) for row in rows[:-1]):
         labels.setdefault(rows[-1].number, "")
@@ -39,10 +41,16 @@ def check_summaries(header: Header, rows: list[Row]) -> list[str]:
 
 
 def _refuse_last_total(rows: list[Row]) -> None:
-    """A label that other rows have too is the name of a group."""
-    column, label = next((pair for pair in enumerate(rows[-1].cells) if pair[1]), (0, ""))
-    if folded(label).rstrip(":") in _CERTAIN and all(r.cell(column) != label for r in rows[:-1]):
+    column = next((i for i, cell in enumerate(rows[-1].cells) if cell), 0)
+    if _is_lone_total(rows, rows[-1], column):
         raise _refusal(rows[-1], column)
+
+
+def _is_lone_total(rows: list[Row], row: Row, column: int) -> bool:
+    """A label that other rows have too is the name of a group."""
+    label = row.cell(column)
+    is_total = folded(label).rstrip(":") in _CERTAIN
+    return is_total and sum(other.cell(column) == label for other in rows) == 1
 
 
 def _labels(rows: list[Row], words: re.Pattern[str]) -> dict[int, str]:

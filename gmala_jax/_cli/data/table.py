@@ -7,7 +7,10 @@ import itertools
 import re
 from typing import NoReturn
 
+import numpy as np
+
 from gmala_jax._cli.data import numbers
+from gmala_jax._cli.data.categories import Categories, categories, is_text
 from gmala_jax._cli.data.entries import Contents, Entries
 from gmala_jax._cli.data.header import Header, find_header
 from gmala_jax._cli.data.numbers import Column
@@ -45,15 +48,21 @@ def _entries(header: Header, rows: list[Row]) -> Entries:
         for i, name in enumerate(header.names)
         if name
     }
-    marks = numbers.decimal_marks(columns[i] for i in header.used)
+    marks = numbers.decimal_marks(columns[i] for i in header.numeric)
     separator = header.separator if len(header.names) > 1 else ""
     counts = collections.Counter(header.names)
     return {
         column.name: functools.partial(_twice, column.name, header.row.number)
         if counts[column.name] > 1
-        else functools.partial(numbers.parse, column, marks, separator)
+        else functools.partial(_parse, column, marks, separator)
         for column in columns.values()
     }
+
+
+def _parse(column: Column, marks: set[str], separator: str) -> np.ndarray | Categories:
+    if is_text(column.cells):
+        return categories(column.cells, column.refusal)
+    return numbers.parse(column, marks, separator)
 
 
 def _twice(name: str, number: int) -> NoReturn:

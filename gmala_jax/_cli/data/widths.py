@@ -66,13 +66,14 @@ def _note_split_numbers(header: Header, rows: list[Row]) -> list[str]:
 
 
 def _may_be_split(row: Row, header: Header) -> bool:
-    """Whether joining two of its cells would give the model other numbers."""
+    """Whether joining two of its cells would give the model other values."""
     if not re.search(r"\d,\d", row.text):
         return False
     values = [row.cell(i) for i in header.used]
     for cells in rejoined(row.cells):
-        others = [row._replace(cells=cells).cell(i) for i in header.used]
-        if others != values and all(map(is_number, others)):
+        joined = row._replace(cells=cells)
+        has_numbers = all(is_number(joined.cell(i)) for i in header.numeric)
+        if has_numbers and [joined.cell(i) for i in header.used] != values:
             return True
     return False
 

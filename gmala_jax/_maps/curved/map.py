@@ -76,7 +76,7 @@ class LearnedMap(FittedMap):
     log_volume: Scalar  # log|det basis|
     conditionals: Conditional  # Stacked, one for each curved coordinate.
     tails: Float[Array, "2 curved"]
-    description = "the coordinates of a learned map"
+    description = "the coordinates of a curved map"
 
     @property
     def num_curved(self) -> int:

@@ -1,1 +1,1 @@
-"""The map for latent Gaussian models. docs/tuning.md describes the method; start with `map.py`."""
+"""The map for latent Gaussian models. Read docs/architecture.md, and then `map.py`."""
