@@ -92,14 +92,15 @@ def learned_warp() -> None:
 
 
 def parts() -> None:
-    methods = "mala", "gmala", "hmc"
-    headings = (f"{part}, {m.upper()}" for part in ("whitening", "map") for m in methods)
-    print(f"| target | {' | '.join(headings)} |\n|---|" + "--:|" * 6)
+    """HMC under the map is the call with no option, which `against_nuts` measures."""
+    whitened, mapped = ("mala", "gmala", "hmc"), ("mala", "gmala")
+    headings = [f"whitening, {m.upper()}" for m in whitened] + [f"map, {m.upper()}" for m in mapped]
+    print(f"| target | {' | '.join(headings)} |\n|---|" + "--:|" * len(headings))
     for name in "banana_2", "wavy_ridge":
         target = contestants.load(name)
         sampler, _ = gj.tune(target.logdensity_fn, np.zeros(target.size), learn_map=True)
-        choices = [{"method": m, "learn_map": False} for m in methods]
-        choices += [{"method": m, "precondition": sampler.preconditioner} for m in methods]
+        choices = [{"method": m, "learn_map": False} for m in whitened]
+        choices += [{"method": m, "precondition": sampler.preconditioner} for m in mapped]
         samplers = (functools.partial(contestants.ours, **options) for options in choices)
         outcomes = [contestants.measure(target, ours, seed=0) for ours in samplers]
         cells = (f"{o.ess_per_gradient:.2g}" + "*" * ("warns" in o.remark) for o in outcomes)
