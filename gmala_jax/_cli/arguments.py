@@ -15,7 +15,7 @@ _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _NUMBERS = re.compile(rf"{_NUMBER}(\s*,\s*{_NUMBER})*,?")
 _START_FLAGS = "--start", "--initial-position", "--init"
 _LIST_FLAGS = *_START_FLAGS, "--step-size", "--alpha"
-_TARGET_HELP = "anisotropic, warped, quartic, channel, or file.py:name of a density or a model"
+_TARGET_HELP = "file.py:name of a log density or a model; or anisotropic, warped, quartic, channel"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,18 +31,18 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=f"{summary}.")
 
-    _compare_flags(command("compare", "Run MALA, GMALA and GHMALA, and compare their variances"))
     _sample_flags(command("sample", "Tune a sampler and estimate means, with error bars"))
+    _compare_flags(command("compare", "Run MALA, GMALA and GHMALA, and compare their variances"))
     _paper_flags(command("paper", "Reproduce the figures and the factors of the paper"))
-    _benchmark_flags(command("benchmark", "Measure the samplers on a device, as the chains grow"))
+    _benchmark_flags(command("benchmark", "Time the samplers on a device, by number of chains"))
     return parser.parse_args(_join_numbers(argv))
 
 
 def _compare_flags(parser: argparse.ArgumentParser) -> None:
     _target_flags(parser)
     add = parser.add_argument_group("the samplers").add_argument
-    add("--step-size", type=_numbers(0), metavar="H", help="h for all three (default: tuned)")
-    add("--alpha", type=_numbers(-math.inf), metavar="A", help="the strength of the skew")
+    add("--step-size", type=_numbers(0), metavar="H", help="the step size of all three samplers")
+    add("--alpha", type=_numbers(-math.inf), metavar="A", help="the skew matrix's strength")
     add("--burn-in", type=_whole(0), metavar="N", help="steps left out of the estimates")
     add("--sweep", action="store_true", help="try a grid; H and A may be lists, such as 0.1,0.2")
     _run_flags(parser, "DIR")
@@ -57,22 +57,28 @@ def _sample_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the sampler", length).add_argument
     add("--method", type=str.lower, choices=METHODS, default="auto", help="(default: auto)")
     add("--min-ess", type=float, metavar="N", help="run until every ESS is at least this")
-    add("--max-standard-error", type=float, metavar="E", help="run until no error is larger")
+    add(
+        "--max-standard-error",
+        type=float,
+        metavar="E",
+        help="run until every mean's standard error is at most this",
+    )
     add("--tempering", action="store_true", help="weigh separate modes; gives the log normalizer")
     add(
         "--reference",
         metavar="LAW",
-        help="where tempering starts: prior, a name in the file, or a width (default: 4)",
+        help="tempering's reference distribution: prior, a name in the model file, or the standard "
+        "deviation of a normal around the start (default: 4)",
     )
-    add("--control-variates", action="store_true", help="cancel noise in the means by gradients")
+    add("--control-variates", action="store_true", help="use gradients to reduce the means' error")
     _run_flags(parser, "FILE")
 
 
 def _paper_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--quick", action="store_true", help="fewer chains and steps")
-    add("--only", type=str.lower, metavar="NAME", help="the studies of one topic or target")
-    add("--redraw", action="store_true", help="use the points in OUT/paper.json as they are")
+    add("--quick", action="store_true", help="run fewer chains and steps")
+    add("--only", type=str.lower, metavar="NAME", help="run only one topic's or target's studies")
+    add("--redraw", action="store_true", help="redraw from OUT/paper.json, without sampling")
     _run_flags(parser, "DIR")
     parser.set_defaults(out=Path("gmala-paper"))
 
@@ -100,18 +106,21 @@ def _target_flags(parser: argparse.ArgumentParser) -> None:
         "--data",
         type=_path,
         metavar="FILE",
-        help="keyword arguments for the model: CSV or JSON up to 64 MB, or NPZ up to 1 GB",
+        help="pass the file's columns or entries to the model as keyword arguments, with text as "
+        "integer codes (CSV or JSON up to 64 MB, or NPZ up to 1 GB)",
     )
     add(
         *_START_FLAGS,
         metavar="VALUE",
-        help="JSON, a list such as 0,0 or a name in the file (default: its initial_position)",
+        help="where the chains start: JSON, a list such as 0,0, or a name in the model file "
+        "(default: the model's own start, or the file's initial_position)",
     )
     add("--dim", type=_whole(1), metavar="D", help="start from D zeros, or D copies of --start")
     add(
         "--observable",
         metavar="NAME",
-        help="a name in the file or file.py:name (default: its observable, or else the position)",
+        help="the function whose mean is estimated: a name in the model file, or file.py:name "
+        "(default: the file's observable, or else the position)",
     )
     switch = argparse.BooleanOptionalAction
     add("--precondition", action=switch, default=True, help="whether tuning rescales the target")
@@ -122,7 +131,7 @@ def _run_flags(parser: argparse.ArgumentParser, checkpoint: str) -> None:
     add = parser.add_argument_group("the run").add_argument
     add("--chains", "--num-chains", type=_whole(1), metavar="N", help="the number of chains")
     _shared_flags(add, "float64")
-    add("--checkpoint", type=_path, metavar=checkpoint, help="save there, and resume from there")
+    add("--checkpoint", type=_path, metavar=checkpoint, help="save progress there, and resume it")
 
 
 def _shared_flags(add: Callable[..., object], dtype: str) -> None:
