@@ -38,6 +38,7 @@ plugins:
 nav:
   - index.md
   - Tutorials: [tutorial.md, comparing.md]
+  - How to: [warnings.md, time-series.md, many-digits.md]
   - Guide: [results.md, tuning.md, control-variates.md, tempering.md, libraries.md, commands.md, scale.md]
   - Evidence: [algorithms.md, benchmarks.md, paper.md]
   - Reference: [api.md, formats.md, architecture.md]

@@ -97,7 +97,7 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
         if arguments.data:
             data, values = _read_data(arguments.data, named, label, files)
         with _naming_empty_entries(values):
-            density = as_target(named, values, label)
+            density = as_target(named, values, label, _groups(data, named))
     own_start = density.initial_position if isinstance(density, Model) else None
     start = _start(arguments, file, own_start, data)
     if isinstance(density, Model) and density._as_start:
@@ -148,11 +148,15 @@ def _read_data(
     return data, values
 
 
+def _groups(data: DataFile | None, fn: Any) -> dict[str, list[str]]:
+    return {k: column.labels for k, column in data.text_arguments(fn).items()} if data else {}
+
+
 def _labelled(target: Any, start: PyTree, data: DataFile, fn: Callable[..., Any]) -> Any:
     """Give the axes that a text column indexes the labels of that column."""
 
     def rebuild(name: str, codes: np.ndarray) -> Any:
-        return as_target(fn, data.arguments(fn) | {name: codes}, "The model")
+        return as_target(fn, data.arguments(fn) | {name: codes}, "The model", _groups(data, fn))
 
     for name, column in data.text_arguments(fn).items():
         target = with_group_labels(target, start, name, column, functools.partial(rebuild, name))

@@ -1,12 +1,16 @@
 """From whatever a model file names, and its data, to what `sample` takes."""
 
+import contextlib
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.model import from_numpyro
+from gmala_jax._adapters.pymc.bambi import is_bambi_model
 from gmala_jax._adapters.pymc.model import from_pymc, is_pymc_model
 from gmala_jax._density.model import Model
 
@@ -15,13 +19,22 @@ class _HasSitesError(Exception):
     """Ends the call of a function as soon as it is known to be a NumPyro model."""
 
 
-def as_target(named: Any, data: dict[str, Any] | None, label: str) -> Callable[..., Any] | Model:
-    """A function of `data`, or of nothing, is a NumPyro model or returns a target."""
+def as_target(
+    named: Any, data: dict[str, Any] | None, label: str, groups: Mapping[str, Sequence[str]]
+) -> Callable[..., Any] | Model:
+    """A function of `data`, or of nothing, is a NumPyro model or returns a target.
+
+    `groups` has the labels of each entry of `data` that holds the codes of a text column.
+    """
     if data is not None or _needs_no_argument(named):
+        fn, data, label = named, data or {}, f"What {label} returns"
         try:
-            named, label = _call(named, data or {}), f"What {label} returns"
+            named = _call(fn, data)
         except _HasSitesError:
-            return from_numpyro(named, **data or {})
+            return from_numpyro(fn, **data)
+        if groups and is_bambi_model(named):  # A formula would fit one slope to a column of codes.
+            with contextlib.suppress(Exception):  # The function may be written for the codes.
+                named = fn(**data | {k: np.array(groups[k], object)[data[k]] for k in groups})
     if is_pymc_model(named):
         return from_pymc(named)
     if not (callable(named) or isinstance(named, Model)):

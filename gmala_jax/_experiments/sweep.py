@@ -35,7 +35,7 @@ class Sweep:
     Attributes:
         points: Each is a `Result` without `state` and `chain_means`, which also has `parameters`,
             `rejection_rate`, `hybrid_rejection_rate` and `estimates`. An estimate is of one
-            coordinate of the observable, and has `name`, `mean`, `standard_error`,
+            coordinate of the observable, and has `name`, `label`, `mean`, `standard_error`,
             `standard_deviation`, `ess`, `rhat`, `asymptotic_variance`, `variance_low`,
             `variance_high`, `is_too_short` and `skewness`.
         is_partial: Whether the sweep was interrupted before its last point.

@@ -52,7 +52,7 @@ class Rows:
 
     @classmethod
     def of_estimates(cls, result: ResultFields) -> Self:
-        """The values of the user's own observable all stay, in the user's order."""
+        """The values of the user's own observable all stay, in their own order."""
         layout = Layout.of(result.mean, float)
         root = "observable" if result.settings.get("has_observable") else "x"
         if observes_parameters(result):
@@ -102,7 +102,8 @@ class Rows:
     def named(self, names: str | Sequence[str]) -> list[int]:
         """The rows of some variables, such as `b`, and entries, such as `b[slope]` or `b[1]`.
 
-        Where labels are numbers, `year[1]` is first looked for as a label and then as an index.
+        Where labels are numbers, `g[1]` could be either. It is the label, unless another of the
+        names, such as `g[0]`, shows that the caller is counting by index.
         """
         if isinstance(names, str) or not isinstance(names, Iterable):
             names = [names]
@@ -111,13 +112,19 @@ class Rows:
             raise TypeError(f"`names` must be a name or a list of names, but it holds {names!r}.")
         if not names:
             raise ValueError("`names` is empty. Name a variable, or leave `names` out.")
-        known = {name: [row] for own in (self.names, self.labels) for row, name in enumerate(own)}
-        known |= {variable.name: variable.varying or variable.rows for variable in self.variables}
-        known = {_unspaced(name): rows for name, rows in known.items()} | known
-        found = [known.get(name, known.get(_unspaced(name))) for name in names]
-        if None in found:
-            raise self._unknown(names[found.index(None)])
-        return list(dict.fromkeys(row for rows in found for row in rows or ()))
+        whole = {variable.name: variable.varying or variable.rows for variable in self.variables}
+        by_label, by_index = _by_name(self.labels), _by_name(self.names)
+        only_indices = by_index.keys() - by_label.keys()
+        counted = {name.partition("[")[0] for name in names if name in only_indices}
+
+        def rows_of(name: str) -> list[int]:
+            is_counted = name.partition("[")[0] in counted
+            for known in whole, by_index if is_counted else by_label, by_label:
+                if name in known:
+                    return known[name]
+            raise self._unknown(name)
+
+        return list(dict.fromkeys(row for name in names for row in rows_of(name)))
 
     def top_level(self, most: int) -> list[int]:
         """Every entry of the shortest variables, for as many whole variables as fit in `most`."""
@@ -162,5 +169,7 @@ def _mirrored(moments: np.ndarray, tolerance: float) -> np.ndarray:
     return np.zeros(shape, bool)
 
 
-def _unspaced(name: str) -> str:
-    return name.replace(", ", ",")
+def _by_name(names: list[str]) -> dict[str, list[int]]:
+    """Each row under its name, with or without a space after each comma."""
+    exact = {name: [row] for row, name in enumerate(names)}
+    return {name.replace(", ", ","): row for name, row in exact.items()} | exact

@@ -37,6 +37,10 @@ def zero_sum(town, y):
         pm.Normal("y", pm.ZeroSumNormal("a", dims="town")[town], observed=y)
     return built
 
+def formula(town, y):
+    import bambi, pandas
+    return bambi.Model("y ~ town", pandas.DataFrame({"town": town, "y": y}))
+
 def by_row(town, y):
     with numpyro.plate("town", len(y)):
         numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal())), obs=y)
@@ -73,6 +77,7 @@ def codes(cells):
         (["G2", "G10", "G1"], [2, 1, 0]),
         (["none", "drug", " drug "], [1, 0, 0]),
         (["\u00c5re", "A\u030are"], [0, 0]),
+        (["New York", "New\u00a0York", "New  York"], [0, 0, 0]),
         (["2024-02-01", "2023-12-31"], [1, 0]),
         (["18-24", "25-34", "65+"], [0, 1, 2]),
         (["Ford", "Fiat", "911"], [2, 1, 0]),
@@ -158,6 +163,11 @@ def test_the_table_and_the_json_of_a_command_carry_the_labels(command, flags, ca
     assert list(found) == ["a[Bath]", "a[York]", "a[Åre]", "b[0]", "b[1]", "b[2]"]
     assert found["a[Åre]"]["name"] == "a[2]"
     assert abs(found["a[Åre]"]["mean"] - 30.2) < 4.5 * found["a[Åre]"]["standard_error"]
+
+
+@pytest.mark.slow
+def test_a_bambi_formula_takes_a_text_column_as_a_factor():
+    assert labels("formula") == {"town": [["York", "Åre"]]}
 
 
 @pytest.mark.slow

@@ -86,6 +86,13 @@ def test_names_choose_variables_and_entries_by_label_or_index(result, names, exp
     assert rows(result.summary(names=names)) == axes(result.plot(names)) == expected
 
 
+def test_labels_that_are_numbers_win_unless_the_caller_counts_from_0(result):
+    settings = result.settings | {"coords": {"coef": [1, 2]}}
+    numbered = dataclasses.replace(result, settings=settings)
+    assert rows(numbered.summary(names="b[1]")) == ["b[1]"]
+    assert axes(numbered.plot(["b[0]", "b[1]"])) == ["b[1]", "b[2]"]
+
+
 def test_a_chosen_row_has_its_own_numbers_and_a_long_variable_is_shown_whole(result):
     mean = float(result.summary(names=["year[2000]"])._rows[0][1])
     assert mean == pytest.approx(result.mean["year"][4], abs=0.001)

@@ -1,6 +1,6 @@
 """The warnings that few runs meet, and a guard that every code has its test and its manual entry.
 
-To add a code, give it a row in the table of docs/results.md, and mark a test in which it arises
+To add a code, give it a row in a table of docs/warnings.md, and mark a test in which it arises
 with `@pytest.mark.fires("code")`. tests/conftest.py fails that test if the warning does not arise.
 """
 
@@ -102,10 +102,8 @@ def codes():
 
 
 def test_the_manuals_table_has_every_code_and_no_other(codes):
-    page = (ROOT / "docs/results.md").read_text(encoding="utf-8")
-    table = page.split("| code | when |")[1].split("\n\n")[0]
-    first_column = " ".join(re.findall(r"^\|([^|]+)\|", table, re.MULTILINE))
-    assert set(re.findall(r"`(\w+)`", first_column)) == codes
+    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE)) == codes
 
 
 def test_every_code_has_a_test_in_which_it_fires(codes):

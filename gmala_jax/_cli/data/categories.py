@@ -50,7 +50,8 @@ def is_text(cells: Sequence[str]) -> bool:
 
 def categories(cells: Sequence[str], refusal: Callable[[int, str], ValueError]) -> Categories:
     """`refusal` makes the error for a cell, from its index and its fault."""
-    texts = [unicodedata.normalize("NFC", cell) for cell in cells]
+    # Names that look the same are the same, however their accents and spaces are encoded.
+    texts = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
     faults = {text: fault for text in set(texts) if (fault := _fault(text))}
     if faults:
         index = next(i for i, text in enumerate(texts) if text in faults)
