@@ -56,7 +56,7 @@ class Forecast(NamedTuple):
     """What warm-up expects of the run. Costs are in the unit of `Costs`.
 
     Attributes:
-        time: The slowest autocorrelation time, in steps.
+        autocorrelation_time: The slowest, in steps.
         least_steps: What a ladder needs for its round trips.
         most_steps: The cap of the call with no option.
         step_cost: Of one step of all chains.
@@ -65,7 +65,7 @@ class Forecast(NamedTuple):
     """
 
     num_chains: int
-    time: float
+    autocorrelation_time: float
     least_steps: float
     most_steps: int
     step_cost: float
@@ -89,17 +89,18 @@ class Lengths(NamedTuple):
     def of(cls, goal: Goal, run: Forecast) -> Self:
         if goal.num_steps and not goal.is_precision:
             return cls(goal.num_steps)
-        least = max(LEAST_TIMES_A_CHAIN * run.time, _FEWEST_STEPS, run.least_steps)
+        time = run.autocorrelation_time
+        least = max(LEAST_TIMES_A_CHAIN * time, _FEWEST_STEPS, run.least_steps)
         if not goal.is_precision:
-            ample = AMPLE_ESS * run.time / run.num_chains
+            ample = AMPLE_ESS * time / run.num_chains
             spare = _EXTRA_COST_SHARE * run.call_cost / run.step_cost
             least = max(2 * least, min(spare, ample))
         elif run.is_controlled:
-            least = max(least, CONTROLLED_ESS * run.time / run.num_chains)
+            least = max(least, CONTROLLED_ESS * time / run.num_chains)
         # Chains that hardly move have a huge autocorrelation time, so the waits are capped.
         longest_wait = max(min(run.most_steps // 16, _MOST_PATIENCE), _FEWEST_STEPS)
         first_look = int(min(least, longest_wait))
-        wait = min(max(_PATIENT_TIMES * run.time, _PATIENT_SECONDS / run.step_cost), longest_wait)
+        wait = min(max(_PATIENT_TIMES * time, _PATIENT_SECONDS / run.step_cost), longest_wait)
         # Progress is measured from a small first part of the run. However dear a step is, that
         # part needs enough draws to show how slowly the chains mix.
         patience = _MOST_PATIENCE if goal.num_steps else max(wait, _PATIENT_STEPS)

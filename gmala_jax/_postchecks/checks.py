@@ -29,7 +29,7 @@ _SKIPS_LOST_MASS = {
 def checked(result: Result, request: Request, tuned: Tuned) -> Result:
     """Add the warnings. The draws of `result` must still be unconstrained."""
     gain = max(result.settings.get("control_variates", {}).get("gains", ()), default=1)
-    ess = gain * result.num_chains * result.num_steps / tuned.time
+    ess = gain * result.num_chains * result.num_steps / tuned.autocorrelation_time
     found, cost = [*result.warnings, *map_tails(tuned.valid_radius, ess)], 0
     if tuned.settings.ladder is not None:
         with warning_on_failure("its modes could not be checked", found):

@@ -24,7 +24,7 @@ class Budget(NamedTuple):
     @property
     def allowance(self) -> float:
         """What may still be lost on maps and searches that fail."""
-        return RISK_SHARE * self.whole_call - self.tuned.lost
+        return RISK_SHARE * self.whole_call - self.tuned.wasted_cost
 
     def limits_of_fit(self, price: float) -> dict[str, float]:
         """The limits to set in `History`, for a fit that should cost `price` but may cost more."""
@@ -60,7 +60,7 @@ class Budget(NamedTuple):
 
     @property
     def sampling_steps(self) -> float:
-        return self.tuned.wanted_ess * self.tuned.time / self._num_chains
+        return self.tuned.wanted_ess * self.tuned.autocorrelation_time / self._num_chains
 
     def steps(self, settings: Settings, num_steps: float) -> float:
         """What `num_steps` steps of warm-up's chains cost, if nothing more is compiled."""
@@ -89,7 +89,9 @@ class Budget(NamedTuple):
         usual = self._replace(tuned=tuned._replace(wanted_ess=USUAL_ESS))
         costs = self.steps(settings, 1), usual.whole_call
         is_controlled = bool(tuned.controls and tuned.controls.variates)
-        return Forecast(count, tuned.time, for_round_trips, cap, *costs, is_controlled)
+        return Forecast(
+            count, tuned.autocorrelation_time, for_round_trips, cap, *costs, is_controlled
+        )
 
     def _compiled_step(self, settings: Settings) -> float:
         return self.costs.compiled_step(settings.map, self._num_chains, settings.step_cost)

@@ -137,7 +137,7 @@ class TuningChains:
         """The steps between `snapshots`. A fit needs only four in each autocorrelation time."""
         cap = most_steps(self.request.costs, self.num_chains, self.settings.step_cost)
         longest = LONGEST_SNAPSHOTS * cap * self.num_chains / num_draws
-        return max(1, int(min(self._tuned.time / 4, longest)))
+        return max(1, int(min(self._tuned.autocorrelation_time / 4, longest)))
 
     def snapshots(self, num_draws: int, stride: int) -> Point:
         """Take steps, and return every `stride`-th point, shaped (chain, snapshot, ...)."""

@@ -29,7 +29,7 @@ def describe_tuning(tuned: Tuned, request: Request) -> dict[str, Any]:
         "governors": [indexed_names[i] for i in governors],
         "method": request.method,
         "num_steps": tuned.num_steps,
-        "autocorrelation_time": tuned.time,
+        "autocorrelation_time": tuned.autocorrelation_time,
     }
 
 

@@ -27,7 +27,8 @@ def fan_out(few: TuningChains, tuned: Tuned) -> Tuned:
     origins = np.arange(count) * len(x) // count
     chains = TuningChains(few.request, tuned._replace(positions=x[origins]), few.show)
     chains.use(tuned.settings, x[origins])
-    time = max(tuned.time, tuned.trip_time / 5)  # A ladder's hot rungs remember for longer.
+    # A ladder's hot rungs remember for longer.
+    time = max(tuned.autocorrelation_time, tuned.trip_time / 5)
     longest = most_steps(few.request.costs, count, tuned.settings.step_cost) / _MOST_BATCHES
     length = int(np.ceil(min(time, longest)))
     for batch in range(1, _MOST_BATCHES + 1):

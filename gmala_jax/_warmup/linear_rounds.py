@@ -75,8 +75,10 @@ def settle_step_size(chains: TuningChains, tuned: Tuned) -> Tuned:
     settled = round.outcome(chains)
     if not has_grown and round.settings.num_substeps > 2:
         # Chains that a neck or a bend holds back can seem to mix well for one short round.
-        time = max(settled.time, tuned.cost / round.settings.num_substeps)
-        settled = settled._replace(time=time, has_diverged=tuned.has_diverged or round.has_diverged)
+        time = max(settled.autocorrelation_time, tuned.cost / round.settings.num_substeps)
+        settled = settled._replace(
+            autocorrelation_time=time, has_diverged=tuned.has_diverged or round.has_diverged
+        )
     return settled._replace(positions=round.positions, valid_radius=radius, status=status)
 
 
@@ -100,7 +102,9 @@ def _with_status(chains: TuningChains, tuned: Tuned, status: Status) -> Tuned:
         have_moved = not {status, tuned.status}.isdisjoint((Status.CLIMBING, Status.UNSETTLED))
         return tuned._replace(status=status, tried=() if have_moved else tuned.tried)
     settings = tuned.settings.but(num_substeps=1)
-    return tuned._replace(settings=settings, time=1.0, wanted_ess=0.0, status=Status.ESCAPED)
+    return tuned._replace(
+        settings=settings, autocorrelation_time=1.0, wanted_ess=0.0, status=Status.ESCAPED
+    )
 
 
 def _select_chains(

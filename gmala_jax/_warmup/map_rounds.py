@@ -171,5 +171,5 @@ def _divergence_ratio(map: FittedMap, tuned: Tuned, history: History) -> float:
 def _dropped(
     chains: TuningChains, fallback: Tuned, family: MapFamily, reason: str, price: float
 ) -> Tuned:
-    fallback = chains.with_spending(fallback)._replace(lost=fallback.lost + price)
+    fallback = chains.with_spending(fallback)._replace(wasted_cost=fallback.wasted_cost + price)
     return fallback.after(Decision(Stage.DROP, reason, family.name))

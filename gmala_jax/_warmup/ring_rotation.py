@@ -38,7 +38,12 @@ def rotate_along_ring(chains: TuningChains, tuned: Tuned) -> Tuned:
     if not trial.cost < CLEAR_GAIN * tuned.cost:
         return _dropped(chains, tuned, reason)
     # To HMC, a very thin ring looks like a jump, and its arcs like separate modes.
-    kept = chains.tuned(settings=trial.settings, time=trial.time, has_jumps=False, has_modes=False)
+    kept = chains.tuned(
+        settings=trial.settings,
+        autocorrelation_time=trial.autocorrelation_time,
+        has_jumps=False,
+        has_modes=False,
+    )
     return kept._replace(status=Status.SETTLED).after(Decision(Stage.KEEP, reason, RING))
 
 
@@ -52,6 +57,6 @@ def _rotating(settings: Settings, ring: Ring) -> Settings:
 
 
 def _dropped(chains: TuningChains, tuned: Tuned, reason: str) -> Tuned:
-    lost = tuned.lost + chains.budget.compilation(chains.settings)
-    tuned = chains.with_spending(tuned)._replace(lost=lost)
+    lost = tuned.wasted_cost + chains.budget.compilation(chains.settings)
+    tuned = chains.with_spending(tuned)._replace(wasted_cost=lost)
     return tuned.after(Decision(Stage.DROP, reason, RING))

@@ -29,7 +29,9 @@ from gmala_jax._warmup.tuned import Peak, Tuned, Visited
 _MOST_NUMBERS = 2**22  # In a round's positions. Beyond it they are thinned.
 # Snapshots between adaptations, once the steps are compiled. A call's overhead is about two steps.
 _COMPILED_BATCH = 3
-_FINDINGS = "step_sizes", "time", "has_edge", "has_jumps", "has_modes", "has_diverged"
+_FINDINGS = (
+    "step_sizes", "autocorrelation_time", "has_edge", "has_jumps", "has_modes", "has_diverged",
+)  # fmt: skip
 
 
 class Round(NamedTuple):
@@ -40,7 +42,7 @@ class Round(NamedTuple):
         step_sizes: Each chain's own, at the end.
         positions: Each chain's latest at which its own step size was not far below the common one.
         points: Arrays shaped (snapshot, chain, ...), in float64.
-        time: The slowest autocorrelation time, in steps; within a mode, if there are several.
+        autocorrelation_time: The slowest, in steps; within a mode, if there are several.
         example: A place where the gradient is not finite, if the chains met one.
     """
 
@@ -49,7 +51,7 @@ class Round(NamedTuple):
     step_sizes: np.ndarray
     positions: np.ndarray
     points: Point
-    time: float
+    autocorrelation_time: float
     has_edge: bool
     has_jumps: bool
     has_modes: bool
@@ -216,7 +218,7 @@ def _summarise(
         sizes[-1],
         positions.astype(chains.problem.layout.dtype),
         points,
-        time=float(max(stride * time, 1)),
+        autocorrelation_time=float(max(stride * time, 1)),
         has_edge=has_edge,
         has_jumps=bool(np.mean(are_at_floor) > EDGE_SHARE and not has_edge),
         has_modes=has_modes,

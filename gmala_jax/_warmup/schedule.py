@@ -158,7 +158,7 @@ def wants_more_control_draws(needs: list[float], price: float) -> bool:
 def _explore_early(last: Tuned, budget: Budget, options: Options) -> Decision | None:
     """Try a map before slow chains have settled, once they have cost more than its fit would."""
     for family in _untried(last, budget, options):
-        is_overdue = family.price(budget.costs) < budget.spent - last.lost
+        is_overdue = family.price(budget.costs) < budget.spent - last.wasted_cost
         if family.explores and is_overdue and last.cost > POOR_COST:
             return Decision(Stage.LEARN_MAP, "the chains are slow to settle", family.name)
     return None
@@ -177,7 +177,8 @@ def _try_ring(last: Tuned, budget: Budget, options: Options) -> Decision | None:
     if ring is None or not suits_rotation(ring):
         return None
     rotating = last.settings.but(family=ROTATION, map=ring.map, num_substeps=1)
-    price = Budget(budget.costs, last._replace(settings=rotating, time=RING_COST)).sampling
+    hoped_for = last._replace(settings=rotating, autocorrelation_time=RING_COST)
+    price = Budget(budget.costs, hoped_for).sampling
     if price + budget.compilation(rotating) < budget.sampling:
         return Decision(
             Stage.RING, f"{_cost_in_words(last)}, and the density is level along a ring", RING
@@ -230,7 +231,7 @@ def _why_try(family: MapFamily, last: Tuned, budget: Budget, options: Options) -
 
 def _whiten_further(last: Tuned) -> Decision | None:
     num_chains, dimension = last.positions.shape
-    draws = ROUND_GROWTH * last.round_length * num_chains / last.time
+    draws = ROUND_GROWTH * last.round_length * num_chains / last.autocorrelation_time
     # More than 20 effective draws for each coordinate would not improve a fit.
     is_useful = draws < min(ROUND_SHARE * last.wanted_ess, 20 * (dimension + 5))
     is_open = last.status is Status.STEADY and not (last.has_jumps or _is_out_of_rounds(last))

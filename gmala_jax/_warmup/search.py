@@ -34,14 +34,14 @@ class Trial(NamedTuple):
     """What one choice of settings showed.
 
     Attributes:
-        time: The slowest autocorrelation time, in steps.
+        autocorrelation_time: The slowest, in steps.
         cost: What the search minimises: an autocorrelation time × the gradients of a step. Given an
             observable, the time is mostly that observable's.
     """
 
     settings: Settings
     acceptance_rate: float
-    time: float
+    autocorrelation_time: float
     cost: float
 
 
@@ -51,9 +51,9 @@ def choose_sampler(chains: TuningChains, tuned: Tuned) -> Tuned:
     chains.use(tuned.settings, tuned.positions)
     trials = list[Trial]()
     if method == "auto" and tuned.has_jumps:  # HMC's cost is known from the rounds.
-        trials.append(Trial(tuned.settings, 1.0, tuned.time, tuned.cost))
+        trials.append(Trial(tuned.settings, 1.0, tuned.autocorrelation_time, tuned.cost))
     elif method in ("auto", "hmc"):
-        trials.append(best_trial(chains, tuned.settings, tuned.time, tuned, np.inf))
+        trials.append(best_trial(chains, tuned.settings, tuned.autocorrelation_time, tuned, np.inf))
     families = _families(method, is_mapped)
     start = _langevin_settings(chains, tuned, method) if families else tuned.settings
     for family in families:
@@ -63,10 +63,12 @@ def choose_sampler(chains: TuningChains, tuned: Tuned) -> Tuned:
         rival = min((trial.cost for trial in trials), default=np.inf)
         trials.append(best_trial(chains, settings, rival if trials else tuned.cost, tuned, rival))
         # In fitted coordinates the first family is enough, unless it was asked for and is slow.
-        if is_mapped and (method == "auto" or trials[-1].time < SLOW_TIME or tuned.has_modes):
+        if is_mapped and (
+            method == "auto" or trials[-1].autocorrelation_time < SLOW_TIME or tuned.has_modes
+        ):
             break
     best = min(trials, key=lambda trial: trial.cost)
-    chosen = chains.tuned(settings=best.settings, time=best.time)
+    chosen = chains.tuned(settings=best.settings, autocorrelation_time=best.autocorrelation_time)
     for trial in trials:
         reason = f"a draw costs {trial.cost:,.1f} gradients"
         stage = Stage.KEEP if trial is best else Stage.DROP
@@ -98,7 +100,7 @@ def best_trial(
         settings = changes[0](best.settings)
         if settings.is_sensible and _key(settings) not in seen:
             seen.add(_key(settings))
-            trial = _measure(chains, settings, min(best.time, rival), num_batches)
+            trial = _measure(chains, settings, min(best.autocorrelation_time, rival), num_batches)
             is_sound = trial.acceptance_rate >= min(LEAST_ACCEPTANCE, best.acceptance_rate)
             if is_sound and trial.cost < SEARCH_GAIN * best.cost:
                 last_gain = chains.num_gradients if trial.cost < rival else last_gain

@@ -16,10 +16,12 @@ from gmala_jax._warmup.tempering.modes import Mode
 
 # Fields that are stored unchanged. Older files lack the later ones, which have defaults.
 _KEPT = (
-    "positions", "time", "num_steps", "num_gradients", "num_rounds", "round_length", "step_sizes",
-    "wanted_ess", "has_edge", "has_jumps", "has_modes", "has_diverged", "tried", "compiled", "lost",
+    "positions", "num_steps", "num_gradients", "num_rounds", "round_length", "step_sizes",
+    "wanted_ess", "has_edge", "has_jumps", "has_modes", "has_diverged", "tried", "compiled",
     "trip_time", "has_more_modes",
 )  # fmt: skip
+# These fields have another name in a checkpoint.
+_STORED_AS = {"autocorrelation_time": "time", "wasted_cost": "lost", "valid_radius": "reach"}
 
 
 class Stage(enum.StrEnum):
@@ -81,7 +83,7 @@ class Tuned(NamedTuple):
     """The outcome of warm-up so far.
 
     Attributes:
-        time: The slowest autocorrelation time, in steps.
+        autocorrelation_time: The slowest, in steps.
         valid_radius: How many standard deviations out a learned map holds, if there is one.
         round_length: The steps of the latest round that the coordinates were fitted to.
         step_sizes: Each chain's own, while they are being adapted.
@@ -92,7 +94,7 @@ class Tuned(NamedTuple):
         has_diverged: Whether over `DIVERGENCE_RATE` of the last round's trajectories diverged.
         tried: The names of the families of maps that have been tried.
         compiled: The `Settings.program` of each kind of step that is no longer taken in NumPy.
-        lost: What was spent on maps that were dropped, in the unit of `Costs`.
+        wasted_cost: What was spent on maps that were dropped, in the unit of `Costs`.
         last_round: The last round's points, while a map may be fitted to them. They are not stored.
         example: A place where the gradient fails, if the chains met one.
         modes: Those that tempering has found.
@@ -103,7 +105,7 @@ class Tuned(NamedTuple):
 
     settings: Settings
     positions: np.ndarray
-    time: float = 1.0
+    autocorrelation_time: float = 1.0
     num_steps: int = 0
     num_gradients: int = 0
     valid_radius: float = np.inf
@@ -120,7 +122,7 @@ class Tuned(NamedTuple):
     decisions: tuple[Decision, ...] = ()
     tried: tuple[str, ...] = ()
     compiled: tuple[str, ...] = ()
-    lost: float = 0.0
+    wasted_cost: float = 0.0
     last_round: Visited | None = None
     example: NonfiniteGradient | None = None
     modes: tuple[Mode, ...] = ()
@@ -138,7 +140,7 @@ class Tuned(NamedTuple):
     @property
     def cost(self) -> float:
         """The gradients for one effective draw."""
-        return self.time * self.settings.step_cost
+        return self.autocorrelation_time * self.settings.step_cost
 
     @property
     def is_settled(self) -> bool:
@@ -152,12 +154,13 @@ class Tuned(NamedTuple):
         fields = vars(self.settings) | {"family": self.settings.family.name}
         fields |= {name: describe_part(fields[name]) for name in ("map", "ladder")}
         kept = {name: getattr(self, name) for name in _KEPT}
+        kept |= {key: getattr(self, name) for name, key in _STORED_AS.items()}
         kept["modes"] = describe_part(self.modes)
         kept["peak"] = self.peak and self.peak._asdict()
         kept["controls"] = self.controls and self.controls.stored()
         kept["decisions"] = [[d.stage.name, str(d.reason), d.subject] for d in self.decisions]
         kept["status"] = self.status.name
-        return kept | {"reach": self.valid_radius, "design": fields, "stage": self.stage.name}
+        return kept | {"design": fields, "stage": self.stage.name}
 
     @classmethod
     def restored(cls, saved: dict[str, Any], precondition: Map | bool) -> Self:
@@ -170,6 +173,7 @@ class Tuned(NamedTuple):
             fields["map"] = _build(kinds[part["class"]], part)
         fields["ladder"] = _build(Ladder, fields.get("ladder"))
         kept = {name: saved[name] for name in _KEPT if name in saved}
+        kept |= {name: saved[key] for name, key in _STORED_AS.items() if key in saved}
         kept["modes"] = tuple(_build(Mode, part) for part in saved.get("modes", ()))
         kept["peak"] = saved.get("peak") and Peak(**saved["peak"])
         kept["controls"] = saved.get("controls") and Controls.restored(saved["controls"])
@@ -182,7 +186,7 @@ class Tuned(NamedTuple):
             # schedule chooses from a round's outcome, so resume with a round.
             stage = Stage.STEP_SIZE.name
         stage = Stage[stage]
-        return cls(Settings(**fields), **kept, valid_radius=saved["reach"], stage=stage)
+        return cls(Settings(**fields), **kept, stage=stage)
 
 
 def _build(kind: Any, part: Any) -> Any:

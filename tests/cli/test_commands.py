@@ -71,7 +71,7 @@ def assert_near(estimate, exact, exact_error=0.0):
 def test_compare_prints_and_records_three_samplers_with_their_gains(model, capsys):
     assert main(["compare", model, *SMALL, "--steps", "1e3", "--seed", "7", "--out", "o/é"]) == 0
     text, report = capsys.readouterr().out, read_json("o/é/compare.json")
-    assert (report["kind"], report["version"], report["is_partial"]) == ("compare", 6, False)
+    assert (report["kind"], report["version"], report["is_partial"]) == ("compare", 7, False)
     assert (report["seed"], report["dtype"]) == (7, "float64")
     assert (report["device"], report["versions"]["jax"]) == ("cpu", jax.__version__)
     assert list(report["samplers"]) == SAMPLERS

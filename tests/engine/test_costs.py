@@ -33,7 +33,9 @@ def costs(work=1000, length=100, dimension=10):
 
 def lengths(goal=NO_OPTION, **changes):
     """By default, of a run whose steps are too dear to go on for longer than it must."""
-    run = Forecast(8, time=4, least_steps=0, most_steps=10**6, step_cost=0.01, call_cost=5)
+    run = Forecast(
+        8, autocorrelation_time=4, least_steps=0, most_steps=10**6, step_cost=0.01, call_cost=5
+    )
     return Lengths.of(goal, run._replace(**changes))
 
 
@@ -201,9 +203,9 @@ def test_a_precision_is_capped_by_num_steps_alone(precision):
 
 
 def test_the_first_look_waits_until_a_chain_can_vouch_for_its_error_bars():
-    assert lengths(Goal(None, 1), time=40).first_look == LEAST_TIMES_A_CHAIN * 40
-    assert lengths(time=40).first_look == 2 * LEAST_TIMES_A_CHAIN * 40
-    assert lengths(Goal(None, 1), time=1).first_look > LEAST_TIMES_A_CHAIN
+    assert lengths(Goal(None, 1), autocorrelation_time=40).first_look == LEAST_TIMES_A_CHAIN * 40
+    assert lengths(autocorrelation_time=40).first_look == 2 * LEAST_TIMES_A_CHAIN * 40
+    assert lengths(Goal(None, 1), autocorrelation_time=1).first_look > LEAST_TIMES_A_CHAIN
 
 
 def test_the_first_look_waits_for_a_ladders_round_trips():
@@ -226,14 +228,18 @@ def test_a_tighter_precision_is_looked_at_on_the_same_steps():
 
 @pytest.mark.parametrize("time", [1e9, math.inf])
 def test_chains_that_hardly_move_are_judged_long_before_the_cap(time):
-    cap, first_look, patience = lengths(time=time)
+    cap, first_look, patience = lengths(autocorrelation_time=time)
     assert first_look <= patience <= cap / 10
 
 
 def test_patience_grows_for_slow_chains_for_cheap_steps_and_with_num_steps():
     usual = lengths()
     assert usual.patience > usual.first_look
-    for longer in lengths(time=100), lengths(step_cost=1e-4), lengths(Goal(10**7, 500)):
+    for longer in (
+        lengths(autocorrelation_time=100),
+        lengths(step_cost=1e-4),
+        lengths(Goal(10**7, 500)),
+    ):
         assert longer.patience > usual.patience
 
 

@@ -61,7 +61,7 @@ def test_with_no_option_arviz_passes_the_constrained_parameters_of_a_numpyro_mod
     for name in "shares", "scale":
         assert_arviz_passes(result.draws[name])
     # The unconstrained draws would often pass at the same look, so see which were judged.
-    judged, names, _ = judge.call_args.args
+    judged, names, *_ = judge.call_args.args
     np.testing.assert_allclose(judged[names().index("shares[2]")], result.draws["shares"][..., 2])
 
 
@@ -87,7 +87,9 @@ def test_an_error_bar_that_does_not_shrink_ends_the_run_as_stalled():
 
 
 def test_dear_steps_lower_the_cap_but_not_the_draws_that_progress_is_judged_by():
-    dear = Forecast(40, time=5, least_steps=0, most_steps=3200, step_cost=0.1, call_cost=30)
+    dear = Forecast(
+        40, autocorrelation_time=5, least_steps=0, most_steps=3200, step_cost=0.1, call_cost=30
+    )
     lengths = Lengths.of(Goal(None), dear)
     assert lengths.first_look <= 200 and 1000 < lengths.patience < lengths.most_steps
 

@@ -72,7 +72,7 @@ def state(cost=1, **changes):
     return Tuned(
         settings(num_substeps=substeps),
         np.zeros((8, D)),
-        time=cost / substeps,
+        autocorrelation_time=cost / substeps,
         stage=Stage.STEP_SIZE,
         status=Status.SETTLED,
         num_rounds=5,
@@ -147,7 +147,11 @@ def test_coordinates_that_still_change_are_fitted_until_the_rounds_are_spent(sta
 @pytest.mark.parametrize(
     "hindrance",
     [
-        {"time": 1, "settings": settings(num_substeps=GOOD_COST), "round_length": 1},
+        {
+            "autocorrelation_time": 1,
+            "settings": settings(num_substeps=GOOD_COST),
+            "round_length": 1,
+        },
         {"round_length": 100},
         {"round_length": 400, "wanted_ess": LONG_RUN},
         {"has_jumps": True},
@@ -175,16 +179,16 @@ def test_a_settled_step_size_is_not_undone_by_another_round():
     [("hmc", Stage.FAN_OUT), *((m, Stage.SEARCH) for m in ("mala", "gmala", "ghmala"))],
 )
 def test_a_langevin_method_is_searched_for_whatever_the_budget(method, stage):
-    assert decide(state(lost=RUINOUS), method=method).stage is stage
+    assert decide(state(wasted_cost=RUINOUS), method=method).stage is stage
 
 
 def test_a_density_that_jumps_gets_a_search_whatever_the_budget():
-    decision = decide(state(has_jumps=True, lost=RUINOUS))
+    decision = decide(state(has_jumps=True, wasted_cost=RUINOUS))
     assert decision.stage is Stage.SEARCH and "jump" in decision.reason
 
 
 @pytest.mark.parametrize(
-    "hindrance", [{"wanted_ess": 1000}, {"has_modes": True}, {"lost": RUINOUS}]
+    "hindrance", [{"wanted_ess": 1000}, {"has_modes": True}, {"wasted_cost": RUINOUS}]
 )
 def test_samplers_are_compared_only_for_a_long_run_in_one_mode_with_an_allowance(hindrance):
     last = state(POOR, tried=ALL_TRIED, wanted_ess=LONG_RUN)
@@ -209,7 +213,7 @@ def test_fair_mixing_tries_no_map_however_long_the_run():
 
 
 def test_the_check_for_a_neck_is_no_matter_of_budget():
-    last = state(POOR, lost=RUINOUS)
+    last = state(POOR, wasted_cost=RUINOUS)
     decision = decide(last)
     assert decision.stage is Stage.LEARN_MAP and "neck" in decision.reason
     assert map_families.named(decision.subject).explores
@@ -217,7 +221,7 @@ def test_the_check_for_a_neck_is_no_matter_of_budget():
 
 
 def test_divergences_call_for_a_curved_map_whatever_the_budget():
-    decision = decide(state(POOR, tried=(LATENT.name,), lost=RUINOUS, has_diverged=True))
+    decision = decide(state(POOR, tried=(LATENT.name,), wasted_cost=RUINOUS, has_diverged=True))
     assert decision.subject == CURVED.name and "diverge" in decision.reason
 
 
@@ -241,7 +245,7 @@ def test_chains_that_are_slow_to_settle_get_a_fit_once_they_have_spent_its_price
     assert decide(last).stage is not Stage.LEARN_MAP
     last = last._replace(num_gradients=100_000)
     assert decide(last).subject == LATENT.name
-    assert decide(last._replace(lost=budget(last).spent)).stage is not Stage.LEARN_MAP
+    assert decide(last._replace(wasted_cost=budget(last).spent)).stage is not Stage.LEARN_MAP
 
 
 @pytest.mark.parametrize("flaw", ["has_edge", "has_jumps"])
@@ -266,7 +270,7 @@ def test_no_map_is_tried_against_the_users_wish(refusal):
 
 
 def test_learn_map_overrules_the_budget_until_one_map_is_learned():
-    last = state(lost=RUINOUS, tried=(LATENT.name,))
+    last = state(wasted_cost=RUINOUS, tried=(LATENT.name,))
     assert decide(last, learn_map=True).subject == CURVED.name
     learned = last._replace(settings=settings(map=curved_map()))
     assert decide(learned, learn_map=True).stage is Stage.FAN_OUT
@@ -308,7 +312,7 @@ def after_any_round(last, decision, rng):
     flags = "has_edge", "has_jumps", "has_modes", "has_diverged"
     last = last._replace(
         stage=decision.stage,
-        time=10 ** rng.uniform(0, 3),
+        autocorrelation_time=10 ** rng.uniform(0, 3),
         wanted_ess=rng.choice([1000, LONG_RUN]),
         **{flag: rng.random() < 0.1 for flag in flags},
     )
@@ -381,7 +385,7 @@ def test_compiling_waits_while_a_map_may_replace_the_coordinates():
     assert not compiles(last)
     assert compiles(last, learn_map=False)
     assert compiles(last._replace(tried=ALL_TRIED))
-    assert compiles(last._replace(tried=NECKS_TRIED, lost=RUINOUS))
+    assert compiles(last._replace(tried=NECKS_TRIED, wasted_cost=RUINOUS))
 
 
 def test_a_program_is_compiled_once_for_all_step_sizes_and_again_for_another_kind_of_map():
@@ -429,7 +433,7 @@ def test_the_whole_call_counts_the_first_compilation_warm_up_and_the_run():
 def test_losses_shrink_the_allowance_by_their_amount():
     fresh = budget(state(POOR))
     assert 0 < fresh.allowance < fresh.whole_call / 2
-    assert budget(state(POOR, lost=0.1)).allowance == pytest.approx(fresh.allowance - 0.1)
+    assert budget(state(POOR, wasted_cost=0.1)).allowance == pytest.approx(fresh.allowance - 0.1)
 
 
 def test_a_price_must_be_below_both_the_saving_and_the_allowance():
@@ -443,8 +447,8 @@ def test_a_price_must_be_below_both_the_saving_and_the_allowance():
 def test_a_map_is_no_longer_tried_once_losses_leave_less_than_its_price():
     last, price = state(POOR, tried=NECKS_TRIED), CURVED.price(costs())
     allowance = budget(last).allowance
-    assert decide(last._replace(lost=allowance - 1.1 * price)).subject == CURVED.name
-    assert decide(last._replace(lost=allowance - 0.9 * price)).stage is Stage.FAN_OUT
+    assert decide(last._replace(wasted_cost=allowance - 1.1 * price)).subject == CURVED.name
+    assert decide(last._replace(wasted_cost=allowance - 0.9 * price)).stage is Stage.FAN_OUT
 
 
 def test_the_forecast_does_not_depend_on_the_goal_so_that_a_run_can_be_extended():
@@ -461,7 +465,7 @@ def test_a_first_fit_that_is_little_closer_is_dropped_even_if_free(ratio, is_nee
 
 
 def test_a_close_first_fit_goes_on_only_if_its_rounds_can_be_repaid():
-    fresh, ruined = budget(state(POOR)), budget(state(POOR, lost=RUINOUS))
+    fresh, ruined = budget(state(POOR)), budget(state(POOR, wasted_cost=RUINOUS))
     assert why_drop_first_fit(0.5, False, fresh.allowance, fresh) is None
     assert "cost more" in why_drop_first_fit(0.5, False, fresh.allowance, ruined)
     short = budget(state())  # Here the saving binds, and not the allowance.
@@ -476,7 +480,7 @@ def test_a_closer_first_fit_justifies_dearer_rounds():
 
 
 def test_a_first_fit_that_may_show_a_neck_goes_on_whatever_the_budget():
-    assert why_drop_first_fit(0.5, True, np.inf, budget(state(POOR, lost=RUINOUS))) is None
+    assert why_drop_first_fit(0.5, True, np.inf, budget(state(POOR, wasted_cost=RUINOUS))) is None
 
 
 def fits_again(gains, cost=POOR, share=1.0, fits_tails=True, **changes):

@@ -62,7 +62,7 @@ def _bodies(equation: Any, operands: list[Any]) -> list[tuple[Any, list[Any]]]:
     params = equation.params
     match equation.primitive.name:
         case "scan":
-            constants, start, sliced = ranges.scan_operands(equation, operands)
+            constants, start, sliced = jax_internals.scan_operands(equation, operands)
             changing = [None if value is None else _UNCOMPUTED for value in start + sliced]
             return [(params["jaxpr"], constants + changing)]
         case "cond":

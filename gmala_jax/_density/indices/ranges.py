@@ -43,15 +43,6 @@ def indices_of(operation: Any, operands: list[Any]) -> list[Any]:
     return [None] if operands[1] is None else list(jnp.unstack(operands[1], axis=-1))
 
 
-def scan_operands(scan: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """Split a scan's operands into its constants, its initial carry and its scanned inputs."""
-    step = jax_internals.body(scan.params["jaxpr"])
-    # What a scan slices or stacks has one more axis outside than inside.
-    end = len(operands) - _num_stacked(scan.invars, step.invars)
-    num_carried = len(scan.outvars) - _num_stacked(scan.outvars, step.outvars)
-    return operands[: end - num_carried], operands[end - num_carried : end], operands[end:]
-
-
 def while_constants(loop: Any, operands: list[Any]) -> list[Any]:
     """The operands of a `while` that are the constants of its body."""
     return operands[loop.params["cond_nconsts"] :][: loop.params["body_nconsts"]]
@@ -103,7 +94,7 @@ def _enter(equation: Any, operands: list[Known], ranges: Ranges) -> None:
 
 def _scan(equation: Any, operands: list[Known], ranges: Ranges) -> None:
     step = equation.params["jaxpr"]
-    constants, start, sliced = scan_operands(equation, operands)
+    constants, start, sliced = jax_internals.scan_operands(equation, operands)
 
     def take_step(carry: list[Known], slices: list[Known]) -> tuple[list[Known], Ranges]:
         found: Ranges = {}
@@ -124,10 +115,6 @@ def _widen(ranges: Ranges, key: int, bounds: list[jax.Array]) -> None:
     both = zip(bounds, ranges.get(key, bounds), strict=True)
     joined = (jnp.append(new, old) for new, old in both)
     ranges[key] = [jnp.stack([values.min(), values.max()]) for values in joined]
-
-
-def _num_stacked(outside: list[Any], inside: list[Any]) -> int:
-    return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outside, inside, strict=True))
 
 
 def _num_known(values: list[Known]) -> int:

@@ -98,7 +98,7 @@ def settle_ladder(chains: TuningChains, tuned: Tuned) -> Tuned:
 
     time, trip_time = _times(chains, ladder.num_rungs)
     settings = chains.settings
-    return chains.tuned(settings=settings, time=time, trip_time=trip_time)
+    return chains.tuned(settings=settings, autocorrelation_time=time, trip_time=trip_time)
 
 
 def _times(chains: TuningChains, num_rungs: int) -> tuple[float, float]:
