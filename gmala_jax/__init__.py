@@ -1,4 +1,7 @@
-"""Exact non-reversible Langevin samplers for JAX: GMALA and GHMALA (Poncet, 2017)."""
+"""MCMC in JAX: `sample` tunes itself to a model, and `compare` measures samplers on many chains.
+
+The samplers include Poncet's (2017) non-reversible GMALA and GHMALA.
+"""
 
 from gmala_jax import _moved, targets
 from gmala_jax._adapters.bijections import Bounded, Positive, Simplex

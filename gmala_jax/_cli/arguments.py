@@ -24,7 +24,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    parser = _Parser(prog="gmala", description="Exact non-reversible Langevin sampling with JAX.")
+    parser = _Parser(prog="gmala", description="Sample a model, or compare samplers, with JAX.")
     parser.add_argument("--version", action="version", version=f"gmala {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
 
