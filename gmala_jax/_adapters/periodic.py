@@ -1,4 +1,4 @@
-"""Angles: their constraint, and the passage from a model of angles to one of points in planes."""
+"""The `Periodic` constraint, and the rewriting of a model so that each angle is a 2-D point."""
 
 import dataclasses
 import functools
@@ -58,11 +58,11 @@ def on_circles(
     values: dict[str, list[str]],
     on_line: Callable[[], Model] | None = None,
 ) -> Model:
-    """Hold some leaves of a model's position, which are angles as they stand, as points.
+    """Return `model` with each angle in its position replaced by a point of the plane.
 
     Args:
-        periods: By the names of those leaves.
-        values: For each of them, the names of the model's values that are the same angle.
+        periods: The period of each leaf of the position that holds angles, by the leaf's name.
+        values: For each such leaf, the names of the model's values that are the same angle.
         on_line: The model for a position with one number for each angle, which programs and
             checkpoints of earlier releases hold. By default `model` itself.
     """
@@ -105,7 +105,7 @@ def on_circles(
 
 
 class _Planes:
-    """Carries positions, and functions of them, between angles and points."""
+    """Converts positions, and functions of them, between angles ("on the line") and points."""
 
     def __init__(self, layout: Layout, periods: dict[str, float]) -> None:
         self._layout, self._names = layout, layout.leaf_names()

@@ -41,7 +41,7 @@ class Point(NamedTuple):
 
 
 def are_finite(logdensities: Any, gradients: Any) -> np.ndarray:
-    """Mark the rows, on the host, from which a chain or a climb could go on."""
+    """Mark the rows whose log density and gradient are finite, on the host."""
     return np.isfinite(logdensities + gradients.sum(axis=1))
 
 
@@ -62,12 +62,12 @@ class SumOfSites:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Density:
-    """What every stage below a front door knows of the target.
+    """The target as warm-up and the engine see it.
 
     Attributes:
         fn: The log density as the user gave it.
-        value_and_gradient: ℓ and g of a flat position. Tracing g too brings in the data of custom
-            derivatives.
+        value_and_gradient: ℓ and g of a flat position. They are traced together, so that the
+            trace also captures any data that a custom derivative uses.
     """
 
     fn: Callable[[PyTree], Any]

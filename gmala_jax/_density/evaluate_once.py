@@ -14,9 +14,9 @@ from gmala_jax._system import jax_internals
 
 
 def evaluate_once(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`jax.jit(fn)(*arguments)` as NumPy arrays, whose code is shared between data sets.
+    """Return `jax.jit(fn)(*arguments)` as NumPy arrays. Other data reuse the compiled code.
 
-    Data that `fn` only hands on are read off its trace. If it returns no more, nothing compiles.
+    Arrays that `fn` returns unchanged are read from its trace. If all are such, nothing compiles.
     """
     parts = []
 

@@ -1,4 +1,4 @@
-"""The passage between a user's pytrees and the flat vectors that kernels work on."""
+"""Conversion between a user's pytrees and the flat vectors that kernels work on."""
 
 import dataclasses
 import itertools
@@ -20,7 +20,7 @@ class Layout:
     """The structure of one pytree, in `ravel_pytree` order, and the one dtype of its vector.
 
     Attributes:
-        leaf_dtypes: Those of the pytree that it was read from.
+        leaf_dtypes: The dtype of each leaf in the original pytree.
     """
 
     structure: Structure
@@ -115,7 +115,7 @@ def as_arrays(tree: PyTree, argument: str) -> PyTree:
 
 
 def _still_sampled(given: Any, arrays: Any) -> Any:
-    """As arrays, a module's integers would be carried along, so they take its float dtype."""
+    """Return `arrays`, cast to float if a module's integer starts would else not be sampled."""
     if has_carried(given) or not has_carried(arrays):
         return arrays
     dtype = _float_dtype(jax.tree.leaves(arrays))

@@ -1,4 +1,4 @@
-"""A density that comes with its own parameters."""
+"""A log density on unconstrained space, with its transform to constrained values."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -66,7 +66,10 @@ class OwnValues:
 def observable_of_position(
     model: Model | None, observable: Callable[[PyTree], PyTree] | None
 ) -> Callable[[PyTree], PyTree] | None:
-    """A model's observable takes the constrained values, and is those values by default."""
+    """Return the observable as a function of an unconstrained position.
+
+    A model's observable takes the constrained values, and is those values by default.
+    """
     if model is None:
         return observable
     if observable is None:

@@ -1,4 +1,4 @@
-"""A model's own values of flat positions, from one trace and one compiled program."""
+"""A model's constrained values at flat positions, from one trace and one compiled program."""
 
 import dataclasses
 import functools
@@ -37,7 +37,7 @@ class ModelValues:
 
     @property
     def periods(self) -> dict[str, float]:
-        """Those of the values that are angles, by name."""
+        """The period of each value that is an angle, by name."""
         return periods_of(self.model.constrain, self.positions)
 
     @functools.cached_property
@@ -45,7 +45,7 @@ class ModelValues:
         return OverRows(self.constrain)
 
     def of_draws(self, draws: PyTree) -> PyTree:
-        """Shaped (chain, draw, ...), with each leaf in the dtype that the model gives it."""
+        """Constrain draws shaped (chain, draw, ...). Each leaf keeps the dtype from the model."""
         positions = self.positions.pack(draws, batch_axes=2)
         rows = self.of_rows(positions.reshape(-1, self.positions.size))
         flat = self.values.unpack(rows.reshape(*positions.shape[:2], self.values.size))

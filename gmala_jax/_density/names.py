@@ -46,9 +46,10 @@ def variable_name(unconstrained_name: str) -> str:
 
 
 def free_sizes(values: Layout, positions: Layout) -> list[int]:
-    """For each of a model's variables, how many numbers the chains hold of it.
+    """For each of a model's variables, how many unconstrained coordinates it has.
 
-    That is 0 for a deterministic. If no name is shared, all variables count as sampled.
+    That is 0 for a deterministic. Variables are matched to the position's leaves by name, and if
+    none matches, all count as sampled.
     """
     held = dict(zip(map(variable_name, positions.leaf_names()), _sizes(positions), strict=True))
     sizes = [held.get(name, 0) for name in values.leaf_names()]

@@ -18,9 +18,9 @@ class Observations:
 
     Attributes:
         dims: The names of the axes of the data and the constants.
-        replicates: Draws new data, from the model's own values of the draws too, and a seed.
-        constants: PyMC's `Data`. Without them it would take a prior that uses one for changed, and
-            predict from that prior.
+        replicates: `replicates(draws, constrained_draws, seed)` gives posterior predictive data.
+        constants: The values of each `pymc.Data`. If ArviZ's groups lack one, PyMC assumes that it
+            changed, and draws the variables that depend on it from the prior.
         pymc_coords: A PyMC model's labels as it holds them, for the same reason.
         weighted: The sites whose weights `log_likelihood` leaves out.
         insists_on_coords: Whether ArviZ gets `pymc_coords` even where the `Model` has other labels.

@@ -14,7 +14,7 @@ from gmala_jax._density.types import PyTree
 
 
 def over_draws(fn: Callable[..., PyTree], *draws: PyTree) -> PyTree:
-    """Arguments and values are shaped (chain, draw, ...). Memory is for one block at a time."""
+    """Map `fn` over arrays shaped (chain, draw, ...), a block at a time to bound the memory."""
     given, returned = Structure.of(draws), list[Structure]()
 
     def on_leaves(*leaves: Any) -> list[Any]:

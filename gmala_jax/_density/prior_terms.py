@@ -17,8 +17,8 @@ class PriorTerms(NamedTuple):
         evaluate: Maps such a position to the terms, by the same keys. A batch of independent
             entries has a term for each.
         draw: `draw(key, position, count, seed)` gives unconstrained draws of one variable, given
-            the others, along a new first axis; or None if it cannot be drawn. A draw that its
-            transform does not reach is NaN.
+            the others, along a new first axis; or None if it cannot be drawn. A draw outside the
+            range of the variable's transform is NaN.
     """
 
     variables: dict[str, str]

@@ -1,4 +1,8 @@
-"""Which leaves of a pytree are coordinates. In an Equinox module, some are only carried along."""
+"""Which leaves of a pytree are sampled.
+
+An Equinox module may also hold settings, such as an activation function or an integer size. These
+leaves are "carried": they are passed on unchanged, and are not coordinates.
+"""
 
 import dataclasses
 import re
@@ -57,12 +61,12 @@ def map_sampled(fn: Any, tree: PyTree) -> PyTree:
 
 
 def without_carried(tree: PyTree) -> PyTree:
-    """With None in their place."""
+    """Return `tree` with None in place of each carried leaf."""
     return eqx.filter(tree, _are_carried(tree), inverse=True)
 
 
 def computed_as_floats(value: PyTree) -> PyTree:
-    """What a function computes is never carried, even if it is a module's integer or boolean."""
+    """Cast a module's traced integers and booleans to float, so that they are not carried."""
 
     def convert(leaf: Any) -> Any:
         return (
@@ -86,7 +90,7 @@ def with_shared_carried(positions: PyTree, num_chains: int) -> PyTree:
 
 
 def has_carried(node: Any) -> bool:
-    """A module of starting values alone, or without a float array, is sampled like any pytree."""
+    """Whether `node` is a module with both float arrays and settings. Others are sampled whole."""
     is_module = isinstance(node, eqx.Module)
     return (
         is_module and any(map(eqx.is_inexact_array, jax.tree.leaves(node))) and _has_settings(node)
@@ -94,7 +98,10 @@ def has_carried(node: Any) -> bool:
 
 
 def _has_settings(module: eqx.Module) -> bool:
-    """Whether some leaf is no start. A float is one, and so is a 1 in a field not typed `int`."""
+    """Whether some leaf is a setting, and not a starting value.
+
+    Floats are starting values, and so is a Python int in a field that is not annotated `int`.
+    """
 
     def is_setting(leaf: Any, annotation: Any) -> bool:
         if isinstance(leaf, eqx.Module):

@@ -1,4 +1,4 @@
-"""NumPyro's angles. It maps each to an interval, whose ends no chain can cross."""
+"""Angles in a NumPyro model. NumPyro would map each to an interval, whose ends no chain crosses."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ def is_circular(constraints: Any, support: object) -> bool:
 
 
 def is_angle(distributions: Any, site: Site) -> bool:
-    """Whether it is a latent site on a circle. No handler reaches those inside a `scan`."""
+    """Whether `site` is latent and circular. One in a `scan` is not: no handler can change it."""
     if site["type"] != "sample" or site["is_observed"]:
         return False
     support = site["fn"].support
@@ -25,7 +25,7 @@ def is_angle(distributions: Any, site: Site) -> bool:
 def angles(distributions: Any, trace: dict[str, Site]) -> dict[str, list[str]]:
     """Each latent site that is an angle, with the sites that hold its value.
 
-    `CircularReparam` puts a flat site, a factor and a deterministic site in the place of one.
+    `CircularReparam` replaces an angle by a site with a flat prior, a factor and a deterministic.
     """
     found = {name: [name] for name, site in trace.items() if is_angle(distributions, site)}
     for name, site in trace.items():
@@ -40,17 +40,17 @@ def without_intervals(numpyro: Any, model: Callable[[], Any]) -> Callable[[], An
     """The same model, in which an angle is its own unconstrained value."""
     distributions = numpyro.distributions
 
-    class Freeing(internals.messenger()):
+    class WithRealSupport(internals.messenger()):
         def process_message(self, site: Site) -> None:
             if is_angle(distributions, site):
                 site["fn"] = _real_valued(distributions)(site["fn"], True)
 
-    return Freeing(model)
+    return WithRealSupport(model)
 
 
 @functools.cache
 def _real_valued(distributions: Any) -> type:
-    """A mask that hides nothing, so that a law keeps its density and changes only its support."""
+    """Return a `MaskedDistribution` class with real support. A mask of True keeps the density."""
 
     class RealValued(distributions.MaskedDistribution):
         @property

@@ -16,7 +16,7 @@ def enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
 
 
 def with_discrete_fixed(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
-    """At any value of their support, for work in which they play no part."""
+    """Return `model` with each discrete site fixed at a valid value, for work that ignores it."""
 
     def feasible(site: Site) -> Any:
         if site["type"] != "sample" or site["name"] not in sites.discrete:

@@ -24,7 +24,7 @@ _SCAN_MARK = "_control_flow_done"
 
 
 def constrain(model: Callable[[], Any], position: PyTree, deterministic: bool = False) -> PyTree:
-    """The latent sites' own values at an unconstrained position, and perhaps the deterministic."""
+    """Return the latent sites' constrained values, and the deterministic sites if asked."""
     constrain_fn = _NUMPYRO.find("numpyro.infer.util", "constrain_fn")
     return constrain_fn(model, (), {}, position, return_deterministic=deterministic)
 
@@ -112,7 +112,7 @@ def is_in_scan(site: Site) -> bool:
 
 @functools.cache
 def _marks_scans(mark: str) -> bool:
-    """Other sites have no mark at all, so only a trial scan shows that NumPyro still sets one."""
+    """Whether NumPyro still sets `mark` in a scan. Other sites lack it, so run a trial scan."""
     numpyro, marks = import_extra("numpyro"), []
 
     def step(carry: None, y: Any) -> tuple[None, Any]:

@@ -19,12 +19,13 @@ from gmala_jax._adapters.numpyro import discrete, internals
 from gmala_jax._adapters.numpyro.sites import Site, Sites
 from gmala_jax._density.types import PyTree, Scalar
 
-# Takes an observed site's name and log p(yᵢ | z), and returns what stands in the place of that.
+# Takes an observed site's name and log p(yᵢ | z), and returns the term to use instead.
 Change = Callable[[str, Array], Array]
 LogSum = Callable[[Change], Scalar]
 BySite = dict[str, Array]
 
-# The floor lies this share of the way to underflow, which leaves room for a float's digits.
+# The depth of the floor in `_from_gradient`, as a share of −log(smallest normal float). The rest of
+# the range is left for a float's digits.
 _DEPTH_SHARE = 0.65
 # The floor is tried this much higher too, to see whether the answer depends on it.
 _TRIAL_RISE = 5.0
@@ -43,7 +44,8 @@ def pointwise_log_likelihood(
 ) -> BySite:
     """log p(yᵢ | the other y, `values`), without any scale, wherever `masks` is true.
 
-    Gradients give them all at once. Those that lie too deep for that take a pass each.
+    One gradient gives all of them. An entry for which that is inaccurate, because its probability
+    is near the floor or underflows, is computed again by leaving its observation out.
     """
     log_sum = functools.partial(_log_sum, numpyro, model, sites, values)
     zeros = {name: jnp.zeros(mask.shape) for name, mask in masks.items()}
@@ -52,8 +54,8 @@ def pointwise_log_likelihood(
     depth, tolerance = -_DEPTH_SHARE * math.log(limits.tiny), math.sqrt(limits.eps)
 
     depths = jnp.array([depth, depth - _TRIAL_RISE], flat_zeros.dtype)
-    from_slopes = functools.partial(_from_slopes, log_sum, zeros, tolerance)
-    (found, trial), (excess, _) = jax.vmap(from_slopes)(depths)
+    from_gradient = functools.partial(_from_gradient, log_sum, zeros, tolerance)
+    (found, trial), (excess, _) = jax.vmap(from_gradient)(depths)
     is_sure = (abs(found - trial) < tolerance) & (excess < tolerance)
     is_used = ravel_pytree(masks)[0].astype(bool)
 
@@ -67,7 +69,7 @@ def pointwise_log_likelihood(
     return by_site(found)
 
 
-def _from_slopes(
+def _from_gradient(
     log_sum: LogSum, zeros: BySite, tolerance: float, depth: Scalar
 ) -> tuple[Array, Scalar]:
     """Add a floor eˢ to each p(yᵢ | z), `depth` below its best value over z.
@@ -75,8 +77,8 @@ def _from_slopes(
     The slope of log Z in s is eˢ Z₋ᵢ / Z, as long as the floors add next to nothing.
 
     Returns:
-        Each log(Z / Z₋ᵢ) in one vector, and the sum of the slopes. That is at least the share
-        of Z which the floors added. Neither is finite if underflow may have spoilt it.
+        Each log(Z / Z₋ᵢ) in one vector, and the sum of the slopes, which bounds the share of Z
+        that the floors added. Neither is finite if underflow may have spoilt it.
     """
     # NumPyro multiplies probabilities, and where two factors disagree a term can underflow that
     # matters to a slope. At this gain the backward pass then overflows, so the loss is seen.
@@ -85,10 +87,10 @@ def _from_slopes(
     def with_floors(shifts: BySite) -> tuple[Scalar, BySite]:
         floors = {}
 
-        def add_floor(name: str, height: Array) -> Array:
-            best = height.max(tuple(range(height.ndim - shifts[name].ndim)))
+        def add_floor(name: str, log_prob: Array) -> Array:
+            best = log_prob.max(tuple(range(log_prob.ndim - shifts[name].ndim)))
             floors[name] = jnp.broadcast_to(best - depth, shifts[name].shape)
-            return jnp.logaddexp(height, floors[name] + shifts[name])
+            return jnp.logaddexp(log_prob, floors[name] + shifts[name])
 
         return gain * log_sum(add_floor), floors
 
@@ -97,8 +99,8 @@ def _from_slopes(
 
 
 def _by_leaving_out(log_sum: LogSum, is_left_out: BySite) -> Scalar:
-    without = log_sum(lambda name, height: jnp.where(is_left_out[name] > 0, 0, height))
-    return log_sum(lambda _, height: height) - without
+    without = log_sum(lambda name, log_prob: jnp.where(is_left_out[name] > 0, 0, log_prob))
+    return log_sum(lambda _, log_prob: log_prob) - without
 
 
 def _log_sum(
@@ -114,9 +116,9 @@ def _log_sum(
             if (name := site["name"]) in sites.observed:
                 if internals.is_in_scan(site):
                     raise ValueError(_IN_A_SCAN.format(name))
-                height = site["fn"].log_prob(site["value"])
+                log_prob = site["fn"].log_prob(site["value"])
                 site["fn"] = site["fn"].mask(False)  # The factor takes its place.
-                numpyro.factor(f"_{name}", change(name, height))
+                numpyro.factor(f"_{name}", change(name, log_prob))
 
     seeded = numpyro.handlers.seed(model, 0)
     return internals.summed_log_density(discrete.enumerated(Changed(seeded), sites), values)

@@ -53,7 +53,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 
 
 def _first_that_traces(numpyro: Any, forms: list[Callable[[], Any]]) -> Model:
-    """Where pandas' own rules give another density than arrays do, they stand, with a warning."""
+    """Adapt the first form that traces. Warn if pandas and arrays give different densities."""
     found, errors = [], []
     for index, form in enumerate(forms):
         if found and index > 1:
@@ -68,7 +68,7 @@ def _first_that_traces(numpyro: Any, forms: list[Callable[[], Any]]) -> Model:
     if not found:  # A form that the model was not written for mostly fails with a TypeError.
         raise next((e for e in errors if isinstance(e, ValueError)), errors[0])
     with numpyro.handlers.block():
-        if len(found) > 1 and not np.isclose(*map(_height_off_centre, found), rtol=1e-5):
+        if len(found) > 1 and not np.isclose(*map(_probe_logdensity, found), rtol=1e-5):
             warnings.warn(
                 "`model` has another density with pandas columns than with arrays, since pandas "
                 "indexes and aligns by label. The columns are used. For the rules of arrays, pass "
@@ -78,8 +78,8 @@ def _first_that_traces(numpyro: Any, forms: list[Callable[[], Any]]) -> Model:
     return found[0]
 
 
-def _height_off_centre(model: Model) -> float:
-    """At zero, an effect times wrong data is still zero."""
+def _probe_logdensity(model: Model) -> float:
+    """The log density at a fixed random point. At zero, coefficients would hide the data."""
     rng = np.random.default_rng(0)
     position = {
         k: rng.uniform(-1, 1, z.shape).astype(z.dtype) for k, z in model.initial_position.items()
@@ -158,6 +158,6 @@ def _obs_masks(numpyro: Any) -> Iterator[dict[str, Any]]:
 
 
 def _pseudo_prior(z: Any, is_used: Any) -> Scalar:
-    """A normal law for the entries that nothing uses, which would be flat and run away."""
+    """A normal log prior for the unused entries. Without it they are flat, and chains run away."""
     terms = jax.scipy.stats.norm.logpdf(z, scale=_UNUSED_SCALE)
     return jnp.sum(jnp.where(is_used, 0, terms.sum(tuple(range(is_used.ndim, jnp.ndim(z))))))

@@ -19,7 +19,7 @@ from gmala_jax._density.types import PyTree
 
 
 def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observations:
-    """Entries that a mask hides are left out, which makes their site a flat list."""
+    """Return the model's `Observations`. A masked site becomes a vector of its unmasked entries."""
 
     def observed_sites(position: PyTree, key: Any = 0) -> dict[str, Site]:
         trace = sites_at(numpyro, model, position, key)
@@ -69,7 +69,7 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
 
 
 class _Observed(eqx.Module):
-    """A site's arrays as the model gave them. To compute with them would make them traced."""
+    """A site's arrays as the model gave them. Returned unchanged, they need no compiling."""
 
     value: Any
     masks: list[Any]

@@ -45,9 +45,9 @@ def prior(numpyro: Any, model: Callable[[], Any], names: list[str]) -> Law:
 
 
 def prior_terms(numpyro: Any, model: Callable[[], Any], sites: Sites) -> PriorTerms:
-    """As they enter the density, with any mask or scale."""
+    """Return each latent site's prior term as it enters the density, with any mask or scale."""
     distributions = numpyro.distributions
-    # The latent twin that `obs_mask` makes is masked, and the adapter fills in a proper law.
+    # Skip the `_unobserved` sites of `obs_mask`: their masked entries get `_pseudo_prior` instead.
     twins = {f"{name.removesuffix('_observed')}_unobserved" for name in sites.observed}
     # The flat site of `CircularReparam` has its prior in a factor.
     flat = {name for name, values in sites.angles.items() if values != [name]}

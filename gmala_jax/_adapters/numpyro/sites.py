@@ -20,9 +20,9 @@ class Sites:
 
     Attributes:
         start: Zeros for each continuous latent site, in unconstrained space.
-        empty: The values of those that have no entries.
+        empty: The values of the continuous latent sites that have no entries.
         discrete: The shapes of the latent sites that are summed out.
-        observed: Those that hold data, and not a `factor`.
+        observed: The sites that hold data. A `factor` is not one.
         angles: The latent sites that are angles, each with the sites that hold its value.
         dims: The names of each site's axes, where a plate gives one.
         plate_dims: The axes that plates take, counted from the right.
@@ -42,7 +42,7 @@ class Sites:
 
         def visit() -> None:
             feasible = handlers.substitute(model, substitute_fn=numpyro.infer.init_to_feasible)
-            with handlers.block():  # From any handler of the caller's.
+            with handlers.block():  # Hide the sites from the caller's handlers.
                 trace = handlers.trace(feasible).get_trace()
             for site in trace.values():
                 sites._add(numpyro.distributions, site)
@@ -146,7 +146,7 @@ def _is_summed_out(distributions: Any, site: Site) -> bool:
 def _plate_names(site: Site) -> list[str | None]:
     """Name the axes of a site's value after its plates, which count from the event's first axis."""
     shape, plates = getattr(site["value"], "shape", ()), internals.plates(site)
-    # A deterministic site does not say how many of its axes are the event's: the sizes must.
+    # A deterministic site has no `event_dim`, so try each, and accept only a unique fit of sizes.
     event_dims = [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape))
     fits = []
     for event_dim in event_dims:

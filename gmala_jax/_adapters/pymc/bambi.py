@@ -11,10 +11,10 @@ from typing import Any
 from gmala_jax._adapters.pymc.graphs import Variables
 from gmala_jax._adapters.unpromised import Library
 
-# Bambi's reference leaves out how it holds a built model, so each such name is looked up here.
+# The attributes of a built Bambi model are undocumented, so they are all read through `_BAMBI`.
 _BAMBI = Library("bambi", tested_version="0.17")
 _ROWS = "__obs__"  # Bambi's name for the axis of the observations.
-_GROUPS = "__factor_dim"  # How it ends the name of an axis of groups.
+_GROUPS = "__factor_dim"  # Bambi's suffix for an axis of groups.
 
 
 def is_bambi_model(value: Any) -> bool:
@@ -46,7 +46,7 @@ def bambi_variables(model: Any, inner: Variables) -> Variables:
         component = _BAMBI.attribute(predictor, "component")
         expressions.pop(_name(component), None)  # The fitted values.
         design = _BAMBI.attribute(predictor, "design_matrix_without_intercept")
-        if design is not None:  # It is kept only where the predictors were centred.
+        if design is not None:  # Bambi keeps this matrix only if it centred the predictors.
             intercept = _name(_BAMBI.attribute(component, "intercept_term"))
             slopes = [expressions[_name(t)] for t in _terms(component, "common_terms")]
             expressions[intercept] = _uncentred(expressions[intercept], slopes, design.mean(0))
@@ -58,7 +58,10 @@ def bambi_variables(model: Any, inner: Variables) -> Variables:
 
 
 def _uncentred(intercept: Any, slopes: list[Any], predictor_means: Any) -> Any:
-    """With several responses, the intercept has one axis, which is the last of each slope."""
+    """Return intercept − predictor_means · slopes.
+
+    With several responses, the intercept has one axis, which is the last of each slope.
+    """
     from pytensor.tensor.basic import concatenate
     from pytensor.tensor.math import dot
 

@@ -68,9 +68,10 @@ def jaxified(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
 
 
 def jax_backend() -> Any:
-    """The import asks XLA for 100 CPU devices, and sets x64 to match PyTensor's `floatX`.
+    """Import and return `pymc.sampling.jax`, and undo the import's side effects.
 
-    Only turning x64 on is left to stand: a float64 model needs it for as long as it is used.
+    The import asks XLA for 100 CPU devices, and sets x64 to match PyTensor's `floatX`. If it turns
+    x64 on, that stays: a float64 model needs it for as long as it is used.
     """
     flags, had_x64 = os.environ.get("XLA_FLAGS"), jax_internals.setting("jax_enable_x64")
     try:

@@ -1,4 +1,4 @@
-"""Every name of PyMC and PyTensor that the package uses and their references leave out.
+"""Every undocumented name of PyMC and PyTensor that the package uses.
 
 A new release may change any of them, so this is the file to check against it.
 """
@@ -64,7 +64,7 @@ def is_generator(variable: Any) -> bool:
 
 
 def jaxified_graph(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
-    """Call `graphs.jaxified` instead, which undoes what this module's import does to JAX."""
+    """Call `graphs.jaxified` instead, which undoes what importing `pymc.sampling.jax` does."""
     return _PYMC.find("pymc.sampling.jax", "get_jaxified_graph")(inputs, outputs)
 
 

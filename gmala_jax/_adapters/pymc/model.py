@@ -45,7 +45,7 @@ def from_pymc(model: Any) -> Model:
 
 
 def _variables(model: Any) -> Variables:
-    """The free variables and the deterministics, of a model that these samplers can take."""
+    """Return the free variables and the deterministics. Refuse a model that cannot be sampled."""
     internals.require_model_attributes(model)
     if not model.free_RVs:
         raise ValueError("`model` has no free variable. Leave `observed` out of one.")

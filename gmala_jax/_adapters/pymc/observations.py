@@ -13,7 +13,10 @@ from gmala_jax._density.types import PyTree
 
 
 def observations(pymc: Any, model: Any, coords: Coords) -> Callable[[], Observations]:
-    """The data are read now, before any `set_data`. The rest is translated when it is wanted."""
+    """Return a function that makes the `Observations`, with the data as they are now.
+
+    A later `set_data` does not change them. The graphs are translated only when they are used.
+    """
     from pytensor.graph.replace import clone_replace
 
     names = [variable.name for variable in model.observed_RVs]

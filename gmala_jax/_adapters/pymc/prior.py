@@ -25,7 +25,7 @@ def prior(model: Any) -> Law:
     values = clone_replace(values, data)
     generators = {v: v.type() for v in internals.graph_inputs(values) if internals.is_generator(v)}
 
-    # Translated while JAX traces, a graph's constant shapes would be traced too.
+    # Translate now, and not in `sample`: under a JAX trace the constant shapes would be traced too.
     with _refusal_to_draw():
         draw = jaxified(list(generators.values()), clone_replace(values, generators))
 
@@ -49,7 +49,8 @@ def prior_terms(pymc: Any, model: Any) -> PriorTerms:
         variable = variables[key]
         try:
             many = pymc.distributions.shape_utils.change_dist_size(variable, count, expand=True)
-            # A share that underflows to 0 would be NaN below, and pass for a value left out.
+            # A draw that underflows to 0, as a Dirichlet's can, would transform to NaN. That would
+            # be read as a draw outside the transform's range.
             nonzero = pymc.math.switch(pymc.math.eq(many, 0), np.finfo(many.dtype).tiny, many)
             z = _unconstrained(model, variable, nonzero, many.owner.inputs)
             given_others = model.replace_rvs_by_values([z])
