@@ -31,9 +31,10 @@ from gmala_jax._system.hardware import require_memory
 from gmala_jax._tune import tune
 
 _SAMPLERS = "MALA", "GMALA", "GHMALA"
-# Chains and steps. The built-in targets are cheap, and MALA needs about 1000 steps a draw on them.
-_BUILT_IN_SIZE, _USERS_SIZE = (1000, 40_000), (128, 10_000)
-# It does not grow with the steps, so that a checkpoint can be extended.
+# (chains, steps). The built-in targets are cheap, and MALA needs about 1000 steps a draw on them.
+_BUILT_IN_SIZE = 1000, 40_000
+_USERS_SIZE = 128, 10_000  # (chains, steps) for a user's model.
+# The burn-in does not grow with --steps, so that a checkpoint can be extended.
 _BURN_IN = 2000
 _ALPHA, _SWEEP_ALPHA = 1.0, 3.0
 _SWEEP_FACTORS = {"step_size": (1 / 4, 1 / 2, 1, 2), "alpha": (1 / 3, 1, 3)}
@@ -46,9 +47,9 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
     inputs = load_inputs(arguments, files)
     chains, steps = _BUILT_IN_SIZE if inputs.target else _USERS_SIZE
     arguments.chains, arguments.steps = arguments.chains or chains, arguments.steps or steps
-    if arguments.sweep:  # It is long, and its figure is half of its result.
+    if arguments.sweep:  # A sweep is long and needs its figure, so it always saves files.
         arguments.out = arguments.out or Path("gmala-sweep")
-        arguments.checkpoint = arguments.checkpoint or _own_folder(arguments, files)
+        arguments.checkpoint = arguments.checkpoint or _checkpoint_folder(arguments, files)
     if arguments.out:
         require_writable(report_path(arguments), "--out")
     if arguments.checkpoint:
@@ -57,10 +58,10 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
 
 
 def _compare_runs(arguments: argparse.Namespace, inputs: Inputs) -> bool:
-    """Each sampler may have starts of its own, from its own tuning."""
+    """Run each sampler from its own starts, report, and return whether all got to the end."""
     runs = (
         (name, run(sampler, starts, **_options(arguments, inputs, burn_in, f"{name.lower()}.npz")))
-        for name, sampler, starts, burn_in in _contenders(arguments, inputs)
+        for name, sampler, starts, burn_in in _samplers_and_starts(arguments, inputs)
     )
     found = Comparison._of(runs, len(_SAMPLERS))
     try:
@@ -76,7 +77,7 @@ def _compare_runs(arguments: argparse.Namespace, inputs: Inputs) -> bool:
 def _compare_sweeps(arguments: argparse.Namespace, inputs: Inputs) -> bool:
     sweeps: dict[str, Sweep] = {}
     with contextlib.suppress(KeyboardInterrupt):
-        chosen, positions, burn_in = _by_hand(arguments, inputs)
+        chosen, positions, burn_in = _preset_samplers(arguments, inputs)
         lists = {key: values for key, values in _given(arguments).items() if len(values) > 1}
         for name, (family, centre) in chosen.items():
             grid = {
@@ -104,12 +105,12 @@ def _compare_sweeps(arguments: argparse.Namespace, inputs: Inputs) -> bool:
     return is_complete
 
 
-def _contenders(
+def _samplers_and_starts(
     arguments: argparse.Namespace, inputs: Inputs
 ) -> Iterator[tuple[str, Sampler, PyTree, int]]:
     """Each sampler, with its chains' starts and the burn-in that those need."""
     if inputs.target or _given(arguments):
-        chosen, positions, burn_in = _by_hand(arguments, inputs)
+        chosen, positions, burn_in = _preset_samplers(arguments, inputs)
         for name, (family, parameters) in chosen.items():
             yield name, family(**parameters), positions, burn_in
     else:
@@ -118,7 +119,7 @@ def _contenders(
             yield name, *_tune(arguments, inputs, name.lower(), **options), 0
 
 
-def _by_hand(
+def _preset_samplers(
     arguments: argparse.Namespace, inputs: Inputs
 ) -> tuple[dict[str, Preset], PyTree, int]:
     """The samplers in the target's own coordinates, their starts, and the burn-in."""
@@ -153,8 +154,8 @@ def _copies(inputs: Inputs, num_chains: int) -> PyTree:
     return map_sampled(lambda x: np.broadcast_to(x, (num_chains, *x.shape)), inputs.start)
 
 
-def _own_folder(arguments: argparse.Namespace, files: ModelFiles) -> Path:
-    """Named for the model and the flags, so that an edit to either starts a new sweep."""
+def _checkpoint_folder(arguments: argparse.Namespace, files: ModelFiles) -> Path:
+    """A folder named by a hash of the model and the flags, so that any edit starts a new sweep."""
     left_out = "traceback", "data"  # The data are among the sources.
     given = {name: value for name, value in vars(arguments).items() if name not in left_out}
     digest = hashlib.sha256(repr((given, files.sources)).encode()).hexdigest()

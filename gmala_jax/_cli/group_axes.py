@@ -23,7 +23,9 @@ from gmala_jax._density.types import PyTree
 
 Target = Callable[[PyTree], Any] | Model
 Axes = dict[str, int]  # By the name of a leaf, which of its axes runs over the groups.
-_LEVEL = 0.3  # Every coordinate of the probe. At 0, a product would hide its factors' gradients.
+# Every coordinate of the point at which gradients are compared. At 0, a product would hide its
+# factors' gradients.
+_PROBE_VALUE = 0.3
 
 
 def with_group_labels(
@@ -39,7 +41,7 @@ def with_group_labels(
     if not labelled:
         return target
     coords, seen = {**model.coords, **dict.fromkeys(labelled, column.labels)}, model._observations
-    # PyMC would draw from the prior along an axis whose labels in ArviZ were not its own.
+    # ArviZ must keep PyMC's own labels, or PyMC would predict from the prior along that axis.
     observations = seen and (lambda: dataclasses.replace(seen(), insists_on_coords=True))
     return dataclasses.replace(model, dims=dims, coords=coords, _observations=observations)
 
@@ -55,7 +57,7 @@ def _dims_to_label(
         own += [None] * (axis + 1 - len(own))
     indexed = {dims[variable][axis] for variable, axis in axes.items()}
     candidates = (dim for dim in sorted(taken) if dim in indexed or folded(dim) == folded(name))
-    labelled = [dim for dim in candidates if _suits(model, dim, column)]
+    labelled = [dim for dim in candidates if _may_take_labels(model, dim, column)]
     if None in indexed and not labelled:
         labelled = [f"{name}_" if name in taken else name]
     for variable, axis in axes.items():
@@ -63,7 +65,7 @@ def _dims_to_label(
     return dims, labelled
 
 
-def _suits(model: Model, dim: str, column: Categories) -> bool:
+def _may_take_labels(model: Model, dim: str, column: Categories) -> bool:
     """Whether an axis that the model has named may take the column's labels."""
     codes = list(range(len(column.labels)))
     has_own_labels = list(map(str, model.coords.get(dim, codes))) != list(map(str, codes))
@@ -75,12 +77,12 @@ def _suits(model: Model, dim: str, column: Categories) -> bool:
 def _indexed_axes(
     model: Model, positions: Layout, column: Categories, rebuild: Callable[..., Target]
 ) -> Axes:
-    """Among the model's own values, with the deterministics that follow the sampled effects."""
+    """Return the axes that `column` indexes in the model's values, deterministics included."""
     size, codes = len(column.labels), column.codes
     if size < 2 or not any(size in shape for shape in positions.shapes):
         return {}
     # Here all groups have the same effects, so exchanging two changes no other gradient.
-    probe = np.full(positions.size, _LEVEL, positions.dtype)
+    probe = np.full(positions.size, _PROBE_VALUE, positions.dtype)
     other = rebuild(np.where(codes < 2, 1 - codes, codes))
     before, after = (_gradient(t, positions, probe) for t in (model, other))
     noise = np.sqrt(np.finfo(probe.dtype).eps) * (np.abs(before) + np.abs(after))
@@ -91,10 +93,10 @@ def _indexed_axes(
             first, second, *rest = np.moveaxis(leaf, axis, 0)
             if first.any() and np.allclose(first, -second, 1e-2, 0) and not np.any(rest):
                 np.moveaxis(own, axis, -1)[...] = np.arange(size)
-    return dict(_following(model, positions, probe, groups, size)) if groups.max() > 0 else {}
+    return dict(_dependent_axes(model, positions, probe, groups, size)) if groups.max() > 0 else {}
 
 
-def _following(
+def _dependent_axes(
     model: Model, positions: Layout, probe: np.ndarray, groups: np.ndarray, size: int
 ) -> Iterator[tuple[str, int]]:
     """The axes along which entry k moves with the effects of group k, and with no other's.
@@ -119,7 +121,7 @@ def _gradient(target: Target, positions: Layout, x: np.ndarray) -> np.ndarray:
 
 
 def _leaves(layout: Layout, vector: np.ndarray) -> list[np.ndarray]:
-    """Views of `vector`, but for scalars."""
+    """Split `vector` into leaves. All but the scalars are views, so writing to them changes it."""
     return layout.structure.leaves(layout.unpack(vector))
 
 

@@ -41,9 +41,9 @@ class Inputs:
 
     Attributes:
         density: A log density or a `Model`, as `sample` and `tune` take it.
-        observable: As they take it too: for a `Model`, a function of the constrained values.
+        observable: A function of the position, or for a `Model` of the constrained values.
         target: The built-in target, if it is one.
-        reference: Tempering's, as `sample` takes it.
+        reference: The reference law for tempering, as `sample` takes it.
     """
 
     name: str
@@ -110,7 +110,7 @@ def load_inputs(arguments: argparse.Namespace, files: ModelFiles) -> Inputs:
     reference = _reference(getattr(arguments, "reference", None), file)
     name = target.name if target else arguments.target
     inputs = Inputs(name, density, start, observable, target, reference)
-    if _empty_entries(values):  # A plain density would first meet them in the sampler.
+    if _empty_entries(values):  # Trace now, so that a plain density's failure names them too.
         with _naming_empty_entries(values):
             jax.eval_shape(lambda: inputs.logdensity_fn(map_sampled(jnp.asarray, start)))
     return inputs

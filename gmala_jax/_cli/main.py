@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextlib.contextmanager
 def _precision(dtype: str) -> Iterator[None]:
-    """Set for all threads, and before a model file makes its arrays."""
+    """Set x64 globally: it must hold in all threads, and before a model file makes its arrays."""
     before = jax_internals.setting("jax_enable_x64")
     jax.config.update("jax_enable_x64", dtype == "float64")
     try:

@@ -22,7 +22,7 @@ _LARGEST_LIKELIHOOD = 10**9  # In bytes.
 
 
 def write_optional_files(result: Result, folder: Path) -> None:
-    """Those of `gmala sample`, which need draws."""
+    """Write the figure and the netCDF file of `gmala sample`, if the result has draws."""
     load = f"gj.Result.load({str(folder / 'result.npz')!r})"
     with _optional(folder / "sample.png", f"To try again, call {load}.plot().") as path:
         if result._has_draws:
@@ -65,14 +65,14 @@ def _with_any_log_likelihood(result: Result, path: Path) -> Any:
         if pointwise_bytes(result) > _LARGEST_LIKELIHOOD:
             raise ValueError(f"It would take over {_LARGEST_LIKELIHOOD // 10**9} GB.")
         return result.to_arviz(log_likelihood=True) if result._observed_data else data
-    except Exception as error:  # It runs the model again.
+    except Exception as error:  # This runs the user's model again, which may raise anything.
         note(f"{path} has no log_likelihood. {error}")
         return data
 
 
 @contextlib.contextmanager
 def _warnings_as_notes() -> Iterator[None]:
-    """Those of `to_arviz`. What a library says of its own future is nothing to act on here."""
+    """Print the UserWarnings of `to_arviz` as notes. Drop the rest, such as deprecations."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield
     for text in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):

@@ -22,8 +22,8 @@ from gmala_jax._experiments.presets import TARGETS
 from gmala_jax._experiments.sweep import Sweep, sweep
 from gmala_jax._results.text import paragraphs, plural, table
 
-# --quick has this many chains, and this share of each study's steps.
-_QUICK_CHAINS, _QUICK_SHARE = 256, 0.25
+_QUICK_CHAINS = 256
+_QUICK_SHARE = 0.25  # The share of each study's steps that --quick takes.
 _MOST_FAILURES = 10
 
 

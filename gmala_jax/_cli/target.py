@@ -22,8 +22,9 @@ class _HasSitesError(Exception):
 def as_target(
     named: Any, data: dict[str, Any] | None, label: str, groups: Mapping[str, Sequence[str]]
 ) -> Callable[..., Any] | Model:
-    """A function of `data`, or of nothing, is a NumPyro model or returns a target.
+    """Return a log density or a `Model` for the object `named` in a model file.
 
+    A function of `data`, or of no argument, must be a NumPyro model or return a target.
     `groups` has the labels of each entry of `data` that holds the codes of a text column.
     """
     if data is not None or _needs_no_argument(named):

@@ -29,7 +29,7 @@ class _Overflow:
 def read_json(text: str) -> Contents:
     try:
         document = json.loads(
-            text, object_pairs_hook=_without_twins, parse_int=_integer, parse_float=_real
+            text, object_pairs_hook=_refuse_duplicates, parse_int=_integer, parse_float=_real
         )
     except json.JSONDecodeError as error:
         raise ValueError(
@@ -99,7 +99,7 @@ def _from_npz(name: str, arrays: Mapping[str, np.ndarray | bytes]) -> Value | Ca
 
 
 def _as_categories(name: str, cells: np.ndarray) -> Categories | None:
-    """A list of names is coded as a column of text is."""
+    """Return a list of group names as `Categories`, as for a text column; or None if it is none."""
 
     def refusal(index: int, fault: str) -> ValueError:
         return ValueError(f"{_place(name, (index,))}: {texts[index][:40]!r} {fault}.")
@@ -113,9 +113,12 @@ def _as_categories(name: str, cells: np.ndarray) -> Categories | None:
 
 
 def _for_jax(array: np.ndarray) -> Value:
-    """Integers that JAX would wrap become reals. One number is Python's own, to size a plate."""
+    """Make floats of integers that would overflow in JAX. A scalar becomes a Python number.
+
+    A model can then use that number as a size, such as a plate's.
+    """
     if array.dtype.kind in "iu" and array.size:
-        # JAX takes Python's own integer as signed.
+        # A scalar will be a Python int, which JAX takes as signed.
         held = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype if array.ndim else int))
         if int(array.min()) < held.min or int(array.max()) > held.max:
             array = array.astype(float)
@@ -131,7 +134,7 @@ def _integer(text: str) -> float | _Overflow:
 
 
 def _first_deep_entry(text: str) -> str:
-    """Found by counting brackets, in a file that is too deep for `json` itself."""
+    """Name the first entry that is nested too deeply. `json` has failed, so count brackets."""
     name, depth = "", 0
     for match in re.finditer(r'"((?:[^"\\]|\\.)*+)"\s*(:)?|[][{}]', text):
         depth += (match[0] in "[{") - (match[0] in "]}")
@@ -161,7 +164,7 @@ def _place(name: str, index: tuple[int, ...]) -> str:
     return f"`{name}`" + "".join(f", {axis} {i + 1}" for axis, i in zip(axes, index, strict=False))
 
 
-def _without_twins(pairs: list[tuple[str, object]]) -> dict[str, object]:
+def _refuse_duplicates(pairs: list[tuple[str, object]]) -> dict[str, object]:
     for name, count in collections.Counter(name for name, _ in pairs).items():
         if count > 1:
             raise ValueError(f"`{name}` is given {count} times. Keep one.")

@@ -49,7 +49,7 @@ def is_text(cells: Sequence[str]) -> bool:
 
 
 def categories(cells: Sequence[str], refusal: Callable[[int, str], ValueError]) -> Categories:
-    """`refusal` makes the error for a cell, from its index and its fault."""
+    """Code the cells by their sorted labels. `refusal(index, fault)` makes a bad cell's error."""
     # Names that look the same are the same, however their accents and spaces are encoded.
     texts = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
     faults = {text: fault for text in set(texts) if (fault := _fault(text))}

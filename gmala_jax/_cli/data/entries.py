@@ -10,7 +10,7 @@ import numpy as np
 from gmala_jax._cli.data.categories import Categories
 
 Value = np.ndarray | int | float
-# Each is parsed and checked when it is called.
+# By name, a function that parses and checks the entry.
 Entries = dict[str, Callable[[], Value | Categories]]
 
 
@@ -23,7 +23,7 @@ class Contents(NamedTuple):
 
 
 def folded(name: str) -> str:
-    """`Log Radon`, `log.radon`, `log_radon` and the `# log_radon` of numpy.savetxt are one name."""
+    """Normalise a name: `Log Radon`, `log.radon` and savetxt's `# log_radon` give `log_radon`."""
     return re.sub(
         r"[\s._-]+", "_", unicodedata.normalize("NFKC", name).lstrip("#").strip()
     ).casefold()

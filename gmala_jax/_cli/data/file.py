@@ -20,7 +20,7 @@ from gmala_jax._statistics.run_record import listed
 LARGEST_TEXT, LARGEST_NPZ = 64 * 10**6, 10**9  # In bytes. Text takes many times its size to parse.
 _NO_DEFAULT = inspect.Parameter.empty
 _ZIP = b"PK\x03\x04", b"PK\x05\x06"
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -39,7 +39,7 @@ class DataFile:
 
     @classmethod
     def read(cls, path: Path, fn: Callable[..., Any]) -> "DataFile":
-        """The parameters of `fn` tell a table's header from a title above it."""
+        """Read the file. The parameters of `fn` help to find a table's header below a title."""
         if not path.exists() or path.is_dir():
             raise ValueError(f"--data: there is no file {path}. Give a JSON, CSV or NPZ file.")
         try:
@@ -72,7 +72,7 @@ class DataFile:
             raise ValueError(f"{self.path}: {error}") from error
 
     def summary(self, arguments: dict[str, Value]) -> str:
-        """How much was read, for the user to hold against what the file should have."""
+        """Say how much was read, so that the user can check it against the file."""
         if (count := self.contents.num_rows) is not None:
             return f"Read {count:,} row{'s' * (count != 1)} from {self.path}."
         sizes = [_with_size(name, value) for name, value in arguments.items()]
@@ -86,7 +86,10 @@ class DataFile:
             return list(self.contents.notes)
 
     def _notes_on_names(self, fn: Callable[..., Any]) -> list[str]:
-        """A misspelt `y` would otherwise leave a model with `y=None` to sample its prior."""
+        """Notes on unused entries, replaced defaults, and parameters that are left as None.
+
+        Without them, a misspelt `y` would leave a model with `y=None` to sample its prior unseen.
+        """
         matches = self._matches(fn)
         unused = [name for name in self.entries if name not in matches.values()]
         absent = [
@@ -100,7 +103,7 @@ class DataFile:
         return notes + [f"{self.path} has no {listed(absent)}, so None is passed."] * bool(absent)
 
     def _matches(self, fn: Callable[..., Any]) -> dict[str, str]:
-        """The entry for each parameter: one of the same name, or else the same but for its case."""
+        """The entry for each parameter: one of the same name, or else of the same `folded` name."""
         parameters, takes_any = _parameters(fn)
         matches = {name: name for name in parameters if name in self.entries}
         for name in [name for name in parameters if name not in matches]:
@@ -126,7 +129,7 @@ def _with_size(name: str, value: Value) -> str:
 
 
 def _parameters(fn: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], bool]:
-    """Those that can be named, and whether it takes any others."""
+    """The parameters of `fn` that can be passed by keyword, and whether it takes `**kwargs`."""
     every = inspect.signature(fn).parameters
     named = {k: p for k, p in every.items() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     return named, any(p.kind is p.VAR_KEYWORD for p in every.values())
@@ -145,7 +148,7 @@ def _content(path: Path) -> bytes:
 
 
 def _decoded(content: bytes) -> str:
-    marked = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)]
+    marked = [encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
     if not marked and b"\0" in content[:2]:
         marked = ["utf-16-le" if content[0] else "utf-16-be"]
     for encoding in marked[:1] or ["utf-8", "cp1252"]:

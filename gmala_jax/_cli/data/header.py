@@ -10,7 +10,7 @@ from gmala_jax._cli.data.entries import folded
 from gmala_jax._cli.data.numbers import is_number, is_value, rejoined
 from gmala_jax._cli.data.rows import SPACES, Row, read_rows
 
-# A table of one column gets the first, so that a comma in it is part of a number.
+# A tie goes to the first. So a table of one column gets ";", and its commas stay in its numbers.
 _SEPARATORS = ";", "\t", ",", "|"
 _MOST_TITLE_ROWS = 50
 _SAMPLE_ROWS = 50  # A candidate is judged by this many rows below it.
@@ -48,7 +48,7 @@ class Header:
 
     @functools.cached_property
     def names(self) -> list[str]:
-        """One for each column. That of R's row names, or of pandas' index, is empty."""
+        """The name of each column, which is empty for R's row names and for pandas' index."""
         return [""] * self.has_row_names + self.row.cells
 
     @property
@@ -66,7 +66,7 @@ class Header:
 
     @functools.cached_property
     def used(self) -> list[int]:
-        """The columns that the model takes: all, for a function of any keywords."""
+        """The columns that the model takes: the `matched` ones, or if none, all that have names."""
         return self.matched or [i for i, name in enumerate(self.names) if name]
 
     @functools.cached_property
@@ -76,7 +76,10 @@ class Header:
 
     @functools.cached_property
     def num_filled(self) -> int:
-        """How many parameters it finds numbers for. A `y` in a column of y and n finds none."""
+        """How many parameters have a column with a number in it.
+
+        So a cell `y` in a column of y and n (yes and no) does not make its row the header.
+        """
         return len({
             self.names[i] for i in self.matched if any(is_number(row.cell(i)) for row in self.below)
         })  # fmt: skip
@@ -109,7 +112,7 @@ def _candidates(lines: list[str], separator: str, parameters: list[str]) -> Iter
 
 
 def _rank(header: Header) -> tuple[int, int, int, bool]:
-    """The best serves the most parameters, then is widest, then has numbers just below it."""
+    """A sort key: most parameters filled, then most matched, then widest, then numbers below."""
     num_matched = len({header.names[i] for i in header.matched})
     width = len(set(header.names))
     width = min(width, max((len(row.cells) for row in header.below), default=width))
@@ -124,7 +127,10 @@ def _fits_spaces(header: Header) -> bool:
 
 
 def _legibility(header: Header) -> tuple[int, int, float, bool]:
-    """The last breaks a tie for R's `"1" 500`, which would otherwise be one number, 1500."""
+    """A sort key for spaces against other separators: parameters found, then share of numbers.
+
+    The last entry breaks a tie for R's `"1" 500`, which would otherwise be one number, 1500.
+    """
     cells = [row.cell(i) for row in header.below for i in header.used]
     share_of_numbers = sum(map(is_number, cells)) / max(len(cells), 1)
     is_from_r = header.row.width == 1 and header.has_row_names and _is_quoted(header.below[0])

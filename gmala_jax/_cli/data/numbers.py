@@ -9,7 +9,7 @@ import numpy as np
 _SPELLINGS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _WORDS = {"true": "1", "false": "0"}
 _MISSING = "", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"
-_LARGEST_INTEGER = 2**31 - 1  # JAX may hold no more.
+_LARGEST_INTEGER = 2**31 - 1  # Without x64, JAX's integers are int32.
 
 
 def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
@@ -47,13 +47,13 @@ def rejoined(cells: list[str]) -> Iterator[list[str]]:
 
 
 def decimal_marks(columns: Iterable[Column]) -> set[str]:
-    """Those that some column of numbers must have. Its first rows are enough of a hint."""
+    """The decimal marks that some column shows beyond doubt, in its first 1000 rows."""
     found = [_common_marks(column.cells[:1000]) for column in columns]
     return {mark for marks in found if len(marks) == 1 for mark in marks}
 
 
 def parse(column: Column, known_marks: set[str], separator: str) -> np.ndarray:
-    """Integers if all are whole, since a spreadsheet does not tell 1 from 1.0."""
+    """Return the numbers, as integers if all are whole: a spreadsheet does not tell 1 from 1.0."""
     cells, marks = list(map(_spelled, column.cells)), set(_PATTERNS)
     for index, cell in enumerate(cells):
         if not marks & (own := _marks_of(cell)):
@@ -61,7 +61,7 @@ def parse(column: Column, known_marks: set[str], separator: str) -> np.ndarray:
         marks &= own
     doubtful = next((i for i, cell in enumerate(cells) if "." in cell or "," in cell), None)
     if len(marks) > 1 and doubtful is not None:
-        marks = known_marks | _usual(cells[doubtful], separator)
+        marks = known_marks | _assumed_mark(cells[doubtful], separator)
         if len(marks) != 1:
             raise column.refusal(
                 doubtful, "may have decimals or thousands. Write it with no grouping of "
@@ -76,8 +76,8 @@ def parse(column: Column, known_marks: set[str], separator: str) -> np.ndarray:
     return values.astype(int) if is_whole else values
 
 
-def _usual(cell: str, separator: str) -> set[str]:
-    """What 1.234 or 1,234 means where nothing else tells, if there is no real doubt."""
+def _assumed_mark(cell: str, separator: str) -> set[str]:
+    """The decimal mark to assume in 1.234 or 1,234, given the separator. Empty if in doubt."""
     if "," in cell:
         return {","} if separator == ";" else set()
     return set() if separator == ";" else {"."}

@@ -32,7 +32,10 @@ def check_quotes(header: Header, rows: list[Row]) -> list[str]:
 
 
 def _holds_rows(row: Row, header: Header) -> bool:
-    """Stray marks stand in two lines that are each a row. Real text leaves one of them partial."""
+    """Whether a row of several lines is really several rows, merged by stray quotation marks.
+
+    If so, its first and last lines are each a full row. Real quoted text leaves one incomplete.
+    """
     first, *others = lines_as_rows(row, header.separator)
     are_rows = [
         len(line.cells) <= len(header.names) <= line.width and _has_values(line, header)

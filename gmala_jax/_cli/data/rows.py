@@ -66,7 +66,7 @@ def lines_as_rows(row: Row, separator: str) -> list[Row]:
 
 @contextlib.contextmanager
 def cells_of_any_length() -> Iterator[None]:
-    """An open quotation mark makes one cell of the rest of the file, which `csv` would give up."""
+    """Lift `csv`'s limit on a cell's size: an unclosed quote makes one cell of all that follows."""
     before = csv.field_size_limit(2**31 - 1)
     try:
         yield

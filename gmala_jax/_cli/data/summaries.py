@@ -7,7 +7,7 @@ from gmala_jax._cli.data.header import Header
 from gmala_jax._cli.data.rows import Row, named
 from gmala_jax._statistics.run_record import listed
 
-_CERTAIN = "total", "totals", "sum", "grand_total", "average", "mean"
+_SURE_LABELS = "total", "totals", "sum", "grand_total", "average", "mean"
 # A total may stand anywhere, as a subtotal does.
 _TOTAL = re.compile(r"\b((sub|grand)?total[es]?|summe|somme|suma|totaal|(ins)?gesamt)\b", re.I)
 _STATISTIC = re.compile(
@@ -47,9 +47,9 @@ def _refuse_last_total(rows: list[Row]) -> None:
 
 
 def _is_lone_total(rows: list[Row], row: Row, column: int) -> bool:
-    """A label that other rows have too is the name of a group."""
+    """Whether the cell is a word like `Total` that no other row has. A repeated one is a group."""
     label = row.cell(column)
-    is_total = folded(label).rstrip(":") in _CERTAIN
+    is_total = folded(label).rstrip(":") in _SURE_LABELS
     return is_total and sum(other.cell(column) == label for other in rows) == 1
 
 

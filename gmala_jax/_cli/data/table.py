@@ -52,7 +52,7 @@ def _entries(header: Header, rows: list[Row]) -> Entries:
     separator = header.separator if len(header.names) > 1 else ""
     counts = collections.Counter(header.names)
     return {
-        column.name: functools.partial(_twice, column.name, header.row.number)
+        column.name: functools.partial(_refuse_duplicate, column.name, header.row.number)
         if counts[column.name] > 1
         else functools.partial(_parse, column, marks, separator)
         for column in columns.values()
@@ -65,7 +65,7 @@ def _parse(column: Column, marks: set[str], separator: str) -> np.ndarray | Cate
     return numbers.parse(column, marks, separator)
 
 
-def _twice(name: str, number: int) -> NoReturn:
+def _refuse_duplicate(name: str, number: int) -> NoReturn:
     raise ValueError(f"row {number} has more than one column {name!r}. Rename all but one.")
 
 
@@ -76,7 +76,7 @@ def _note_titles(header: Header, titles: list[Row]) -> list[str]:
 
 
 def _note_empty_rows(header: Header, rows: list[Row]) -> list[str]:
-    """One between others may be an observation whose values are all missing."""
+    """Note any empty row among the data: it may be an observation whose values are all missing."""
     pairs = itertools.pairwise([header.row, *rows])
     empty = [n for above, below in pairs for n in range(above.last_number + 1, below.number)]
     return [f"Skipped the empty {named(empty)}."] * bool(empty)

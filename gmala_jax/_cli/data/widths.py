@@ -79,7 +79,7 @@ def _may_be_split(row: Row, header: Header) -> bool:
 
 
 def _seems_whole(row: Row, header: Header) -> bool:
-    """Its writer uses decimal points, or its last column has text and not a shifted number."""
+    """Whether the row shows that no number was split: it has a decimal point, or ends in text."""
     last = row.cell(len(header.names) - 1)
     has_point = any(re.fullmatch(r"[-+]?\d*\.\d+", cell) for cell in row.cells)
     return has_point or bool(last and not is_number(last))
