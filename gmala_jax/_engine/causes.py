@@ -12,20 +12,20 @@ from gmala_jax._statistics.periodicity import repeating_density
 from gmala_jax._statistics.rounding import rough_density
 
 _BLOCK = 8  # Points in one call.
-_MOST_CHAINS = 64  # Whose last positions are looked at.
+_MOST_CHAINS = 64  # The checks use the last positions of at most this many chains.
 _DRIFTING = {"runaway", "drift", "too_short", "separate_modes", "high_rhat", "broken_identity"}
 # A density with none of these operations is not periodic, and nothing need be compiled to know it.
 _REPEATING = {"sin", "cos", "tan", "rem", "round", "floor", "ceil", "real"}
 
 
 class Causes:
-    """It compiles nothing until a check needs a point.
+    """Checks for rounding and for a periodic density. Nothing compiles until one needs a point.
 
     Args:
         positions: Where the chains ended, shaped (coordinate, chain).
 
     Attributes:
-        num_gradients: What the checks have taken.
+        num_gradients: How many gradients the checks have evaluated.
     """
 
     def __init__(self, density: Density, positions: np.ndarray) -> None:

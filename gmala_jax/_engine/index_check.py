@@ -8,7 +8,11 @@ from gmala_jax._statistics.diagnostic import Diagnostic, warning_on_failure
 
 
 def check_indices(problem: Problem, position: np.ndarray) -> tuple[Diagnostic, ...]:
-    """A plain density may rely on JAX's rule, which a model's author never has in mind."""
+    """Return a warning of an index out of range, or raise if it is in a NumPyro or PyMC model.
+
+    JAX raises no error for such an index. A plain density may rely on that, but in a model it is
+    a mistake.
+    """
     density, is_model = problem.density, problem.density.sites is not None
     functions = (
         ("The log density", density.value_and_gradient, is_model),

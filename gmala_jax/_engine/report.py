@@ -56,9 +56,10 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
             draws, draw_stats = _unpack_draws(layout, ensemble.workload.kernel.draw_stats, values)
             if isinstance(simulation.sampler, External):
                 del draw_stats["direction"]
-            if not warnings:  # Chains that mix badly have tails of their own making.
+            if not warnings:  # Poor mixing can look like heavy tails.
                 warnings += filter(None, [_heavy_tails(problem, values)])
-        if not {"runaway", "stuck"} & {warning.code for warning in warnings}:  # Their symptom.
+        # Divergences are only a symptom if the chains run away or are stuck.
+        if not {"runaway", "stuck"} & {warning.code for warning in warnings}:
             warnings += filter(None, [hidden_mass(record, draw_stats)])
     causes = Causes(problem.density, x)
     with warning_on_failure("it could not be checked for rounding", warnings):
@@ -104,7 +105,7 @@ def report(simulation: Simulation, is_partial: bool = False) -> Result:
 
 
 def _settle_constants(estimates: Estimates, record: RunRecord) -> Estimates:
-    """A value that never changed is exact if the chains moved, and one draw if they did not."""
+    """Fill in the estimates of constant series: exact if the chains moved, else an ESS of 1."""
     is_constant = estimates.standard_deviation == 0
 
     def settled(**values: float) -> Estimates:
@@ -149,7 +150,7 @@ def _unpack_draws(
 
 
 def _heavy_tails(problem: Problem, draws: np.ndarray) -> Diagnostic | None:
-    """Parameters are judged first, and by their variance too. Other values need only a mean."""
+    """Warn of tails too heavy for a parameter's variance, or else for any other value's mean."""
     if problem.log_weight is not None or not draws.size:
         return None
     width = max(problem.layout.size, problem.observed.size)

@@ -20,12 +20,12 @@ from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import estimate
 from gmala_jax._statistics.shortfall import Shortfall, of_convergence, of_precision
 
-# Each look at the estimates comes this much later, so a run overshoots by no more.
+# The steps grow by this factor between looks at the estimates, so a run overshoots by at most 20%.
 _LOOK_GROWTH = 1.2
 # A run has stalled if its shortfall is not yet half of what it was after 1/`_SPAN` of its steps.
 _SPAN = 16
-_NEAR = 3  # A run that is nearer than this to its goal gets `_SPAN` times the usual patience.
-# Where memory allows fewer draws than this, they could not show that they have converged.
+_NEAR = 3  # A run whose shortfall factor is below this gets `_SPAN` times the usual patience.
+# Fewer thinned draws than this could not show convergence, so the running sums are judged instead.
 _ENOUGH_DRAWS = 4 * USUAL_ESS
 
 

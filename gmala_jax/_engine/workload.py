@@ -38,7 +38,10 @@ class Offsets(NamedTuple):
 
 
 class Workload(eqx.Module):
-    """If it `is_controlled` and has no `variates`, the controlled series are the plain ones."""
+    """The kernel, and the functions whose values each step adds to the running sums.
+
+    If it `is_controlled` and has no `variates`, the controlled series are the plain ones.
+    """
 
     kernel: Kernel
     observable: Traced | None
@@ -51,8 +54,8 @@ class Workload(eqx.Module):
         """Return this point's candidates for the offsets."""
         x, z = point.original.position, point.position
         if self.log_weight is None:
-            return Offsets(_watch(z), z[:0], z[:0])
-        return Offsets(_watch(z), self._observe(x), self.log_weight(x))
+            return Offsets(_monitored_part(z), z[:0], z[:0])
+        return Offsets(_monitored_part(z), self._observe(x), self.log_weight(x))
 
     def series(self, chain: Chain) -> Series:
         point, ladder = chain.point, self.kernel.statistics(chain)
@@ -87,10 +90,10 @@ class Problem:
 
     Attributes:
         observes_parameters: Whether the observable is only the position, or a model's own values.
-        periods: Those of the observable's values that are angles, by name.
-        reference: Under tempering, the wide one.
+        periods: The period of each of the observable's values that is an angle, by name.
+        reference: Under tempering, the wide reference law at which the ladder starts.
         is_controlled: Whether a run also sums the observable less its control variates.
-        labels: A model's, if the density is one.
+        labels: The `dims` and `coords` of the `Model`, if there is one.
     """
 
     density: Density
@@ -194,10 +197,10 @@ class Problem:
 
 def monitors_at(point: Point, centre: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     """ℓ, z, g and the virial, as `Series` has them."""
-    z, g = _watch(point.position), _watch(point.gradient)
+    z, g = _monitored_part(point.position), _monitored_part(point.gradient)
     return point.logdensity[None], z, g, (z - centre) * g
 
 
-def _watch(v: Vector) -> Vector:
+def _monitored_part(v: Vector) -> Vector:
     indices = monitored(len(v))
     return v if len(indices) == len(v) else v[indices]

@@ -17,9 +17,10 @@ _NARROW = 0.01
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Angles:
-    """`periods` has one entry for each series, which is 0 unless that is an angle.
+    """Which series are angles: `periods` has each one's period, and 0 for any other series.
 
-    A run sums sin θ, cos θ and their sum after all the series. The third gives their covariance.
+    After all the series, a run sums each angle's "harmonics": sin θ, cos θ and sin θ + cos θ. The
+    variance of the third gives the covariance of the first two.
     """
 
     periods: np.ndarray
@@ -30,7 +31,7 @@ class Angles:
 
     @property
     def _radian(self) -> np.ndarray:
-        """In each angle's own unit, as a column."""
+        """One radian in each angle's own unit, as a column."""
         return self.periods[self._indices, None] / math.tau
 
     def with_harmonics(self, values: Vector) -> Vector:
@@ -77,13 +78,13 @@ class Angles:
         return estimates._replace(chain_means=means, standard_deviation=deviation, rhat=rhat)
 
     def least(self, summed: np.ndarray) -> np.ndarray:
-        """From a number for each summed series, one for each value: of an angle's harmonics."""
+        """From a number per summed series, one per value: for an angle, its harmonics' minimum."""
         least, harmonics = np.split(summed.copy(), [len(self.periods)])
         least[self._indices] = harmonics.reshape(3, -1).min(axis=0)
         return least
 
     def centred(self, draws: np.ndarray) -> np.ndarray:
-        """Of draws shaped (series, ...), move each angle's cut to the far side of its mean."""
+        """Return draws shaped (series, ...), with each angle within half a period of its mean."""
         if len(self._indices):
             draws = draws.copy()
         for i in self._indices:

@@ -59,7 +59,7 @@ def _estimate_leaves(values: PyTree, field: str) -> PyTree:
 
 @np.errstate(all="ignore")
 def batches_of_values(values: np.ndarray) -> Batches:
-    """From an array shaped (chain, step, ...)."""
+    """Return the `Batches` of an array shaped (chain, step, ...), measured from its first draw."""
     if values.ndim < 2 or 0 in values.shape[:2]:
         raise ValueError(
             f"`values` must be shaped (chain, step, ...), with at least one of each, but its shape "

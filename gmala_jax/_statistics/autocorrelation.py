@@ -4,7 +4,7 @@ import numpy as np
 
 from gmala_jax._statistics.running_sums import RunningSums
 
-LONGEST_TIME = 1e6  # What chains that do not move at all are given.
+LONGEST_TIME = 1e6  # The autocorrelation time assigned to chains that do not move.
 
 
 @np.errstate(all="ignore")
@@ -21,8 +21,8 @@ def times_from_first_lag(series: np.ndarray) -> np.ndarray:
 def times_from_batches(batches: list[RunningSums]) -> np.ndarray:
     """Steps × the variance between batches ÷ that within them, or NaN for a constant series.
 
-    Against the total variance the estimate could not exceed a batch's length. Against this one it
-    keeps growing with the true time, so that even poor settings are ranked.
+    Divided by the total variance, the estimate could not exceed a batch's length. Divided by the
+    variance within batches, it keeps growing with the true time, so even poor settings are ranked.
     """
     length, num_chains = batches[0].num_steps, batches[0].num_chains
     means = np.array([np.sum(batch.sums, axis=0) / length for batch in batches])

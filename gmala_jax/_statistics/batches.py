@@ -89,7 +89,7 @@ class Batches:
         return self.sums.sum(axis=0) / self.num_steps
 
     def scatter(self) -> np.ndarray:
-        """Σ length × (batch mean − grand mean)². A mean for each chain would hide their gaps."""
+        """Σ length × (batch mean − grand mean)². Centring by chain would hide their gaps."""
         return self._scatter_about(self.chain_means().mean(axis=1, keepdims=True))
 
     def contrast(self, num_groups: int) -> Contrast:

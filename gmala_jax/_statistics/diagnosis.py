@@ -19,7 +19,8 @@ def diagnose(record: RunRecord) -> tuple[Diagnostic, ...]:
     elif cause := mixing.frozen(record):
         warnings = [coarse_density(record.logdensity), cause]
     else:
-        # Parameters are judged first, so that many derived values neither hide nor blunt a finding.
+        # Judge the parameters alone first. Derived values could be named in their place, and
+        # many of them would weaken each test through the Bonferroni correction.
         bias, spread = _bias_and_spread(dataclasses.replace(record, watches_derived=False))
         if not (bias or spread) and record.are_derived.any():
             bias, spread = _bias_and_spread(record)
@@ -44,7 +45,7 @@ def nonfinite_gradient(example: NonfiniteGradient | None, names: list[str]) -> D
 
 
 def _bias_and_spread(record: RunRecord) -> tuple[Diagnostic | None, Diagnostic | None]:
-    """Any finding that the chains are off the target, and any that they do not get around it."""
+    """Return a warning of bias and a warning of poor mixing. Either may be None."""
     spread = (
         mixing.stuck_chains(record) or mixing.separate_modes(record) or mixing.too_short(record)
     )

@@ -50,13 +50,13 @@ class Diagnostic(str):
 
     @classmethod
     def stored(cls, code: str, text: str) -> Self:
-        """One that has its remedy already."""
+        """Rebuild a saved warning, whose text includes its remedy already."""
         self = cls(code, text)
         self._finding = None
         return self
 
     def with_remedy(self, spelling: Spelling) -> Self:
-        """Add the remedies that need no option but those of `spelling`."""
+        """Return the warning with each remedy whose options are all in `spelling`."""
         clauses = [
             clause.format_map(spelling)
             for clause in REMEDIES.get(self.code, ())
@@ -81,14 +81,17 @@ def arguments(*names: str) -> dict[str, str]:
 
 
 def for_target(spelling: Spelling, is_model: bool) -> Spelling:
-    """The author of a NumPyro or PyMC model changes its priors, and never sees its density."""
+    """Return `spelling` with the switch for `in_model` remedies, or else for `in_density` ones.
+
+    The author of a NumPyro or PyMC model can change its priors, but never sees its density.
+    """
     options = {name: text for name, text in spelling.items() if name != "in_density"}
     return options | {"in_model" if is_model else "in_density": ""}
 
 
 @contextlib.contextmanager
 def warning_on_failure(consequence: str, warnings: list[Diagnostic]) -> Iterator[None]:
-    """For a check, or work that follows the last step, which must not cost the user the result."""
+    """Turn an exception into an `incomplete` warning, so that the user still gets the result."""
     try:
         yield
     except Exception as error:

@@ -12,19 +12,21 @@ from gmala_jax._statistics.diagnostic import Diagnostic
 from gmala_jax._statistics.estimates import estimate
 from gmala_jax._statistics.run_record import RunRecord
 
-# The hidden mass ÷ the rate of divergences: where ℓ is high, as measured on funnels, and elsewhere.
-_HIDDEN_IN_A_NECK, _HIDDEN_IN_A_TAIL = 100, 5
-# An edge hides nothing. For each trajectory that crosses one, so many may diverge on its slope.
-_GRAZES = 0.2
-_FEWEST = 3  # Fewer give no rate.
+# The hidden mass ÷ the rate of divergences, for those that start at a high ℓ. Measured on funnels.
+_HIDDEN_IN_A_NECK = 100
+_HIDDEN_IN_A_TAIL = 5  # The same ratio for all other divergences.
+# A boundary of the support hides no mass. So each trajectory that leaves the support is discounted,
+# and with it this many more that may diverge on the steep slope near the boundary.
+_DIVERGENCES_PER_EXIT = 0.2
+_FEWEST = 3  # Fewer divergences give no usable rate.
 
 
 @np.errstate(all="ignore")
 def hidden_mass(record: RunRecord, draw_stats: dict[str, np.ndarray] | None) -> Diagnostic | None:
-    """Warn if that mass, two standard deviations out, would shift a mean by two error bars."""
+    """Warn if the hidden mass, two standard deviations out, shifts a mean by two error bars."""
     counts = record.totals.counts
     exits = np.sum(counts.nonfinite_moves - counts.nonfinite_gradients)
-    count = int(counts.divergences.sum() - (1 + _GRAZES) * exits)
+    count = int(counts.divergences.sum() - (1 + _DIVERGENCES_PER_EXIT) * exits)
     if count < _FEWEST:
         return None
     rate, share = count / record.observed.num_draws, _share_in_necks(draw_stats)
@@ -42,8 +44,11 @@ def hidden_mass(record: RunRecord, draw_stats: dict[str, np.ndarray] | None) -> 
 
 
 def _share_in_necks(draw_stats: dict[str, np.ndarray] | None) -> float:
-    """A divergent step keeps its start as its draw. Without such draws, assume the worst."""
+    """The share of divergences that start in the top quartile of ℓ, or 1 if none was kept.
+
+    A divergent step is rejected, so its draw is its start.
+    """
     if draw_stats is None or not draw_stats["diverging"].any():
         return 1.0
-    heights = draw_stats["logdensity"]
-    return float(np.mean(heights[draw_stats["diverging"]] > np.quantile(heights, 0.75)))
+    logdensities = draw_stats["logdensity"]
+    return float(np.mean(logdensities[draw_stats["diverging"]] > np.quantile(logdensities, 0.75)))

@@ -1,4 +1,4 @@
-"""Whether the chains get around: each check returns a warning, or None."""
+"""Whether the chains mix: each check returns a warning, or None."""
 
 import numpy as np
 from scipy import special
@@ -62,8 +62,8 @@ def separate_modes(record: RunRecord) -> Diagnostic | None:
     length = batches.num_steps / len(batches.lengths)
     mixes_locally = chains.within / length < 0.25 * (batches.variance - between)
     ratio = chains.between / chains.within
-    # Chance parts the means of long chains by a sliver of the spread, and modes by much of it. So
-    # a gap that R-hat would pass needs far stronger evidence.
+    # By chance, the means of long chains differ by a small share of the spread. Between modes they
+    # differ by much of it. So a gap that R-hat would pass needs far stronger evidence.
     is_wide = between > (HIGH_RHAT**2 - 1) * batches.variance
     is_real = chains.is_significant(record.level**2) | is_wide & chains.is_significant(record.level)
     i = worst(ratio, mixes_locally & (ratio > 5) & is_real)

@@ -11,17 +11,18 @@ from gmala_jax._statistics.series import monitored
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 _PERIODS = {math.tau: "2π", 1.0: "1", 360.0: "360"}  # Radians, turns and degrees.
-# In periods: a place, the same place some turns later, and one at no simple fraction of a turn.
+# Where ℓ is probed, in periods: a point, the same point 32 periods later, and a point whose
+# distance from the first is no simple fraction of a period.
 _SHIFTS = np.array([0.1, 32.1, 0.482])
-# The change of ℓ over those turns, as a share of its change within one, in machine epsilons.
-# It allows for the rounding of the angle, and not for a prior that confines it.
-_RETURN = 1e4
+# ℓ repeats if its change over the 32 periods, relative to its change within one, is below this many
+# machine epsilons. That allows for the rounding of the angle, but not for a prior that confines it.
+_TOLERANCE = 1e4
 
 
 def repeating_density(
     evaluate: Evaluate, position: np.ndarray, names: list[str]
 ) -> Diagnostic | None:
-    """Move each monitored coordinate of one position. `evaluate` takes positions as columns."""
+    """Warn if ℓ repeats along a monitored coordinate. `evaluate` takes positions as columns."""
     coordinates = monitored(len(position))
     for period, in_words in _PERIODS.items():
         # Angles that have drifted far have no digits left, so try them in the first turn too.
@@ -46,4 +47,5 @@ def _repeats(
     here, later, between = evaluate(points.reshape(-1, len(base)).T).reshape(len(points), -1)
     rounding, change = 16 * np.spacing(np.abs(here)), np.abs(between - here)
     varies = np.isfinite(change) & (change > 16 * rounding)
-    return varies & (np.abs(later - here) < _RETURN * np.finfo(here.dtype).eps * change + rounding)
+    limit = _TOLERANCE * np.finfo(here.dtype).eps * change + rounding
+    return varies & (np.abs(later - here) < limit)

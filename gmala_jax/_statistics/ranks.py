@@ -19,7 +19,7 @@ class RankDiagnostics(NamedTuple):
 
     Attributes:
         tail_ess: The least at the quantiles of ArviZ 0 (5% and 95%) and ArviZ 1 (11% and 89%).
-        rhat: The greater of those of the ranks and of the folded ranks.
+        rhat: The greater of the rank-normalised R-hat and the folded one.
     """
 
     bulk_ess: np.ndarray
@@ -88,7 +88,7 @@ def _diagnose(values: np.ndarray, table: np.ndarray) -> RankDiagnostics:
 
 
 def _split(values: np.ndarray) -> np.ndarray:
-    """Make two chains of each."""
+    """Split each chain into halves, without the middle draw if the length is odd."""
     num_series, _, num_draws = values.shape
     half = num_draws // 2
     if num_draws % 2:
@@ -166,7 +166,7 @@ def _ess(chains: np.ndarray) -> np.ndarray:
 
 
 def _autocovariances(centred: np.ndarray, num_lags: int) -> np.ndarray:
-    """Their means over the chains, shaped (series, lag)."""
+    """The autocovariances, averaged over the chains and shaped (series, lag)."""
     num_series, num_chains, num_draws = centred.shape
     if num_lags <= _FIRST_LAGS:
         # With zeros between the chains, one product a lag serves them all.

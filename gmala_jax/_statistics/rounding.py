@@ -11,7 +11,7 @@ _NUM_TRIALS = 4
 
 
 def coarse_density(logdensity: np.ndarray) -> Diagnostic | None:
-    """A large ℓ has few digits left for its changes."""
+    """Warn if |ℓ| is so large that its dtype has too few digits left for its changes."""
     dtype, size = logdensity.dtype, np.median(np.abs(logdensity))
     error = np.finfo(dtype).eps * size
     if not error > _TOLERABLE:
@@ -27,9 +27,10 @@ def coarse_density(logdensity: np.ndarray) -> Diagnostic | None:
 def rough_density(
     evaluate: Callable[[np.ndarray], np.ndarray], positions: np.ndarray
 ) -> Diagnostic | None:
-    """A smooth ℓ is straight between neighbouring floats, so any bend there is due to rounding.
+    """Warn if ℓ has a large second difference between neighbouring floats.
 
-    That shows a factorisation that loses its digits, and a target as narrow as the floats' gaps.
+    A smooth ℓ is linear at that scale, so the difference is rounding error. It reveals a
+    factorisation that loses its digits, or a target as narrow as the spacing of the floats.
     `positions` are shaped (coordinate, chain), as `evaluate` takes them.
     """
     rng, middle, bends = np.random.default_rng(0), evaluate(positions), []

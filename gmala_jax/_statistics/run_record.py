@@ -22,7 +22,7 @@ class RunRecord:
         rows: Where each group of series lies among the running sums.
         observed: The observable's batches.
         observed_names: A name for each coordinate of the observable.
-        are_derived: Marks those that are a model's deterministics.
+        are_derived: Marks the observable's coordinates that are a model's deterministics.
         names: A name for each coordinate of the position.
         monitored_names: A name for each monitored coordinate.
         centre: The point from which the virial measures the monitored coordinates.
@@ -51,7 +51,7 @@ class RunRecord:
         parts = self.observed, self.batches(self.rows.logdensity), self.batches(self.rows.position)
         sums = np.concatenate([part.sums for part in parts], axis=1)
         variance = np.concatenate([part.variance for part in parts])
-        # NaN fails every comparison, so no check can flag these. A constant has nothing to test.
+        # Exclude constants and the series that are set aside: no check flags a NaN.
         sums[:, variance == 0] = np.nan
         sums[:, self._set_aside] = np.nan
         return Batches(sums, self.observed.lengths, variance)
@@ -85,7 +85,10 @@ class RunRecord:
 
 
 def worst(scores: np.ndarray, is_flagged: np.ndarray) -> int | None:
-    """The flagged series with the highest score. Near ties go to the first: the user's own."""
+    """The index of the flagged series with the highest score, or None.
+
+    A near tie goes to the first, since the user's observable comes before the monitored series.
+    """
     if not is_flagged.any():
         return None
     return int(np.argmax(is_flagged & np.isclose(scores, scores[is_flagged].max(), rtol=0.1)))

@@ -41,7 +41,7 @@ class NonfiniteGradient(NamedTuple):
 class Window(NamedTuple):
     """A stretch of steps. Arrays are (series, chain), and sums are taken about `origin`.
 
-    `example` holds each chain's latest, if it counted any.
+    `example` holds each chain's latest non-finite gradient, if it counted any.
     """
 
     origin: np.ndarray
@@ -139,7 +139,7 @@ class RunningSums:
 
     @np.errstate(all="ignore")
     def add_closed(self, window: ClosedWindow) -> Self:
-        """It only adds the arrays over the chains, so those may lie on a device."""
+        """Add the window. Per-chain arrays are only added together, so they may be on a device."""
         share = window.length / (self.num_steps + window.length)
         gap = (window.mean - self.mean) ** 2 * share * self.num_steps * self.num_chains
         return type(self)(
@@ -183,5 +183,5 @@ def _row_squares(values: np.ndarray) -> np.ndarray:
 
 
 def _power_of_two(number: int) -> int:
-    """The largest that is no more than `number`, or else 1."""
+    """The largest power of two that is at most `number`, or 1 if there is none."""
     return 1 << max(0, number.bit_length() - 1)

@@ -29,8 +29,9 @@ def of_precision(
     min_ess: float | None,
     most_error: float | None,
 ) -> Shortfall:
-    """The finding names a derived value only if every parameter has reached the precision.
+    """Return how far the estimates are from `min_ess` and from a standard error of `most_error`.
 
+    The finding names a derived value only if every parameter has reached the precision.
     A series that is constant, or not finite, has no precision to reach.
     """
     ess, error = estimates.ess, estimates.standard_error
@@ -54,7 +55,7 @@ def of_convergence(
 ) -> Shortfall:
     """Judge values shaped (series, chain, draw) by their bulk ESS, tail ESS and R-hat.
 
-    Ranks are dear, so the likeliest failures go first, and the first block that fails decides.
+    Ranking is costly, so the likeliest failures go first, and the first block that fails decides.
     Derived values are judged only once every parameter has passed.
     """
     order, worst = np.argsort(-split_rhat(values)), Shortfall(0.0)

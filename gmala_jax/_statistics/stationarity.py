@@ -16,7 +16,7 @@ _BIAS = "The error bars do not cover this bias."
 
 
 def runaway(record: RunRecord) -> Diagnostic | None:
-    """A proper density pulls its chains back: the covariance of zᵢ and gᵢ is −1."""
+    """Warn if the density seems improper. Under a proper one, the covariance of zᵢ and gᵢ is −1."""
     rows, logdensity = record.rows, record.logdensity
     position = record.batches(rows.position)
     z = position.chain_means() - record.centre[:, None]
@@ -81,7 +81,7 @@ def drift(record: RunRecord) -> Diagnostic | None:
 
 
 def late_arrival(record: RunRecord) -> Diagnostic | None:
-    """Chains too few to pair: is ℓ in their first batch far outside the range of the later ones?"""
+    """Warn if ℓ in the first batch is far from its later mean. `drift` needs more chains."""
     batches = record.batches(record.rows.logdensity)
     means = batches.merged(max(8, len(batches.longest().lengths))).means()[:, 0]
     first, later = means[0], means[len(means) // 2 :]
@@ -132,7 +132,7 @@ def _t_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _unskewed_scores(values: np.ndarray) -> np.ndarray:
-    """|t|, lowered by Hall's transformation where a long tail that was not drawn explains it."""
+    """|t|, or Hall's skewness-corrected |t| if that is smaller: a long tail alone can inflate t."""
     t = _t_scores(values)
     deviations = values - values.mean(axis=1, keepdims=True)
     squares = deviations * deviations

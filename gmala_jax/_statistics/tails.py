@@ -14,22 +14,23 @@ from gmala_jax._statistics.run_record import listed
 
 _LARGEST_SHAPE = 0.5
 _STANDARD_ERRORS = 3.0  # By which k̂ must also exceed an exponential tail's 0.
-# A run that has missed the far tail has a k̂ barely over ½, which Student's t(5) can have by chance.
-# Their kurtoses still differ tenfold.
+# Only a series with a larger kurtosis is fitted. A heavy tail whose far end was missed has a k̂
+# barely over ½, as Student's t(5) can by chance, but about ten times its kurtosis.
 _LARGEST_KURTOSIS = 40
 # An error bar that rests on more draws than this is sound, whatever the shape of the tail.
 _FEW_DRAWS = 100
 _SHORTEST_TAIL = 30
-_MOST_FITS = 8  # Of the likeliest suspects, since each takes an optimisation.
+_MOST_FITS = 8  # Only the likeliest series get a Pareto fit, since each takes an optimisation.
 SAFE_RADIUS = 4.3  # In standard deviations: one draw in 100,000 lies beyond.
-# A square in the neck of a funnel lies this many of its standard deviations from its mean.
+# In the neck of a funnel, x² lies this many of its own standard deviations from its mean. So a
+# missed mass m there shifts a variance by `_LEVERAGE` · m · √ESS error bars.
 _LEVERAGE = 20
 
 
 def heavy_tails(
     values: np.ndarray, names: list[str], checks_variance: bool, margin: float = 0.0
 ) -> Diagnostic | None:
-    """`values` are the observable at the draws, shaped (series, chain, draw)."""
+    """Warn of heavy tails in the observable's `values`, which are shaped (series, chain, draw)."""
     if not (shapes := heavy_series(values, checks_variance, margin)):
         return None
     heavy = listed([names[i] for i in sorted(shapes)])
@@ -43,7 +44,10 @@ def heavy_tails(
 
 
 def heavy_derived_tails(values: np.ndarray, names: list[str]) -> Diagnostic | None:
-    """The largest of many k̂ is too high by chance, so allow as much as the largest of n normals."""
+    """`heavy_tails` for the means of n derived values.
+
+    The largest of n k̂ is too high by chance, so the margin is about the largest of n normals.
+    """
     if not names:
         return None
     margin = -float(special.ndtri(1 / (len(names) + 1)))
@@ -59,10 +63,12 @@ def heavy_series(
     sizes = np.abs(values - centre, dtype=float)
     sizes = (sizes / sizes.max(axis=(1, 2), keepdims=True)) ** (2 if checks_variance else 1)
     squares = sizes * sizes
-    carrying = squares.sum(axis=(1, 2)) ** 2 / np.einsum("scd,scd->s", squares, squares)  # Kish.
-    kurtosis = squares.mean(axis=(1, 2)) / sizes.mean(axis=(1, 2)) ** 2  # Of the root, for a mean.
-    is_suspect = (carrying < _FEW_DRAWS) & (kurtosis > _LARGEST_KURTOSIS)
-    suspects = [i for i in np.argsort(carrying) if is_suspect[i]][:_MOST_FITS]
+    # Kish's effective number of the draws that the error bar rests on.
+    effective_draws = squares.sum(axis=(1, 2)) ** 2 / np.einsum("scd,scd->s", squares, squares)
+    # The kurtosis of the values if `checks_variance`, and otherwise that of ±√|deviation|.
+    kurtosis = squares.mean(axis=(1, 2)) / sizes.mean(axis=(1, 2)) ** 2
+    is_suspect = (effective_draws < _FEW_DRAWS) & (kurtosis > _LARGEST_KURTOSIS)
+    suspects = [i for i in np.argsort(effective_draws) if is_suspect[i]][:_MOST_FITS]
     return {i: shape for i in suspects if (shape := _excessive_shape(sizes[i], margin))}
 
 

@@ -26,7 +26,7 @@ from gmala_jax._system.hardware import is_accelerated, local_devices
 from gmala_jax._warmup.schedule import Options
 
 METHODS = "auto", "hmc", "mala", "gmala", "ghmala"
-NUM_STARTS = 16  # Enough to find a mode that draws in a quarter of all starts, 99 times in 100.
+NUM_STARTS = 16  # Enough to find a mode that attracts a quarter of all starts, 99 times in 100.
 _FEW_CHAINS = 8
 
 
@@ -152,7 +152,7 @@ class Request:
     def needed_ess(self, positions: np.ndarray, gains: np.ndarray | None = None) -> float:
         """The plain ESS at which the run meets its goal, judged from some rows of positions.
 
-        `gains` are what control variates bring to each of the observable's values.
+        `gains` are the factors by which control variates raise the ESS of each summed series.
         """
         goal, problem = self.goal, self.problem
         ess = np.full(problem.observed.size, goal.min_ess or 0)
@@ -167,8 +167,8 @@ class Request:
         """The `needed_ess` that warm-up tunes for.
 
         It is rounded to 1000, 12,800, 164,000 and so on, and `num_steps` does not count at all. So
-        a run that is extended is mostly the very run that a new call would make. Whoever names a
-        Langevin sampler wants its best settings, and gets the search of a long run.
+        extending a run mostly gives the same run as a new call would. If `method` names a Langevin
+        sampler and no precision is set, it is at least `AMPLE_ESS`, to find the best settings.
         """
         goal, ess = self.goal, self.needed_ess(positions, gains)
         least = USUAL_ESS if self.method in ("auto", "hmc") or goal.is_precision else AMPLE_ESS
