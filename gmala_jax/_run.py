@@ -27,7 +27,7 @@ from gmala_jax._results.result import Result
 from gmala_jax._statistics.diagnostic import arguments, with_remedies
 from gmala_jax._statistics.series import monitored
 
-# The options that a remedy may name: those of `run` and of any kernel, and then with ours.
+# The options that a remedy may name with any kernel, even an `External` one.
 _ANY_KERNEL = arguments(
     "num_steps",
     "burn_in",
@@ -37,6 +37,7 @@ _ANY_KERNEL = arguments(
     "step_size",
     "control_variates",
 ) | dict.fromkeys(("run_longer", "lift_cap"), "raise `num_steps`")
+# The package's own samplers have more.
 RUN_SPELLING = _ANY_KERNEL | arguments("skew", "solver", "jitter", "truncation")
 
 
@@ -139,6 +140,6 @@ def run(
 
 
 def run_spelling(sampler: Sampler, has_weight: bool = True) -> dict[str, str]:
-    """`has_weight` is for a caller that takes `log_weight`, as `run` does."""
+    """Return the options that a remedy may name. `has_weight`: the caller takes `log_weight`."""
     options = _ANY_KERNEL if isinstance(sampler, External) else RUN_SPELLING
     return {name: text for name, text in options.items() if has_weight or name != "log_weight"}

@@ -136,14 +136,17 @@ def sample(
             values = _model_values(request)
             simulation = _begin(request, tuned, values, file)
             result = drive(simulation, _stopping_rule(request, tuned, values), show, signals, file)
-        result = checked(result._but(warnings=(*faults, *result.warnings)), request, tuned)
+        result = checked(result._replace(warnings=(*faults, *result.warnings)), request, tuned)
         result = _in_models_terms(result, values)
     options = for_target(SPELLING, is_model=request.problem.density.sites is not None)
-    return _announce(result, spelling(options, min_ess, max_standard_error, tempering))
+    return _issue_warnings(result, spelling(options, min_ess, max_standard_error, tempering))
 
 
 def spelling(options: Spelling, min_ess: Any, max_standard_error: Any, tempering: bool) -> Spelling:
-    """Fit the options to the call. With a precision to reach, `num_steps` is only a cap."""
+    """Return the options that a remedy may name in this call, and its phrases for a longer run.
+
+    With a precision to reach, `num_steps` is only a cap, so raising it need not lengthen the run.
+    """
     if tempering:
         options = {k: v for k, v in options.items() if k not in ("tempering", "force_map")}
     longer = f"raise {options['num_steps']}"
@@ -160,7 +163,10 @@ def spelling(options: Spelling, min_ess: Any, max_standard_error: Any, tempering
 def _as_checkpointed(
     target: Callable[[PyTree], Any] | Model, checkpoint: str | os.PathLike[str] | None
 ) -> Callable[[PyTree], Any] | Model:
-    """Before version 7 a checkpoint held each of a model's angles as one number, and goes on so."""
+    """Return `target` in the form that the checkpoint holds.
+
+    Before version 7, a checkpoint held each of a model's angles as one number, and not as a point.
+    """
     if not (isinstance(target, Model) and target._on_line and (call := saved_call(checkpoint))):
         return target
     own = describe_layout(Layout.of(target.initial_position))
@@ -234,26 +240,26 @@ def _model_values(request: Request) -> ModelValues | None:
 
 
 def _in_models_terms(result: Result, values: ModelValues | None) -> Result:
-    """Give the draws a model's own values, and add its data."""
+    """Return the result with a model's draws constrained, and with its data."""
     if values is None:
         return result
     found, draws, model = list(result.warnings), result.draws, values.model
     if draws is not None:
         with warning_on_failure("its draws are in unconstrained space", found):
-            result = result._but(draws=values.of_draws(draws))
+            result = result._replace(draws=values.of_draws(draws))
     if model._observations is not None:
         with warning_on_failure("its model's data could not be read", found):
             seen = model._observations()
             settings = result.settings | observation_settings(seen, model.coords)
             data = {"_observed_data": seen.data, "_constant_data": seen.constants}
-            result = result._but(
+            result = result._replace(
                 Source(seen, draws, model.logdensity_fn), **data, settings=settings
             )
-    return result._but(warnings=tuple(found))
+    return result._replace(warnings=tuple(found))
 
 
-def _announce(result: Result, options: Spelling) -> Result:
-    result = result._but(warnings=with_remedies(result.warnings, options))
+def _issue_warnings(result: Result, options: Spelling) -> Result:
+    result = result._replace(warnings=with_remedies(result.warnings, options))
     for text in result.warnings:
         warning = SamplingWarning(text)
         warning.code, warning.result = text.code, result

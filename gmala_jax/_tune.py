@@ -62,7 +62,7 @@ def tune(
     fault = nonfinite_gradient(tuned.example, request.problem.names)
     _warn(request, fault, *map_tails(tuned.valid_radius, ess=None))
     if fault:
-        positions = _with_gradients(TuningChains(request, tuned, show), positions)
+        positions = _with_finite_gradients(TuningChains(request, tuned, show), positions)
     return tuned.settings.sampler(request.problem.density.fn), layout.unpack(positions)
 
 
@@ -72,7 +72,7 @@ def _warn(request: Request, *findings: Diagnostic | None) -> None:
         warnings.warn(finding.with_remedy(options), RuntimeWarning, stacklevel=3)
 
 
-def _with_gradients(chains: TuningChains, positions: np.ndarray) -> np.ndarray:
+def _with_finite_gradients(chains: TuningChains, positions: np.ndarray) -> np.ndarray:
     """Replace the positions that `run` would refuse by copies of the others."""
     is_finite = np.isfinite(chains.evaluate(positions).gradient).all(axis=1)
     return np.resize(positions[is_finite], positions.shape) if is_finite.any() else positions

@@ -38,7 +38,7 @@ def command(arguments: argparse.Namespace, files: ModelFiles) -> bool:
         )
     goal = arguments.min_ess, arguments.max_standard_error
     options = spelling(inputs.spelling(flags.SAMPLE), *goal, arguments.tempering)
-    result = result._but(warnings=with_remedies(result.warnings, options))
+    result = result._replace(warnings=with_remedies(result.warnings, options))
     try:
         say(str(result.summary()))
         if inputs.exact_mean is not None:

@@ -41,7 +41,7 @@ def checked(result: Result, request: Request, tuned: Tuned) -> Result:
             warning, cost = _lost_mass(result, request, tuned)
             found += filter(None, [warning])
     gradients = result.num_warmup_gradients + cost
-    return result._but(warnings=tuple(found), num_warmup_gradients=gradients)
+    return result._replace(warnings=tuple(found), num_warmup_gradients=gradients)
 
 
 def _mode_warnings(result: Result, request: Request, tuned: Tuned) -> list[Diagnostic]:

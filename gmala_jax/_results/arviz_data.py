@@ -40,9 +40,9 @@ def arviz_data(
     """Return the groups, and the names in them that the result's PyMC model will not recognise.
 
     Args:
-        result: One that has draws.
+        result: It must have draws.
         computed: More groups, with a value for each draw.
-        own_labels: A PyMC model's, where they differ from the result's plain ones.
+        own_labels: A PyMC model's labels, for the axes where the result's JSON labels differ.
     """
     settings, layout = result.settings, Layout.of(result.draws)
     given_names, names = layout.leaf_names(), _free_names(layout)
@@ -54,11 +54,11 @@ def arviz_data(
     draws = dict(zip(names, layout.structure.leaves(result.draws), strict=True))
     stats = {"lp" if k == "logdensity" else k: v for k, v in (result.draw_stats or {}).items()}
     groups = {
-        group: axes.dataset(_with_numbers_for_flags(arrays), SAMPLE_DIMS)
+        group: axes.dataset(_booleans_as_integers(arrays), SAMPLE_DIMS)
         for group, arrays in {"posterior": draws, "sample_stats": stats, **computed}.items()
     }
     if result._observed_data:
-        groups["observed_data"] = axes.dataset(_with_numbers_for_flags(result._observed_data), ())
+        groups["observed_data"] = axes.dataset(_booleans_as_integers(result._observed_data), ())
     if constants := result._constant_data or {}:
         groups["constant_data"] = axes.dataset(constants, ())
     unmatched = []
@@ -78,7 +78,7 @@ def _free_names(layout: Layout) -> list[str]:
     return names
 
 
-def _with_numbers_for_flags(arrays: ByName) -> ByName:
+def _booleans_as_integers(arrays: ByName) -> ByName:
     """ArviZ subtracts draws, which NumPy refuses for booleans. `diverging` is used as a mask."""
     return {
         name: array.astype(np.int8) if array.dtype == bool and name != "diverging" else array

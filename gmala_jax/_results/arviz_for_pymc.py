@@ -25,7 +25,7 @@ def with_renamed_axes(groups: Groups, variables: Sequence[str], axes: Axes) -> G
 
 
 def unrecognised(groups: Groups, variables: Sequence[str], axes: Axes) -> list[str]:
-    """The variables and axes that PyMC will miss, or take for changed."""
+    """The variables and axes that PyMC will not find, or will think have changed."""
     present, found = {name for g in _searched(groups) for name in g.data_vars}, _labels(groups)
     constants = groups["constant_data"].data_vars if "constant_data" in groups else ()
 

@@ -59,7 +59,7 @@ def _coordinate(dim: str, labels: np.ndarray) -> Any:
 
 
 class _TuplesIndex(xarray.indexes.PandasIndex):
-    """The usual index would make a plain array of the labels."""
+    """An index whose labels stay `Tuples`. xarray's own would make a plain array of them."""
 
     def create_variables(self, variables: Any = None) -> dict[Any, xarray.Variable]:
         labels = self.to_pandas_index()

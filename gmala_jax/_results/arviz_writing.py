@@ -15,7 +15,7 @@ _InferenceData: Any = object if USES_TREES else arviz.InferenceData  # ArviZ 1 h
 
 
 def container(groups: Mapping[str, xarray.Dataset], attributes: dict[str, Any]) -> Any:
-    """What the installed ArviZ takes: its own class, unless that could not be written."""
+    """Return the groups in ArviZ's container, or in a subclass if writing needs a conversion."""
     is_plain = not any(_new_names(group) or _new_labels(group) for group in groups.values())
     if USES_TREES:
         kind = xarray.DataTree if is_plain else DataTree

@@ -55,7 +55,7 @@ def plot(result: ResultFields, names: str | Sequence[str] | None = None) -> Figu
     has_long_label = any(len(rows.labels[row]) > _LONGEST_UPRIGHT_LABEL for row in chosen)
     series = draws_of_rows(result.draws, rows.layout, chosen)
     for row, draws, axes in zip(chosen, series, grid, strict=True):
-        # An angle's cut must not run through the bulk.
+        # Centre an angle on its mean, so that the jump at ±period/2 does not split the bulk.
         values = about_mean(draws, periods[row]) if periods[row] else draws
         steps = (result.settings.get("keep_every") or 1) * np.arange(1, values.shape[1] + 1)
         _draw_row(axes, steps, np.where(np.isfinite(values), values, np.nan))

@@ -1,7 +1,7 @@
 """A PyMC model's own labels, which the data for ArviZ must have.
 
-Before it predicts, PyMC compares the labels of the draws with the model's. Where they differ it
-takes the axis for changed, and PyMC 5 draws every variable along it from the prior, in silence.
+Before it predicts, PyMC compares the labels of the draws with the model's. If they differ, it
+assumes that the axis changed, and PyMC 5 silently draws every variable along it from the prior.
 """
 
 import re
@@ -19,13 +19,16 @@ _WAS_AN_OBJECT = re.compile(r"\d{4}[-Q]\d|[(\[].*, ")
 
 
 def observation_settings(observations: Observations, coords: Coords) -> dict[str, Any]:
-    """What a result keeps of the axes of a model whose plain JSON labels are `coords`."""
+    """Return a result's settings for the data's dims, and for PyMC's labels that JSON alters.
+
+    `coords` are the `Model`'s labels, as plain JSON values.
+    """
     typed = None
     if observations.pymc_coords is not None:
         typed = {
             dim: list(map(encode, own))
             for dim, own in observations.pymc_coords.items()
-            # Labels that the user has put in the place of PyMC's stand.
+            # If the user replaced PyMC's labels, keep the user's.
             if (observations.insists_on_coords or labels_to_json(own) == coords.get(dim))
             and not are_equal(labels_from_json(coords[dim]), own)
         }
@@ -58,7 +61,7 @@ def as_array(labels: Sequence[Any]) -> np.ndarray:
 
 
 def are_equal(labels: np.ndarray, own: Sequence[Any]) -> bool:
-    """PyMC's test. It fails for labels that are not equal to themselves, such as NaN."""
+    """Compare labels as PyMC does. So a label such as NaN is unequal even to itself."""
     try:
         return len(labels) == len(own) and bool(np.all(labels == np.asarray(own)))
     except (TypeError, ValueError):

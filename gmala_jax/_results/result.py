@@ -66,7 +66,8 @@ class Result(ResultFields):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
-    def _but(self, source: Source | None = None, **changes: Any) -> Self:
+    def _replace(self, source: Source | None = None, **changes: Any) -> Self:
+        """As `dataclasses.replace`, which alone would lose `_source`."""
         changed = dataclasses.replace(self, **changes)
         vars(changed)["_source"] = source or self._source
         return changed

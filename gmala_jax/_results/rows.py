@@ -23,9 +23,9 @@ class Variable:
 
     Attributes:
         rows: All its coordinates.
-        varying: Those that are not constant, as the diagonal of a correlation matrix is.
-        distinct: Of those, all but the lower triangle of a symmetric matrix.
-        is_fitted: Whether it is derived, and has an entry for each observation.
+        varying: `rows` without constants, such as the diagonal of a correlation matrix.
+        distinct: `varying` without the lower triangle of a symmetric matrix.
+        is_fitted: Whether it holds fitted values: it is derived, with an entry per observation.
     """
 
     name: str
@@ -52,7 +52,7 @@ class Rows:
 
     @classmethod
     def of_estimates(cls, result: ResultFields) -> Self:
-        """The values of the user's own observable all stay, in their own order."""
+        """The rows of `result.mean`. Those of a user's observable are not dropped or reordered."""
         layout = Layout.of(result.mean, float)
         root = "observable" if result.settings.get("has_observable") else "x"
         if observes_parameters(result):
@@ -144,12 +144,12 @@ class Rows:
 
 
 def observes_parameters(result: ResultFields) -> bool:
-    """A result of version 1 says only whether there was an observable."""
+    """Whether the estimates are of the parameters. Version 1 files have only `has_observable`."""
     return result.settings.get("observes_parameters", not result.settings.get("has_observable"))
 
 
 def draws_of_rows(draws: PyTree, layout: Layout, rows: Iterable[int]) -> list[np.ndarray]:
-    """Each shaped (chain, draw)."""
+    """Return the draws of each row, shaped (chain, draw)."""
     leaves = layout.structure.leaves(draws)
     places = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]
     return [leaf[:, :, *index] for leaf, index in map(places.__getitem__, rows)]

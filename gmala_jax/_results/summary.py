@@ -135,7 +135,7 @@ class _FromDraws(NamedTuple):
 
 @np.errstate(all="ignore")
 def _from_draws(result: ResultFields, layout: Layout, rows: list[int]) -> dict[int, _FromDraws]:
-    """Nothing, unless the kept draws are of what was estimated."""
+    """Each row's quantiles and tail ESS. Empty unless the kept draws are of what was estimated."""
     settings = result.settings
     if not (observes_parameters(result) and result._has_draws) or settings.get("is_weighted"):
         return {}
@@ -143,7 +143,7 @@ def _from_draws(result: ResultFields, layout: Layout, rows: list[int]) -> dict[i
         return {}
     periods, found = by_coordinate(settings.get("periods", {}), layout), {}
     for row, draws in zip(rows, draws_of_rows(result.draws, layout, rows), strict=True):
-        # An angle is counted from the far side of its mean, so its 5% point may be the larger.
+        # An angle's quantiles are taken about its mean. Once wrapped, 5% may lie above 95%.
         period = periods[row]
         values = about_mean(draws.astype(float), period) if period else draws.astype(float)
         quantiles = np.quantile(values, [0.05, 0.5, 0.95])

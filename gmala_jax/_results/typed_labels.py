@@ -44,7 +44,7 @@ def encode(label: Any) -> Any:
 
 
 def decode(node: Any) -> Any:
-    """Raise a LookupError for a label of which only the text was kept."""
+    """Invert `encode`. Raise a LookupError for a label of which only the text was kept."""
     pandas = import_extra("pandas", extra="arviz")
     match node:
         case {"datetime64": text}:

@@ -183,7 +183,7 @@ def test_weighted_rows_have_numpyros_own_log_likelihood_and_a_warning(result, is
     adapted, draws = gj.from_numpyro(model, is_mixture), {"shift": np.array([[0.2, -1.0]])}
     seen, flat = adapted._observations(), {"logdensity": np.zeros((1, 2))}
     source = Source(seen, draws, lambda position: 0 * position["shift"])
-    fit = result._but(source, draws=draws, draw_stats=flat, _observed_data=seen.data)
+    fit = result._replace(source, draws=draws, draw_stats=flat, _observed_data=seen.data)
     with pytest.warns(UserWarning, match=r"scales the log density of 'y'.*leaves those weights"):
         found = fit.to_arviz(log_likelihood=True).log_likelihood["y"]
     own = numpyro.infer.log_likelihood(model, draws, False, batch_ndims=2)["y"]

@@ -100,7 +100,7 @@ def test_padded_groups_give_the_estimates_and_warnings_of_the_host():
         found = some_run()
     with mock.patch.object(placement, "is_accelerated", lambda device: False):
         expected = some_run()
-    assert_close(found._but(draws=0), expected._but(draws=0))
+    assert_close(found._replace(draws=0), expected._replace(draws=0))
     np.testing.assert_allclose(found.standard_deviation, expected.standard_deviation, rtol=1e-9)
     assert [w.code for w in found.warnings] == ["nonfinite_gradient", "nonfinite_observable"]
     assert found.warnings == expected.warnings
