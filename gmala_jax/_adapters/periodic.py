@@ -154,7 +154,7 @@ class _Planes:
         return dataclasses.replace(
             seen,
             log_likelihood=lambda draws: seen.log_likelihood(self.angles(draws)),
-            replicates=lambda draws, *others: seen.replicates(self.angles(draws), *others),
+            replicates=lambda draws, seed: seen.replicates(self.angles(draws), seed),
         )
 
     def _map(self, fn: Callable[[Circle, Any], Array], position: PyTree) -> PyTree:

@@ -1,13 +1,14 @@
 """Which axes of a model a text column of `--data` indexes, so that they can carry its labels.
 
-Equal sizes are no evidence: three groups would label three slopes. So the model is built again
-with two codes exchanged, and the gradient shows which two entries exchanged their data. A plate or
-a dim that is named after the column counts too.
+Equal sizes are no evidence, since three groups would label three slopes. Nor is a plate's name,
+since the model may order its groups as it likes. So the model is built again with the codes swapped
+in pairs. Where all groups have the same effects, that only moves gradient from each group to its
+partner. An axis runs over the groups if its entries follow that change, in the same pairs.
 """
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,13 +20,14 @@ from gmala_jax._cli.data.entries import folded
 from gmala_jax._density.evaluate_once import evaluate_once
 from gmala_jax._density.layout import Layout
 from gmala_jax._density.model import Model
-from gmala_jax._density.types import PyTree
+from gmala_jax._density.types import PyTree, Vector
 
 Target = Callable[[PyTree], Any] | Model
-Axes = dict[str, int]  # By the name of a leaf, which of its axes runs over the groups.
-# Every coordinate of the point at which gradients are compared. At 0, a product would hide its
-# factors' gradients.
-_PROBE_VALUE = 0.3
+Axes = dict[str, int]  # By the name of a variable, which of its axes runs over the groups.
+# Gradients are compared where every coordinate has one of these values. Effects that sum to zero
+# are equal only at 0, and there a product hides the gradients of its factors.
+_PROBE_VALUES = 0.0, 0.3
+_TOLERANCE = 1e-3  # Of the largest change in a variable, for a pair's changes to count as opposite.
 
 
 def with_group_labels(
@@ -33,97 +35,108 @@ def with_group_labels(
 ) -> Target:
     """Label the axes that `column` indexes. `rebuild(codes)` makes the target from other codes."""
     model = target if isinstance(target, Model) else Model(target, start, lambda x: x)
-    axes = Axes()
+    size, codes, moves = len(column.labels), column.codes, None
+    partners = _partners(size)
     # A model may fail on data that it was not written for. It then only goes without labels.
     with contextlib.suppress(Exception):
-        axes = _indexed_axes(model, Layout.of(start), column, rebuild)
-    dims, labelled = _dims_to_label(model, axes, name, column)
-    if not labelled:
+        moves = _moves(model, rebuild(partners[codes]), Layout.of(start))
+    if moves is None:
         return target
-    coords, seen = {**model.coords, **dict.fromkeys(labelled, column.labels)}, model._observations
-    # ArviZ must keep PyMC's own labels, or PyMC would predict from the prior along that axis.
-    observations = seen and (lambda: dataclasses.replace(seen(), insists_on_coords=True))
-    return dataclasses.replace(model, dims=dims, coords=coords, _observations=observations)
+    if size == len(codes):  # With one row for each group, an axis of that size may be the rows'.
+        if not moves:  # The codes index nothing, so a plate of the column's name is the rows'.
+            own = {dim for dims in model.dims.values() for dim in dims if dim}
+            named = [dim for dim in own if folded(dim) == folded(name)]
+            in_file_order = [column.labels[code] for code in codes]
+            return _labelled(model, model.dims, named, in_file_order) or target
+        if np.any(codes != np.arange(size)):
+            return target
+    axes = _paired_axes(moves, partners)
+    dims, indexed = _with_named_axes(model, axes, name)
+    for dim in indexed:
+        _require_same_order(model, dim, name, column.labels)
+    return _labelled(model, dims, indexed, column.labels) or target
 
 
-def _dims_to_label(
-    model: Model, axes: Axes, name: str, column: Categories
-) -> tuple[dict[str, list[str | None]], list[str]]:
-    """The model's `dims` with a name for each of `axes`, and the names that take the labels."""
+def _partners(size: int) -> np.ndarray:
+    """Swap 0 with 1, 2 with 3 and so on. Of three or more the last stays, to show a reversal."""
+    codes = np.arange(size)
+    num_swapped = size if size == 2 else 2 * ((size - 1) // 2)
+    return np.where(codes < num_swapped, codes ^ 1, codes)
+
+
+def _moves(model: Model, swapped: Target, positions: Layout) -> list[tuple[str, np.ndarray]]:
+    """At each probe, how each variable moves along the change in the gradient, if it does."""
+
+    def gradient(target: Target, x: Vector) -> Vector:
+        fn = target.logdensity_fn if isinstance(target, Model) else target
+        return jax.grad(lambda x: jnp.sum(fn(positions.unflatten(x))))(x)
+
+    def values(x: Vector) -> PyTree:
+        return jax.tree.map(lambda v: v * 1.0, model.constrain(positions.unflatten(x)))
+
+    def move(x: Vector) -> PyTree:
+        before, after = gradient(model, x), gradient(swapped, x)
+        rounding = np.finfo(x.dtype).eps ** 0.5 * (jnp.abs(before) + jnp.abs(after))
+        change = jnp.where(jnp.abs(after - before) > rounding, after - before, 0)
+        return jax.jvp(values, (x,), (change,))[1]
+
+    probes = np.outer(_PROBE_VALUES, np.ones(positions.size)).astype(positions.dtype)
+    found = evaluate_once(jax.vmap(move), probes)
+    layout = Layout.of(found, batch_axes=1)
+    leaves = zip(layout.leaf_names(), layout.structure.leaves(found), strict=True)
+    return [(name, at_probe) for name, leaf in leaves for at_probe in leaf if np.any(at_probe)]
+
+
+def _paired_axes(moves: list[tuple[str, np.ndarray]], partners: np.ndarray) -> Axes:
+    """The axes along which each entry moves by the opposite of its partner's move."""
+
+    def is_paired(move: np.ndarray, axis: int) -> bool:
+        imbalance = np.abs(move + move.take(partners, axis))
+        return bool(np.all(imbalance < _TOLERANCE * np.abs(move).max()))
+
+    # Two shares that sum to 1 are always opposite. If a scalar moves too, the codes are no index.
+    if len(partners) == 2 and any(move.ndim == 0 for _, move in moves):
+        return {}
+    return {
+        name: axis
+        for name, move in moves
+        for axis, size in enumerate(move.shape)
+        if size == len(partners) and is_paired(move, axis)
+    }
+
+
+def _with_named_axes(model: Model, axes: Axes, name: str) -> tuple[dict[str, Any], list[str]]:
+    """The model's `dims` with a name for each of `axes`, and the names that those axes have."""
     dims = {variable: list(own) for variable, own in model.dims.items()}
-    taken = {dim for own in dims.values() for dim in own if dim} | set(model.coords)
+    taken = {dim for own in dims.values() for dim in own} | set(model.coords)
     for variable, axis in axes.items():
         own = dims.setdefault(variable, [])
         own += [None] * (axis + 1 - len(own))
-    indexed = {dims[variable][axis] for variable, axis in axes.items()}
-    candidates = (dim for dim in sorted(taken) if dim in indexed or folded(dim) == folded(name))
-    labelled = [dim for dim in candidates if _may_take_labels(model, dim, column)]
-    if None in indexed and not labelled:
-        labelled = [f"{name}_" if name in taken else name]
+    indexed = sorted({dim for variable, axis in axes.items() if (dim := dims[variable][axis])})
+    if axes and not indexed:
+        indexed = [f"{name}_" if name in taken else name]
     for variable, axis in axes.items():
-        dims[variable][axis] = dims[variable][axis] or labelled[0]
-    return dims, labelled
+        dims[variable][axis] = dims[variable][axis] or indexed[0]
+    return dims, indexed
 
 
-def _may_take_labels(model: Model, dim: str, column: Categories) -> bool:
-    """Whether an axis that the model has named may take the column's labels."""
-    codes = list(range(len(column.labels)))
-    has_own_labels = list(map(str, model.coords.get(dim, codes))) != list(map(str, codes))
-    # With one row for each group, the axis may be that of the rows, which are in another order.
-    may_be_rows = len(column.codes) == len(codes) and column.codes.tolist() != codes
-    return not (has_own_labels or may_be_rows)
+def _require_same_order(model: Model, dim: str, name: str, labels: list[str]) -> None:
+    own = list(map(str, model.coords.get(dim, labels)))
+    if sorted(own) == labels and own != labels:
+        raise ValueError(
+            f"The model's coords for {dim!r} begin with {own[:3]}, but the codes of `{name}` that "
+            f"index that axis stand for {labels[:3]}. Sort the coords, or leave them out."
+        )
 
 
-def _indexed_axes(
-    model: Model, positions: Layout, column: Categories, rebuild: Callable[..., Target]
-) -> Axes:
-    """Return the axes that `column` indexes in the model's values, deterministics included."""
-    size, codes = len(column.labels), column.codes
-    if size < 2 or not any(size in shape for shape in positions.shapes):
-        return {}
-    # Here all groups have the same effects, so exchanging two changes no other gradient.
-    probe = np.full(positions.size, _PROBE_VALUE, positions.dtype)
-    other = rebuild(np.where(codes < 2, 1 - codes, codes))
-    before, after = (_gradient(t, positions, probe) for t in (model, other))
-    noise = np.sqrt(np.finfo(probe.dtype).eps) * (np.abs(before) + np.abs(after))
-    change = np.where(np.abs(after - before) > noise, after - before, 0)
-    groups = np.full(positions.size, -1)  # The code that each coordinate belongs to, if any.
-    for leaf, own in zip(*(_leaves(positions, v) for v in (change, groups)), strict=True):
-        for axis in _axes_of_size(leaf.shape, size):
-            first, second, *rest = np.moveaxis(leaf, axis, 0)
-            if first.any() and np.allclose(first, -second, 1e-2, 0) and not np.any(rest):
-                np.moveaxis(own, axis, -1)[...] = np.arange(size)
-    return dict(_dependent_axes(model, positions, probe, groups, size)) if groups.max() > 0 else {}
-
-
-def _dependent_axes(
-    model: Model, positions: Layout, probe: np.ndarray, groups: np.ndarray, size: int
-) -> Iterator[tuple[str, int]]:
-    """The axes along which entry k moves with the effects of group k, and with no other's.
-
-    Each trial moves the groups whose code has one bit set, so few trials tell all groups apart.
-    """
-    bits = np.arange((size - 1).bit_length())[:, None]
-    shifts = ((groups >> bits) & 1) * (groups >= 0)
-    points = np.vstack([probe, probe + shifts]).astype(probe.dtype)
-    values = evaluate_once(jax.vmap(lambda x: model.constrain(positions.unflatten(x))), points)
-    layout = Layout.of(values, batch_axes=1)
-    for name, leaf in zip(layout.leaf_names(), layout.structure.leaves(values), strict=True):
-        for axis in _axes_of_size(leaf.shape[1:], size):
-            has_moved = np.moveaxis(leaf[1:] != leaf[0], axis + 1, 1).reshape(len(bits), size, -1)
-            if np.array_equal(has_moved.any(axis=2), (np.arange(size) >> bits) & 1):
-                yield name, axis
-
-
-def _gradient(target: Target, positions: Layout, x: np.ndarray) -> np.ndarray:
-    fn = target.logdensity_fn if isinstance(target, Model) else target
-    return evaluate_once(jax.grad(lambda x: jnp.sum(fn(positions.unflatten(x)))), x)
-
-
-def _leaves(layout: Layout, vector: np.ndarray) -> list[np.ndarray]:
-    """Split `vector` into leaves. All but the scalars are views, so writing to them changes it."""
-    return layout.structure.leaves(layout.unpack(vector))
-
-
-def _axes_of_size(shape: tuple[int, ...], size: int) -> list[int]:
-    return [axis for axis, length in enumerate(shape) if length == size]
+def _labelled(model: Model, dims: Any, chosen: list[str], labels: list[str]) -> Model | None:
+    """Give `labels` to each of the `chosen` dims that has none. None if all have their own."""
+    codes = list(map(str, range(len(labels))))
+    new = {dim: labels for dim in chosen if list(map(str, model.coords.get(dim, codes))) == codes}
+    if not new:
+        return None
+    seen = model._observations
+    # ArviZ must keep PyMC's own labels, or PyMC would predict from the prior along that axis.
+    observations = seen and (lambda: dataclasses.replace(seen(), insists_on_coords=True))
+    coords = {**model.coords, **new}
+    return dataclasses.replace(model, dims=dims, coords=coords, _observations=observations)

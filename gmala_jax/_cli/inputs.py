@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmala_jax._adapters.pymc.model import is_pymc_model
+from gmala_jax._cli.data.categories import clashes
 from gmala_jax._cli.data.entries import Value
 from gmala_jax._cli.data.file import DataFile
 from gmala_jax._cli.group_axes import with_group_labels
@@ -142,9 +143,9 @@ def _read_data(
         note(text)
     values = data.arguments(fn)
     note(data.summary(values))
-    for name, column in data.text_arguments(fn).items():
-        for text in column.notes(name):
-            note(text)
+    columns = data.text_arguments(fn)
+    for text in *(t for name, own in columns.items() for t in own.notes(name)), *clashes(columns):
+        note(text)
     return data, values
 
 

@@ -1,6 +1,5 @@
 """From whatever a model file names, and its data, to what `sample` takes."""
 
-import contextlib
 import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +11,7 @@ from gmala_jax._adapters.numpyro import internals
 from gmala_jax._adapters.numpyro.model import from_numpyro
 from gmala_jax._adapters.pymc.bambi import is_bambi_model
 from gmala_jax._adapters.pymc.model import from_pymc, is_pymc_model
+from gmala_jax._cli.output import note
 from gmala_jax._density.model import Model
 
 
@@ -33,9 +33,8 @@ def as_target(
             named = _call(fn, data)
         except _HasSitesError:
             return from_numpyro(fn, **data)
-        if groups and is_bambi_model(named):  # A formula would fit one slope to a column of codes.
-            with contextlib.suppress(Exception):  # The function may be written for the codes.
-                named = fn(**data | {k: np.array(groups[k], object)[data[k]] for k in groups})
+        if groups and is_bambi_model(named):
+            named = _from_text(fn, data, groups) or named
     if is_pymc_model(named):
         return from_pymc(named)
     if not (callable(named) or isinstance(named, Model)):
@@ -44,6 +43,17 @@ def as_target(
             f"not a {type(named).__name__}."
         )
     return named
+
+
+def _from_text(
+    fn: Callable[..., Any], data: dict[str, Any], groups: Mapping[str, Sequence[str]]
+) -> Any:
+    """A Bambi model needs the text, since a formula would fit one slope to a column of codes."""
+    try:
+        return fn(**data | {name: np.array(groups[name], object)[data[name]] for name in groups})
+    except Exception as error:  # The function may be written for the codes.
+        note(f"The function fails on text ({error}), so Bambi gets codes. Wrap each factor in C().")
+        return None
 
 
 def _call(fn: Callable[..., Any], data: dict[str, Any]) -> Any:

@@ -19,7 +19,7 @@ def labels_to_json(labels: Iterable[Any]) -> list[int | float | str]:
 def labels_from_json(labels: Sequence[Any]) -> np.ndarray:
     """Return one entry of `Model.coords` as an array, with timestamps as dates again."""
     are_dates = all(isinstance(label, str) and _TIMESTAMP.fullmatch(label) for label in labels)
-    return np.array(labels, "datetime64" if are_dates else None)
+    return np.array(labels, "datetime64" if are_dates and labels else None)
 
 
 def label_text(label: int | float | str) -> str:

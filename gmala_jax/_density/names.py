@@ -13,7 +13,7 @@ from gmala_jax._density.labels import label_text
 from gmala_jax._density.layout import Layout
 
 # PyMC names an unconstrained value after its variable and its transform, as in `sigma_log__`.
-_TRANSFORM = re.compile(r"_(log_exp_m1|[^_]+)__(?=$|\[)")
+_TRANSFORM = re.compile(r"_(log_exp_m1|cholesky_corr|[^_]+)__(?=$|\[)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +23,11 @@ class AxisLabels:
     dims: Mapping[str, Sequence[str | None] | None] = dataclasses.field(default_factory=dict)
     coords: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
 
-    def names(self, layout: Layout, root: str = "x") -> list[str]:
+    def names(self, layout: Layout) -> list[str]:
         """As `layout.names`, with a label in place of each index that has one: `b[slope]`."""
         names = []
-        leaves = zip(layout.leaf_names(root), layout.leaf_names(), layout.shapes, strict=True)
-        for name, key, shape in leaves:
-            dims = self.dims.get(key) or self.dims.get(variable_name(key)) or ()
+        for name, shape in zip(layout.leaf_names(), layout.shapes, strict=True):
+            dims = self.dims.get(name) or self.dims.get(variable_name(name)) or ()
             axes = map(self._along, itertools.chain(dims, itertools.repeat(None)), shape)
             entries = itertools.product(*axes)
             names += [f"{name}[{', '.join(entry)}]" if shape else name for entry in entries]
@@ -48,11 +47,14 @@ def variable_name(unconstrained_name: str) -> str:
 def free_sizes(values: Layout, positions: Layout) -> list[int]:
     """For each of a model's variables, how many unconstrained coordinates it has.
 
-    That is 0 for a deterministic. Variables are matched to the position's leaves by name, and if
-    none matches, all count as sampled.
+    That is 0 for a deterministic. Variables are matched to the position's leaves by name, or else
+    by size, as `sigma` is to `log_sigma`. If none matches, all count as sampled.
     """
     held = dict(zip(map(variable_name, positions.leaf_names()), _sizes(positions), strict=True))
-    sizes = [held.get(name, 0) for name in values.leaf_names()]
+    names = values.leaf_names()
+    unmatched = {size for name, size in held.items() if name not in names}
+    pairs = zip(names, _sizes(values), strict=True)
+    sizes = [held.get(name, size if size in unmatched else 0) for name, size in pairs]
     return sizes if any(sizes) else _sizes(values)
 
 

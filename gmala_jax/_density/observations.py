@@ -18,7 +18,7 @@ class Observations:
 
     Attributes:
         dims: The names of the axes of the data and the constants.
-        replicates: `replicates(draws, constrained_draws, seed)` gives posterior predictive data.
+        replicates: `replicates(draws, seed)` gives posterior predictive data.
         constants: The values of each `pymc.Data`. If ArviZ's groups lack one, PyMC assumes that it
             changed, and draws the variables that depend on it from the prior.
         pymc_coords: A PyMC model's labels as it holds them, for the same reason.
@@ -29,7 +29,7 @@ class Observations:
     data: ByName
     dims: dict[str, Any]
     log_likelihood: Callable[[PyTree], ByName]
-    replicates: Callable[[PyTree, PyTree, int], ByName]
+    replicates: Callable[[PyTree, int], ByName]
     constants: ByName = dataclasses.field(default_factory=dict)
     pymc_coords: Coords | None = None
     weighted: Sequence[str] = ()

@@ -143,8 +143,9 @@ class Problem:
     @functools.cached_property
     def observed_names(self) -> list[str]:
         """What messages call each of the observable's values."""
-        labels = self.labels if self.labels and self.observes_parameters else AxisLabels()
-        return labels.names(self.observed, "x" if self.observable is None else "observable")
+        if not self.observes_parameters:
+            return self.observed.names("observable")
+        return (self.labels or AxisLabels()).names(self.observed)
 
     @property
     def are_derived(self) -> np.ndarray:

@@ -172,6 +172,7 @@ def variance_interval(variance: np.ndarray, chain_means: np.ndarray) -> list[np.
 def _estimates(result: Result) -> tuple[Estimate, ...]:
     rows = Rows.of_estimates(result)
     layout = rows.layout
+    names = layout.names("observable" if result.settings.get("has_observable") else "x")
     columns = {field: layout.pack(getattr(result, field), 0) for field in _COLUMNS}
     chain_means = layout.pack(result.chain_means)
     bounds = variance_interval(columns["asymptotic_variance"], chain_means)
@@ -180,7 +181,7 @@ def _estimates(result: Result) -> tuple[Estimate, ...]:
     columns["is_too_short"] = ~(columns["ess"] >= least_ess(max(result.num_chains, FEWEST_BATCHES)))
     return tuple(
         Estimate(name, label=label, **{k: column[i].item() for k, column in columns.items()})
-        for i, (name, label) in enumerate(zip(rows.names, rows.labels, strict=True))
+        for i, (name, label) in enumerate(zip(names, rows.labels, strict=True))
     )
 
 

@@ -1,5 +1,6 @@
 """The rows that a summary or a plot can show: their names, their order, and a choice among them."""
 
+import collections
 import dataclasses
 import difflib
 import itertools
@@ -15,6 +16,7 @@ from gmala_jax._results.fields import ResultFields
 from gmala_jax._statistics.run_record import listed
 
 _ROUNDING = 16  # Values that are equal in theory differ by less than this many machine epsilons.
+_SHORT = 4  # A variable with no more entries is not taken for the effects of groups.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Variable:
         rows: All its coordinates.
         varying: `rows` without constants, such as the diagonal of a correlation matrix.
         distinct: `varying` without the lower triangle of a symmetric matrix.
+        is_derived: Whether it is computed from others, and not sampled.
         is_fitted: Whether it holds fitted values: it is derived, with an entry per observation.
     """
 
@@ -32,7 +35,8 @@ class Variable:
     rows: list[int]
     varying: list[int]
     distinct: list[int]
-    is_fitted: bool
+    is_derived: bool = False
+    is_fitted: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,12 +58,12 @@ class Rows:
     def of_estimates(cls, result: ResultFields) -> Self:
         """The rows of `result.mean`. Those of a user's observable are not dropped or reordered."""
         layout = Layout.of(result.mean, float)
-        root = "observable" if result.settings.get("has_observable") else "x"
         if observes_parameters(result):
-            return cls._of_parameters(result, layout, root, result.mean, result.standard_deviation)
+            return cls._of_parameters(result, layout, result.mean, result.standard_deviation)
+        root = "observable"
         pairs = zip(layout.leaf_names(root), _indices(layout), strict=True)
         rows = {name: indices.ravel().tolist() for name, indices in pairs}
-        variables = [Variable(name, own, own, own, is_fitted=False) for name, own in rows.items()]
+        variables = [Variable(name, own, own, own) for name, own in rows.items()]
         return cls(layout, layout.names(root), layout.names(root), variables)
 
     @classmethod
@@ -69,11 +73,11 @@ class Rows:
         leaves, unflatten = layout.structure.leaves(result.draws), layout.structure.unflatten
         mean = unflatten(np.mean(leaf, (0, 1), float) for leaf in leaves)
         deviation = unflatten(np.std(leaf, (0, 1), float) for leaf in leaves)
-        return cls._of_parameters(result, layout, "x", mean, deviation)
+        return cls._of_parameters(result, layout, mean, deviation)
 
     @classmethod
     def _of_parameters(
-        cls, result: ResultFields, layout: Layout, root: str, mean: PyTree, deviation: PyTree
+        cls, result: ResultFields, layout: Layout, mean: PyTree, deviation: PyTree
     ) -> Self:
         settings = result.settings
         moments = np.array([layout.pack(moment, 0) for moment in (mean, deviation)])
@@ -88,12 +92,12 @@ class Rows:
             is_distinct = is_varying & ~_mirrored(moments[:, rows], tolerance)
             is_fitted = not num_free and rows.ndim > 0 and len(rows) in data_sizes
             varying, distinct = rows[is_varying].tolist(), rows[is_distinct].tolist()
-            return Variable(name, rows.ravel().tolist(), varying, distinct, is_fitted)
+            return Variable(name, rows.ravel().tolist(), varying, distinct, not num_free, is_fitted)
 
-        leaves = layout.leaf_names(root), _indices(layout), free_sizes(layout, positions)
-        variables = sorted(map(variable, *leaves), key=lambda v: (v.is_fitted, len(v.distinct)))
+        leaves = layout.leaf_names(), _indices(layout), free_sizes(layout, positions)
+        variables = _in_order(list(map(variable, *leaves)))
         labels = AxisLabels(settings.get("dims") or {}, settings.get("coords") or {})
-        return cls(layout, layout.names(root), labels.names(layout, root), variables)
+        return cls(layout, layout.names(), labels.names(layout), variables)
 
     @property
     def varying(self) -> list[int]:
@@ -153,6 +157,22 @@ def draws_of_rows(draws: PyTree, layout: Layout, rows: Iterable[int]) -> list[np
     leaves = layout.structure.leaves(draws)
     places = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]
     return [leaf[:, :, *index] for leaf, index in map(places.__getitem__, rows)]
+
+
+def _in_order(variables: list[Variable]) -> list[Variable]:
+    """Short variables come first, with the sampled ones ahead, and fitted values last.
+
+    Non-centred effects appear twice, as offsets and as a deterministic of the same size. They are
+    weighed together, so that they come after a longer vector of coefficients.
+    """
+    copies = collections.Counter(len(v.distinct) for v in variables if v.is_derived)
+
+    def place(variable: Variable) -> tuple[bool, int, bool, int]:
+        size = len(variable.distinct)
+        weight = size * (1 + copies[size]) if size > _SHORT else 0
+        return variable.is_fitted, weight, variable.is_derived and size <= _SHORT, size
+
+    return sorted(variables, key=place)
 
 
 def _indices(layout: Layout) -> list[np.ndarray]:

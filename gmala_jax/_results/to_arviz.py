@@ -67,7 +67,7 @@ def to_arviz(
                 cautions.append(_UNWEIGHTED_ROWS.format(_listed(observations.weighted)))
         if posterior_predictive:
             seed = result.settings["seed"] % 2**32
-            groups["posterior_predictive"] = observations.replicates(draws, result.draws, seed)
+            groups["posterior_predictive"] = observations.replicates(draws, seed)
     own, lost = own_labels(result.settings, source.observations.pymc_coords if source else None)
     data, unmatched = arviz_data(result, groups, own)
     if lost:

@@ -92,7 +92,8 @@ def _nonfinite_values(record: RunRecord) -> Diagnostic | None:
     ]
     if not items:
         return None
+    subject = "A deterministic" if record.are_derived[counts > 0].all() else "The observable"
     return Diagnostic(
         "nonfinite_observable",
-        f"The observable is NaN or infinite, and so is its mean: {listed(items)}.",
+        f"{subject} is NaN or infinite, and so is its mean: {listed(items)}.",
     )

@@ -63,7 +63,8 @@ REMEDIES: dict[str, tuple[str, ...]] = {
     "broken_identity": ("raise {burn_in}", "lower {step_size}", _FUNNEL, _NON_CENTRE),
     "divergences": (
         "{in_density}reparametrise the model, for example by non-centring it",
-        _NON_CENTRE,
+        "{in_model}write group effects in their other form (non-centred suits groups with few "
+        "data, and centred suits those with many)",
         "{in_model}tighten the priors on scales",
         "lower {step_size}",
         "insist on a learned map with {force_map}",

@@ -67,7 +67,10 @@ class Request:
         checks.require_untraced(position, key, num_chains, precondition, goal._asdict())
         model = target if isinstance(target, Model) else None
         if position is None and model is None:
-            raise TypeError("`initial_position` is missing. Pass one position, such as zeros.")
+            raise TypeError(
+                "`initial_position` is missing. Pass one position, such as zeros. A NumPyro, PyMC "
+                "or Bambi model needs none, but goes through `from_numpyro` or `from_pymc` first."
+            )
         position = model.initial_position if model and position is None else position
         position = as_arrays(position, "initial_position")
         position = model._as_start(position) if model and model._as_start else position

@@ -15,7 +15,10 @@ from tests.cli.test_data import npz, read
 
 TOWNS = ["York", "Bath", "Åre", "Bath", "York", "York"]
 MODELS = """\
-import jax.numpy as jnp, numpy as np, numpyro, numpyro.distributions as dist
+import jax.numpy as jnp, numpy as np, numpyro, numpyro.distributions as dist, pandas
+import gmala_jax as gj
+
+OTHER_ORDER = ["York", "Bath", "Åre"]
 
 def non_centred(town, side, y):
     slopes = numpyro.sample("slopes", dist.Normal().expand([3]))
@@ -31,6 +34,17 @@ def covariate(side, y):
     pair = numpyro.sample("pair", dist.Normal().expand([2]))
     numpyro.sample("y", dist.Normal(pair[0] + pair[1] * side, 1), obs=y)
 
+def shifted(town, y):
+    with numpyro.plate("town", 3):
+        a = numpyro.sample("a", dist.Normal())
+    numpyro.sample("y", dist.Normal(a[town - 1]), obs=y)
+
+def refactorised(town, y):
+    return shifted(pandas.factorize(town)[0] + 1, y)
+
+def misordered(town, y):
+    return gj.Model(density(town, y), initial_position, lambda p: p, {"a": "t"}, {"t": OTHER_ORDER})
+
 def zero_sum(town, y):
     import pymc as pm
     with pm.Model(coords={"town": range(3)}) as built:
@@ -38,7 +52,7 @@ def zero_sum(town, y):
     return built
 
 def formula(town, y):
-    import bambi, pandas
+    import bambi
     return bambi.Model("y ~ town", pandas.DataFrame({"town": town, "y": y}))
 
 def by_row(town, y):
@@ -55,7 +69,7 @@ initial_position = {"a": np.zeros(3), "b": np.zeros(3)}
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("models.py").write_text(MODELS)
+    Path("models.py").write_text(MODELS, encoding="utf-8")
     write(TOWNS)
 
 
@@ -95,6 +109,9 @@ def test_names_become_codes_in_sorted_order(cells, expected):
         (["0", "1", "1", "three"], "row 5, column 'g': 'three' is not a number"),
         (["ND", "ND", "ND", "lost", "4.2"], "row 2.*not a number"),
         (["12 kg", "7 kg", "30 kg"], "row 2.*not a number"),
+        (["1.5 kg", "2 g", "3 mg"], "row 2.*not a number"),
+        (["2024-10-01", "2024-2-01"], "row 3.*order of time"),
+        (["10:15", "9:30"], "row 3.*order of time"),
         (["$3", "$4", "$4"], "row 2.*not a number"),
         (["5%", "<1%", "12%"], "row 2.*not a number"),
         (["USD 3.50", "USD 4.25"], "row 2.*not a number"),
@@ -140,11 +157,25 @@ def test_only_the_axes_that_a_column_indexes_take_its_labels(capsys):
     assert labels("covariate") == {}
 
 
-def test_an_axis_of_the_rows_is_not_labelled_out_of_order():
+@pytest.mark.parametrize("name", ["shifted", "refactorised"])
+def test_a_plate_of_the_columns_name_is_not_labelled_if_the_model_orders_it_otherwise(name):
+    assert labels(name) == {"a": [None]}
+
+
+def test_coords_that_contradict_the_codes_are_refused():
+    with pytest.raises(ValueError, match="Sort the coords"):
+        labels("misordered")
+
+
+def test_an_axis_of_the_rows_is_labelled_in_the_order_of_the_file():
     write(["York", "Bath", "Åre"])
-    assert labels("by_row") == {"a": [None]}
-    write(["Bath", "York", "Åre"])
-    assert labels("by_row") == {"a": [["Bath", "York", "Åre"]]}
+    assert labels("by_row") == {"a": [["York", "Bath", "Åre"]]}
+
+
+def test_a_name_with_two_codes_is_pointed_out(capsys):
+    Path("data.csv").write_text("town,side,y\nAyr,Ely,1\nEly,Rye,2\nRye,Ely,3\nAyr,Rye,4\n")
+    labels("non_centred")
+    assert "`town` and `side` have different codes for 'Ely', 'Rye'" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -171,7 +202,7 @@ def test_a_bambi_formula_takes_a_text_column_as_a_factor():
 
 
 @pytest.mark.slow
-def test_a_pymc_dim_of_the_columns_name_is_labelled_and_pymc_keeps_its_own_coords(capsys):
+def test_effects_that_sum_to_zero_are_labelled_and_pymc_keeps_its_own_coords(capsys):
     assert main(["sample", "models.py:zero_sum", "--data", "data.csv", "--out", "out"]) == 0
     assert "a[York]" in capsys.readouterr().out
     data = gj.Result.load("out/result.npz").to_arviz()

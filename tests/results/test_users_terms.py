@@ -51,7 +51,7 @@ def axes(figure):
     return [axis.get_ylabel() for axis in figure.axes[::3]]
 
 
-TOP = ["corr[intercept, slope]", "sd", "b[intercept]", "b[slope]"]
+TOP = ["sd", "b[intercept]", "b[slope]", "corr[intercept, slope]"]
 
 
 def test_both_lead_with_each_entry_of_the_top_level_parameters(result):
@@ -63,9 +63,23 @@ def test_both_lead_with_each_entry_of_the_top_level_parameters(result):
 
 def test_the_whole_table_has_no_constant_and_ends_with_the_fitted_values(result):
     summary = result.summary(max_rows=None)
-    assert rows(summary)[:2] == ["corr[intercept, slope]", "corr[slope, intercept]"]
+    assert rows(summary)[:5] == [*TOP, "corr[slope, intercept]"]
     assert rows(summary)[-400:] == [f"a_fit[{i}]" for i in range(400)]
     assert len(rows(summary)) == 455 and "Left out: 2 constants, in corr." in str(summary)
+
+
+def test_coefficients_come_before_a_shorter_vector_of_non_centred_effects():
+    start = {"tau": 0.0, "beta": np.zeros(12), "z": np.zeros(10)}
+    found = gj.sample(gj.Model(logdensity, start, lambda p: p | {"a": p["tau"] * p["z"]}))
+    assert axes(found.plot()) == ["tau", *(f"beta[{i}]" for i in range(12))]
+
+
+def test_one_array_has_one_name_and_an_empty_axis_reaches_arviz():
+    found = gj.sample(gj.Model(lambda x: -x @ x / 2, np.zeros(2), jnp.tanh, coords={"none": []}))
+    assert rows(found.summary(names="x")) == axes(found.plot("x")) == ["x[0]", "x[1]"]
+    assert measure(found).estimates[0].name == "observable[0]"  # As earlier releases wrote it.
+    pytest.importorskip("arviz")
+    assert found.to_arviz().posterior["x"].shape[2:] == (2,)
 
 
 def test_fitted_values_come_last_even_if_they_are_few(result):
@@ -167,6 +181,8 @@ def test_a_variable_is_sampled_if_the_position_has_it_under_any_transform():
     positions = Layout.of(dict.fromkeys(["s_raw_log__", "t_log_exp_m1__", "u"], np.zeros(())))
     named = Layout.of(dict.fromkeys(["s", "s_raw", "t", "u"], np.zeros(())))
     assert are_derived(named, positions).tolist() == [True, False, False, False]
+    renamed = Layout.of({"s_raw": np.zeros(()), "t": np.zeros(()), "exp_u": np.zeros(()), "v": X})
+    assert are_derived(renamed, positions).tolist() == [False] * 3 + [True] * 400
     assert not are_derived(Layout.of({"other": np.zeros(2)}), positions).any()
 
 

@@ -45,7 +45,7 @@ def observations(numpyro: Any, model: Callable[[], Any], sites: Sites) -> Observ
         laws = {name: site["fn"].expand(pairs[name][1].shape) for name, site in found.items()}
         return {name: laws[name].sample(own) for name, own in zip(laws, keys, strict=True)}
 
-    def replicates(draws: PyTree, _: PyTree, seed: int) -> ByName:
+    def replicates(draws: PyTree, seed: int) -> ByName:
         shape = *next(iter(draws.values())).shape[:2], 2
         keys = np.random.default_rng(seed).integers(2**32, size=shape, dtype=np.uint32)
         return unmasked(over_draws(replicate, draws, keys), 2)

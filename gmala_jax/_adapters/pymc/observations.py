@@ -34,7 +34,7 @@ def observations(pymc: Any, model: Any, coords: Coords) -> Callable[[], Observat
     def log_likelihood(draws: PyTree) -> ByName:
         return dict(zip(names, over_draws(to_jax(model, logps), draws), strict=True))
 
-    def replicates(draws: PyTree, _: PyTree, seed: int) -> ByName:
+    def replicates(draws: PyTree, seed: int) -> ByName:
         options = {"random_seed": seed, "on_unused_input": "ignore", "allow_input_downcast": True}
         draw = pymc.compile(list(given.values()), new_data, **options)
         # The result's own values will not do: Bambi's lack the offsets, and move the intercept.

@@ -1,9 +1,10 @@
 """A column of text as integer codes, and how such a column is told from one of faulty numbers."""
 
 import collections
+import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,10 @@ from gmala_jax._statistics.run_record import listed
 _DIGITS = re.compile(r"\d+(?:[.,' ]\d+)*")
 # What is left of `12 kg`, `5%`, `$3` or `<0.5`, once `#` stands for the digits.
 _WITH_UNIT = re.compile(r"[^\w#]*#[^#]*")
-_DATE_WITH_YEAR_LAST = re.compile(r"\d\d?[/.-]\d\d?[/.-]\d{2}(\d{2})?\b")
+# As text, these do not sort in the order of time: 31/01/2024, 2024-1-31, 2024-01-5 and 9:30.
+_UNSORTABLE_TIME = re.compile(
+    r"\d\d?[/.-]\d\d?[/.-]\d{2}(\d{2})?\b|\d{4}[/.-](\d\d[/.-])?\d\b|\d:\d\d"
+)
 
 
 class Categories(NamedTuple):
@@ -32,6 +36,17 @@ class Categories(NamedTuple):
         return notes
 
 
+def clashes(columns: Mapping[str, Categories]) -> Iterator[str]:
+    """Notes on names that have different codes in two columns, as home and away teams may."""
+    for (name, column), (other_name, other) in itertools.combinations(columns.items(), 2):
+        codes = {label: code for code, label in enumerate(other.labels)}
+        if moved := [repr(x) for i, x in enumerate(column.labels) if codes.get(x, i) != i]:
+            yield (
+                f"`{name}` and `{other_name}` have different codes for {listed(moved)}. If both "
+                "index one array, the fit will be wrong: number those groups in the file."
+            )
+
+
 def is_text(cells: Sequence[str]) -> bool:
     """Whether the cells name groups, and are not numbers with stray words or with units.
 
@@ -43,9 +58,10 @@ def is_text(cells: Sequence[str]) -> bool:
         return False
     forms = collections.Counter(_DIGITS.sub("#", cell) for cell in distinct)
     form, count = forms.most_common(1)[0]
-    has_decimals = any(re.search(r"\d[.,]\d", cell) for cell in distinct)
-    is_quantity = _WITH_UNIT.fullmatch(form) or (form.count("#") == 1 and has_decimals)
-    return not (is_quantity and 2 * count > len(distinct))
+    num_quantities = count if _WITH_UNIT.fullmatch(form) else 0
+    if any(re.search(r"\d[.,]\d", cell) for cell in distinct):  # Then the units may differ.
+        num_quantities = sum(n for other, n in forms.items() if other.count("#") == 1)
+    return 2 * num_quantities <= len(distinct)
 
 
 def categories(cells: Sequence[str], refusal: Callable[[int, str], ValueError]) -> Categories:
@@ -63,8 +79,8 @@ def categories(cells: Sequence[str], refusal: Callable[[int, str], ValueError]) 
 def _fault(text: str) -> str | None:
     if _is_missing(text):
         return "is a missing value. Fill it in, delete the row, or give that group another name"
-    if _DATE_WITH_YEAR_LAST.match(text):
-        return "is a date that would not sort in the order of time. Write it as 2024-01-31"
+    if _UNSORTABLE_TIME.match(text):
+        return "would not sort in the order of time. Write it as in 2024-01-05 or 09:30"
     return None
 
 

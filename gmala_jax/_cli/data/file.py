@@ -95,7 +95,8 @@ class DataFile:
         absent = [
             k for k, p in _parameters(fn)[0].items() if k not in matches and p.default is None
         ]
-        notes = [f"The model takes no {listed(unused)}, so they are left out."] * bool(unused)
+        subject = "it is" if len(unused) == 1 else "they are"
+        notes = [f"The model takes no {listed(unused)}, so {subject} left out."] * bool(unused)
         for name, entry in matches.items():
             default = _NO_DEFAULT if name == entry else _parameters(fn)[0][name].default
             if not (default is None or default is _NO_DEFAULT):
