@@ -31,7 +31,7 @@ HIERARCHIES = (
     "centred_eight_schools", "seeds", "radon_hierarchical", "radon_intercept_slope",
     "reaction_times",
 )  # fmt: skip
-MALA_STEP_SIZES = {"anisotropic": 1.2, "warped": 0.15, "quartic": 0.6}  # Its best, in paper.md.
+MALA_STEP_SIZES = {"anisotropic": 1.2, "warped": 0.15, "quartic": 0.6}  # Each is near its best.
 
 
 class Call(NamedTuple):
