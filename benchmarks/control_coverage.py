@@ -85,7 +85,7 @@ def edge_cases() -> Iterator[Case]:
     def cusp(x: jax.Array) -> jax.Array:
         return -x @ x / 2 - jnp.abs(x[0]) ** 0.4 / 4
 
-    yield Case("a cusp, whose gradient has no variance", cusp, np.zeros((1, 3)))
+    yield Case("a cusp, whose gradient has infinite variance", cusp, np.zeros((1, 3)))
 
 
 def fit(case: Case, key: int, **goal: float) -> tuple[gj.Result, np.ndarray]:

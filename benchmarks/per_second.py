@@ -19,7 +19,7 @@ from gmala_jax.targets import Target, anisotropic, quartic, warped
 
 NUM_CHAINS = 2000
 NUM_STEPS = 20_000  # Enough that tracing and the checks are a small share of a call.
-# MALA's best h, and enough steps for its variance to be near the asymptotic one.
+# An h near MALA's best, and enough steps for its variance to be near the asymptotic one.
 BASELINES = {"anisotropic": (0.8, 30_000), "warped": (0.2, 50_000), "quartic": (0.4, 10_000)}
 
 
