@@ -15,6 +15,7 @@ _PRECISIONS = {
     "shift": 0, "scale": 0, "tilt": 1, "tails": 10, "shift_spline": 10, "scale_spline": 100
 }  # fmt: skip
 _USUAL_PRECISION = 0.1
+_LEAST_DAMPING = 1e-10
 
 
 def refine(fit: Regression, max_steps: int = 15) -> Regression:
@@ -28,6 +29,21 @@ def refine(fit: Regression, max_steps: int = 15) -> Regression:
         if gain < 0.02:
             break
     return fit
+
+
+def exact_if_possible(fit: Regression, max_steps: int = 30) -> Regression:
+    """Return an exact fit with the same terms if there is one nearby, and otherwise `fit`.
+
+    On a long thin ridge the loss has a narrow valley, where each step gains so little that `refine`
+    stops early. The loss that it leaves would be taken for a missing term, and a spline would be
+    added that fails beyond the points. So these steps go on for as long as they gain at all.
+    """
+    trial, damping = fit, _LEAST_DAMPING
+    for _ in range(max_steps):
+        trial, gain, damping = _step(trial, damping)
+        if trial.loss < EXACT**2 or not gain:
+            break
+    return trial if trial.loss < EXACT else fit
 
 
 def _step(fit: Regression, damping: float) -> tuple[Regression, float, float]:
@@ -45,7 +61,7 @@ def _step(fit: Regression, damping: float) -> tuple[Regression, float, float]:
         trial = Regression(fit.split, {term: moved[block] for term, block in blocks.items()})
         gain = 1 - (count * trial.loss + moved @ prior @ moved) / objective
         if gain > 0:
-            return trial, float(gain), max(damping / 10, 1e-10)
+            return trial, float(gain), max(damping / 10, _LEAST_DAMPING)
         damping *= 10
     return fit, 0.0, damping
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gmala_jax._maps.curved.growth import grow, prune
 from gmala_jax._maps.curved.guesses import curved_fits, fit_sketch, straight_fit
-from gmala_jax._maps.curved.least_squares import refine
+from gmala_jax._maps.curved.least_squares import EXACT, exact_if_possible, refine
 from gmala_jax._maps.curved.regression import SCALE, SHIFT, TILT, Regression, Split
 from gmala_jax._maps.curved.warm_start import Hint
 from gmala_jax._maps.fisher import (
@@ -99,6 +99,8 @@ def _order(
         fruitless = [*fruitless, cloud] if is_fruitless and _is_mild(cloud) else []
         if len(fruitless) == _PATIENCE:
             return _straight(fruitless[0]) + fits[: len(fits) + 1 - _PATIENCE][::-1]
+        if EXACT < fit.loss < _GOOD_ENOUGH:
+            fit = exact_if_possible(fit)
         coordinate, cloud = _peel(prune(refine(grow(fit, _MOST_TERMS))), rows)
         fits.append(coordinate)
         if (
