@@ -10,8 +10,12 @@ import pytest
 
 import gmala_jax as gj
 from benchmarks import curved_targets
+from gmala_jax._maps.curved import ordering
 from gmala_jax._maps.curved.fit import fit_curved
+from gmala_jax._maps.curved.guesses import Sketch, fit_sketch
+from gmala_jax._maps.curved.least_squares import EXACT, exact_if_possible, refine
 from gmala_jax._maps.curved.map import MOST_CURVED, NUM_RIDGES, Conditional, LearnedMap
+from gmala_jax._maps.curved.regression import Term
 from gmala_jax._maps.curved.terms import NUM_KNOTS
 from gmala_jax._maps.fisher import fisher_divergence
 from gmala_jax._maps.linear.fit import fit_linear
@@ -128,6 +132,27 @@ def heavy_tailed(seed, dimension=6, freedom=10):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(1024, dimension)) / np.sqrt(rng.chisquare(freedom, (1024, 1)) / freedom)
     return x, -(freedom + dimension) * x / (freedom + np.sum(x * x, axis=1, keepdims=True))
+
+
+def last_rosenbrock_coordinate(seed, kind):
+    """x₄ given the others, from a rough guess at x₃, whose square it follows."""
+    x, g = draws("rosenbrock", seed)
+    cloud = ordering.Cloud(x - x.mean(0), g, np.eye(5)).transformed(np.diag(1 / x.std(0)))
+    cloud = ordering.whiten(cloud)
+    split, _ = ordering._split(cloud, ordering._unit(cloud.rows[:, 4]))
+    return refine(fit_sketch(split, Sketch([Term(kind, 0)], [x[:, 3] + x[:, 0] / 100 - 1])))
+
+
+def test_a_fit_that_stops_just_short_on_a_thin_ridge_is_made_exact():
+    fits = [last_rosenbrock_coordinate(seed, "square") for seed in range(8)]
+    stalled = [fit for fit in fits if EXACT < fit.loss < 5e-4]
+    assert stalled
+    assert all(exact_if_possible(fit).loss < EXACT for fit in stalled)
+
+
+def test_a_fit_of_the_wrong_form_is_left_as_it_is():
+    fit = last_rosenbrock_coordinate(0, "slope")
+    assert exact_if_possible(fit) is fit
 
 
 def test_a_search_that_finds_no_structure_ends_in_whitening():
