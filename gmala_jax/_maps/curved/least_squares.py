@@ -18,31 +18,31 @@ _USUAL_PRECISION = 0.1
 _LEAST_DAMPING = 1e-10
 
 
-def refine(fit: Regression, max_steps: int = 15) -> Regression:
-    """Solve for the terms present, by damped Gauss–Newton steps."""
-    damping = 1e-4
+def refine(
+    fit: Regression, max_steps: int = 15, damping: float = 1e-4, idle_gain: float = 0.02
+) -> Regression:
+    """Solve for the terms present, by damped Gauss–Newton steps.
+
+    They stop once a step removes no more than the share `idle_gain` of the objective.
+    """
     for _ in range(max_steps):
         if fit.loss < EXACT**2:
             break
         stepped, gain, damping = _step(fit, damping)
         fit = stepped
-        if gain < 0.02:
+        if gain <= idle_gain:
             break
     return fit
 
 
-def exact_if_possible(fit: Regression, max_steps: int = 30) -> Regression:
+def exact_if_possible(fit: Regression) -> Regression:
     """Return an exact fit with the same terms if there is one nearby, and otherwise `fit`.
 
     On a long thin ridge the loss has a narrow valley, where each step gains so little that `refine`
     stops early. The loss that it leaves would be taken for a missing term, and a spline would be
     added that fails beyond the points. So these steps go on for as long as they gain at all.
     """
-    trial, damping = fit, _LEAST_DAMPING
-    for _ in range(max_steps):
-        trial, gain, damping = _step(trial, damping)
-        if trial.loss < EXACT**2 or not gain:
-            break
+    trial = refine(fit, max_steps=30, damping=_LEAST_DAMPING, idle_gain=0)
     return trial if trial.loss < EXACT else fit
 
 
